@@ -1,0 +1,9 @@
+#!/usr/bin/env bash
+# Set up, then lint, type-check and test. Arguments go to pytest.
+set -euo pipefail
+source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
+
+ruff check .
+ruff format --check .
+mypy
+pytest "$@"
