@@ -1,0 +1,1 @@
+"""Reading series, the run folder, plots and export."""

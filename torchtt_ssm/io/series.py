@@ -1,0 +1,171 @@
+"""The observed series, and its construction from tensors, arrays and pandas objects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+INDEX_NAMES = ("t", "time", "date")
+
+
+class DataError(ValueError):
+    """Data that cannot be used, or that could mean more than one thing."""
+
+
+@dataclass(frozen=True)
+class Standardization:
+    """The map ``(y - mean) / sd``, with one mean and one sd for each column."""
+
+    mean: tuple[float, ...]
+    sd: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Observations ``y_1..y_T``, oldest first.
+
+    Attributes:
+        values: ``(T, n)`` float64, NaN where missing.
+        names: The ``n`` column names.
+        index: The user's dates or numbers; ``1..T`` if there are none.
+        times: ``(T,)`` time stamps: a numeric index as it is, dates as days since 1970-01-01. None without an index.
+        covariates: ``(T, k)`` float64, with nothing missing.
+        covariate_names: The ``k`` covariate names.
+        standardization: The map that has been applied to ``values``.
+        notes: What was skipped or reordered in reading.
+    """
+
+    values: np.ndarray
+    names: tuple[str, ...]
+    index: pd.Index
+    times: np.ndarray | None = None
+    covariates: np.ndarray | None = None
+    covariate_names: tuple[str, ...] = ()
+    standardization: Standardization | None = None
+    notes: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+
+def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series:
+    """Check and copy a tensor, array, list, pandas object or `Series`.
+
+    Args:
+        data: ``(T,)`` or ``(T, n)`` observations; NaN, None and ``pd.NA`` are missing. A pandas index of dates or
+            numbers is kept, unless it is a plain row count. A first column named t, time or date, or holding
+            dates, is the index.
+        times: ``T`` increasing numbers or dates, in place of the index.
+        covariates: ``(T,)`` or ``(T, k)`` values, matched to the observations by position.
+    """
+    if isinstance(data, Series):
+        series = data
+    else:
+        data, index = _split_index(data)
+        values, names = _matrix(data, "data", prefix="y")
+        series = Series(values, names, pd.RangeIndex(1, len(values) + 1, name="t"))
+        times = index if times is None else times
+    if times is not None:
+        index, stamps = _time_axis(times, len(series))
+        series = replace(series, index=index, times=stamps)
+    if covariates is not None:
+        values, names = _matrix(_split_index(covariates)[0], "covariates", prefix="u")
+        if len(values) != len(series):
+            raise DataError(f"covariates has {len(values)} rows but data has {len(series)}; give one for each step")
+        _refuse(np.isnan(values), "covariates", names, "is missing; covariates need a value at every step")
+        series = replace(series, covariates=values, covariate_names=names)
+    return series
+
+
+def time_stamps(index: pd.Index) -> np.ndarray:
+    """Numbers as they are; dates as days since 1970-01-01 (UTC if they have a zone); durations in days."""
+    if isinstance(index, pd.DatetimeIndex):
+        index = (index.tz_convert(None) if index.tz else index).to_numpy() - np.datetime64("1970-01-01")
+    if index.dtype.kind == "m":
+        return np.asarray(index) / np.timedelta64(1, "D")
+    return index.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+def _split_index(data: Any) -> tuple[Any, pd.Index | None]:
+    if isinstance(data, pd.DataFrame) and data.shape[1] > 1:
+        first = data.iloc[:, 0]
+        if str(first.name).strip().lower() in INDEX_NAMES or first.dtype.kind == "M":
+            return data.iloc[:, 1:], pd.Index(first)
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return data, None
+    # A slice of a default index still counts rows, so pieces of one frame agree with the whole.
+    counts_rows = isinstance(data.index, pd.RangeIndex) and data.index.name is None and data.index.step == 1
+    return data, None if counts_rows else data.index
+
+
+def _from_tensor(data: Any) -> Any:
+    if hasattr(data, "detach"):
+        data = data.detach().cpu()
+        return (data.double() if data.is_floating_point() else data).numpy()
+    if isinstance(data, list | tuple):
+        return [_from_tensor(item) for item in data]
+    return data
+
+
+def _matrix(data: Any, what: str, prefix: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Return ``(T, n)`` float64 values and their column names."""
+    if isinstance(data, pd.Series):
+        data = data.to_frame()
+    if not isinstance(data, pd.DataFrame):
+        try:
+            array = np.asanyarray(_from_tensor(data))
+        except ValueError as error:
+            raise DataError(f"the rows of {what} differ in length; use NaN for a missing value") from error
+        if array.ndim not in (1, 2):
+            raise DataError(f"{what} must have shape (T,) or (T, n), not {array.shape} ({type(data).__name__})")
+        data = pd.DataFrame(array)
+    if 0 in data.shape:
+        raise DataError(f"{what} is empty: it has shape {data.shape}")
+    names = tuple(name if isinstance(name, str) else f"{prefix}{j + 1}" for j, name in enumerate(data.columns))
+    values = np.column_stack([_floats(data.iloc[:, j], what, name) for j, name in enumerate(names)])
+    _refuse(np.isinf(values), what, names, "is infinite; use NaN for a missing value")
+    return values, names
+
+
+def _floats(column: pd.Series, what: str, name: str) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=np.float64, na_value=np.nan)
+    if column.dtype.kind == "O":
+        try:
+            return np.array([np.nan if pd.isna(cell) else float(cell) for cell in column])
+        except (TypeError, ValueError) as error:
+            raise DataError(f"column {name!r} of {what} is not numeric: {error}") from error
+    raise DataError(f"column {name!r} of {what} is not numeric: it holds {column.dtype}, not real numbers")
+
+
+def _refuse(bad: np.ndarray, what: str, names: tuple[str, ...], problem: str) -> None:
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        raise DataError(f"row {row + 1}, column {names[column]!r} of {what} {problem}")
+
+
+def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
+    times = _from_tensor(times)
+    if np.shape(times) != (length,):
+        raise DataError(f"times must have shape ({length},), one for each step, not {np.shape(times)}")
+    index = pd.Index(times).infer_objects()
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype.kind not in "iufMm":
+        try:
+            index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"times must be numbers, dates or text like 2024-01-31, not {index[0]!r}; "
+                "convert them with pandas.to_datetime, or drop the index"
+            ) from error
+    stamps = time_stamps(index)
+    if not np.isfinite(stamps).all():
+        raise DataError(f"the time of row {np.argmin(np.isfinite(stamps)) + 1} is missing or infinite")
+    if (stalls := np.diff(stamps) <= 0).any():
+        row = int(stalls.argmax()) + 1
+        raise DataError(f"times must increase, but row {row + 1} ({index[row]}) follows {index[row - 1]}")
+    return index, stamps
