@@ -83,7 +83,8 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
 def time_stamps(index: pd.Index) -> np.ndarray:
     """Numbers as they are; dates as days since 1970-01-01 (UTC if they have a zone); durations in days."""
     if isinstance(index, pd.DatetimeIndex):
-        index = (index.tz_convert(None) if index.tz else index).to_numpy() - np.datetime64("1970-01-01")
+        dates = (index.tz_convert(None) if index.tz else index).to_numpy()
+        return (dates - np.datetime64("1970-01-01")) / np.timedelta64(1, "D")
     if index.dtype.kind == "m":
         return np.asarray(index) / np.timedelta64(1, "D")
     return index.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)

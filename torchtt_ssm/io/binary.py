@@ -1,0 +1,91 @@
+"""Workbooks and NumPy arrays."""
+
+from __future__ import annotations
+
+import io
+import math
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from torchtt_ssm.io.cells import Cell
+from torchtt_ssm.io.layout import Grid, Row, Table
+from torchtt_ssm.io.limits import check_limits
+from torchtt_ssm.io.options import DataOptions
+from torchtt_ssm.io.series import DataError
+
+
+def read_npy(raw: bytes, options: DataOptions) -> Table:
+    """Read a ``(T,)`` or ``(T, n)`` array, checking its header before any memory is set aside."""
+    stream = io.BytesIO(raw)
+    try:
+        old = np.lib.format.read_magic(stream) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(stream)
+        if dtype.kind not in "biuf" or len(shape) not in (1, 2) or 0 in shape:
+            raise DataError(f"the array must hold real numbers in shape (T,) or (T, n), not {dtype} in shape {shape}")
+        check_limits(rows=shape[0], columns=math.prod(shape[1:]), cells=math.prod(shape))
+        array = np.load(io.BytesIO(raw), allow_pickle=False).astype(np.float64).reshape(shape[0], -1)
+    except DataError:
+        raise
+    except Exception as error:  # A damaged header fails in NumPy's parser with one of many types.
+        raise DataError(f"the .npy file is damaged ({error})") from error
+    lists = array[: options.last_row].tolist()
+    rows = [Row(i, ["NaN" if math.isnan(x) else x for x in row]) for i, row in enumerate(lists, 1)]
+    return Table([""] * array.shape[1], rows)
+
+
+def read_xlsx(raw: bytes, options: DataOptions) -> Grid:
+    """Read one worksheet. A formula gives its stored result, or its own text if it has none."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+            check_limits(bytes_when_unpacked=sum(member.file_size for member in archive.infolist()))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # Styles and extensions that it does not keep.
+            rows = [[_cell(cell.value) for cell in row] for row in _sheet_rows(raw, options, results=False)]
+            if any(str(cell).startswith("=") for row in rows for cell in row):
+                for row, results in zip(rows, _sheet_rows(raw, options, results=True), strict=True):
+                    for j, result in enumerate(results):
+                        if result.value is not None or result.data_type != "n":
+                            row[j] = _cell(result.value)
+    except DataError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
+        raise DataError(f"the file is not a readable .xlsx workbook ({error}); save it again as .xlsx") from error
+    width = max(map(len, rows), default=0)
+    check_limits(cells=width * len(rows))
+    return Grid([Row(i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1)])
+
+
+def _sheet_rows(raw: bytes, options: DataOptions, results: bool) -> Iterator[tuple[Any, ...]]:
+    from openpyxl import load_workbook
+
+    with closing(load_workbook(io.BytesIO(raw), read_only=True, data_only=results, keep_links=False)) as book:
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # Some programs store a wrong size.
+        total = 0
+        for i, row in enumerate(_choose(book.worksheets, options.sheet).iter_rows(max_row=options.last_row), 1):
+            total += len(row)
+            check_limits(rows=i, columns=len(row), cells=total)
+            yield row
+
+
+def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
+    if wanted is None:
+        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+        found = [sheet for sheet in visible if next(iter(sheet.rows), None) is not None] or sheets[:1]
+    else:
+        found = [sheet for sheet in sheets if sheet.title.casefold() == str(wanted).casefold()]
+        found = found or [sheet for i, sheet in enumerate(sheets, 1) if str(i) == str(wanted)]
+    if len(found) != 1:
+        raise DataError(f"pass --sheet with one of the workbook's sheets: {', '.join(repr(s.title) for s in sheets)}")
+    return found[0]
+
+
+def _cell(value: Any) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    return "" if value is None else str(getattr(value, "text", value)).strip()  # Array formulas have `text`.
