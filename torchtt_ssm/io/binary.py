@@ -6,13 +6,13 @@ import io
 import math
 import warnings
 import zipfile
-from collections.abc import Iterator
 from contextlib import closing
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from torchtt_ssm.io.cells import Cell
+from torchtt_ssm.io.cells import Cell, is_number
 from torchtt_ssm.io.layout import Grid, Row, Table
 from torchtt_ssm.io.limits import check_limits
 from torchtt_ssm.io.options import DataOptions
@@ -38,19 +38,14 @@ def read_npy(raw: bytes, options: DataOptions) -> Table:
     return Table([""] * array.shape[1], rows)
 
 
-def read_xlsx(raw: bytes, options: DataOptions) -> Grid:
+def read_xlsx(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
     """Read one worksheet. A formula gives its stored result, or its own text if it has none."""
     try:
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             check_limits(bytes_when_unpacked=sum(member.file_size for member in archive.infolist()))
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # Styles and extensions that it does not keep.
-            rows = [[_cell(cell.value) for cell in row] for row in _sheet_rows(raw, options, results=False)]
-            if any(str(cell).startswith("=") for row in rows for cell in row):
-                for row, results in zip(rows, _sheet_rows(raw, options, results=True), strict=True):
-                    for j, result in enumerate(results):
-                        if result.value is not None or result.data_type != "n":
-                            row[j] = _cell(result.value)
+            rows = _read_cells(raw, options, notes)
     except DataError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
@@ -60,29 +55,48 @@ def read_xlsx(raw: bytes, options: DataOptions) -> Grid:
     return Grid([Row(i, row + [""] * (width - len(row))) for i, row in enumerate(rows, 1)])
 
 
-def _sheet_rows(raw: bytes, options: DataOptions, results: bool) -> Iterator[tuple[Any, ...]]:
+def _read_cells(raw: bytes, options: DataOptions, notes: list[str]) -> list[list[Cell]]:
+    with _open(raw, results=False) as book:
+        sheet = _choose(book.worksheets, options.sheet)
+        if len(book.worksheets) > 1 and options.sheet is None:
+            notes.append(f"read sheet {sheet.title!r}; --sheet chooses another")
+        rows, total = [], 0
+        for i, values in enumerate(islice(sheet.values, options.last_row), 1):
+            total += len(values)
+            check_limits(rows=i, columns=len(values), cells=total)
+            rows.append([_cell(value) for value in values])
+    if any(str(cell).startswith("=") for row in rows for cell in row):
+        with _open(raw, results=True) as book:
+            for row, results in zip(rows, book[sheet.title].rows, strict=False):
+                for j, result in enumerate(results):
+                    if result.value is not None or result.data_type != "n":
+                        row[j] = _cell(result.value)
+    return rows
+
+
+def _open(raw: bytes, results: bool) -> closing[Any]:
     from openpyxl import load_workbook
 
-    with closing(load_workbook(io.BytesIO(raw), read_only=True, data_only=results, keep_links=False)) as book:
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # Some programs store a wrong size.
-        total = 0
-        for i, row in enumerate(_choose(book.worksheets, options.sheet).iter_rows(max_row=options.last_row), 1):
-            total += len(row)
-            check_limits(rows=i, columns=len(row), cells=total)
-            yield row
+    book = load_workbook(io.BytesIO(raw), read_only=True, data_only=results, keep_links=False)
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # Some programs store a wrong size.
+    return closing(book)
 
 
 def _choose(sheets: list[Any], wanted: str | int | None) -> Any:
     if wanted is None:
-        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        found = [sheet for sheet in visible if next(iter(sheet.rows), None) is not None] or sheets[:1]
+        found = [sheet for sheet in sheets if sheet.sheet_state == "visible" and _has_numbers(sheet)] or sheets
     else:
         found = [sheet for sheet in sheets if sheet.title.casefold() == str(wanted).casefold()]
         found = found or [sheet for i, sheet in enumerate(sheets, 1) if str(i) == str(wanted)]
     if len(found) != 1:
         raise DataError(f"pass --sheet with one of the workbook's sheets: {', '.join(repr(s.title) for s in sheets)}")
     return found[0]
+
+
+def _has_numbers(sheet: Any) -> bool:
+    cells = (_cell(value) for row in islice(sheet.values, 200) for value in row if value is not None)
+    return any(is_number(cell) or str(cell).startswith("=") for cell in cells)
 
 
 def _cell(value: Any) -> Cell:

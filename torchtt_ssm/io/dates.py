@@ -32,7 +32,7 @@ def readings(cell: Cell) -> dict[str, datetime]:
     clock = CLOCK.search(text)
     found = {}
     for order, (year, month, day) in _fields(text[: clock.start()] if clock else text).items():
-        if len(year) in (2, 4) and len(day) <= 2:
+        if (len(year) == 2 or (len(year) == 4 and 1000 <= int(year) < 9999)) and len(day) <= 2:
             century = 0 if len(year) == 4 else 1900 if int(year) >= 69 else 2000
             with suppress(ValueError):
                 date = datetime(century + int(year), int(month), int(day))

@@ -105,9 +105,7 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
     """Set the header and the data apart. Rows above and below them are skipped, unless they could be data."""
     rows = [row for row in grid.rows if row.used and row.number > (header_row or 0)]
     profile = _Profile(rows)
-    first = next((row for row in rows if profile.is_data(row)), None)
-    if first is None:
-        raise DataError("found no rows of numbers; check --delimiter and --header")
+    first = _first_data(rows, profile)
     last = next(row for row in reversed(rows) if profile.is_data(row))
     above = [_uncomment(row, profile.width) for row in grid.rows if row.used and row.number < first.number]
     if header_row is None:
@@ -134,8 +132,22 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
     body = [row for row in grid.rows if start < row.number <= last.number]
     if bare := [row.number for row in grid.rows if row.number > last.number and row.cells and not row.used]:
         notes.append(f"skipped {len(bare)} empty row(s) below the data, from row {bare[0]}")
+    if header and all(cell == "-" for cell in body[0].cells):  # A rule, "no units" or a gap: as unclear as a blank.
+        body[0] = Row(body[0].number, [""] * len(body[0].cells))
     _check_widths(body, header, profile.width)
     return Table([_name(cell) for cell in header.cells] if header else [""] * profile.width, body, grid.delimiter)
+
+
+def _first_data(rows: list[Row], profile: _Profile) -> Row:
+    """The first row with a value, or the first of the missing observations that lead up to it."""
+    first = None
+    for row in rows:
+        first = (first or row) if profile.is_data(row) else None
+        if first and profile.has_values(row):
+            break
+    if first is None:
+        raise DataError("found no rows of numbers; check --delimiter and --header")
+    return first
 
 
 def _uncomment(row: Row, width: int) -> Row:
@@ -154,8 +166,10 @@ def _find_header(above: list[Row], profile: _Profile) -> Row | None:
     if not full:
         return None
     header = (named or worded or full)[-1]
-    if profile.may_be_data(header) and (not named or header is not full[-1]):
-        raise DataError(f"{header} may be the header or damaged data; correct it, or pass --header {header.number}")
+    # Names such as 'Series 1' only resemble numbers.
+    numbered = len(above) == 1 and all(re.fullmatch(r"[^\W\d]{4,} \d\d?", str(cell)) for cell in header.cells)
+    if profile.may_be_data(header) and not numbered and (not named or header is not full[-1]):
+        raise DataError(f"{header} holds a damaged value; if it is the header, pass --header {header.number}")
     return header
 
 

@@ -25,7 +25,7 @@ class DataOptions:
         date_order: Order of day, month and year; serial for spreadsheet day counts; numbers for no dates.
         missing: More spellings of a missing value, such as -999.
         blank_rows: What a blank row means in a file without an index.
-        sheet: Worksheet, by name or by number from 1. Default: the only one in use.
+        sheet: Worksheet, by name or by number from 1. Default: the only one that holds numbers.
         header: Row of the column names, counted from 1; 0 if there is none. Default: detected.
         last_row: Last row of the file to read, counted from 1.
     """

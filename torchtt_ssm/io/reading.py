@@ -61,7 +61,7 @@ def _load(path: Path, options: DataOptions, notes: list[str]) -> Table:
     if raw.startswith(b"\x93NUMPY"):
         table = read_npy(raw, options)
         return replace(table, rows=_mark_missing(table.rows, options))
-    grid = read_xlsx(raw, options) if raw.startswith(b"PK\x03\x04") else read_delimited(raw, options, notes)
+    grid = read_xlsx(raw, options, notes) if raw.startswith(b"PK\x03\x04") else read_delimited(raw, options, notes)
     return find_table(replace(grid, rows=_mark_missing(grid.rows, options)), options.header, notes)
 
 
@@ -114,6 +114,8 @@ def _series(table: Table, options: DataOptions, notes: list[str]) -> Series:
     columns = {j: table.column(j).take(order) for j in observed + inputs}
     numbers = {j: read_numbers(c, options.decimal, mark, table.delimiter, notes) for j, c in columns.items()}
     values = np.column_stack([transform(numbers[j], columns[j], options.transform) for j in observed])
+    if at is None and not options.columns and len(observed) > 1 and _counts(numbers[observed[0]], 1):
+        notes.append(f"column {observed[0] + 1} counts up by one; if it is the time, pass --index {observed[0] + 1}")
     used_up = len(order) - len(values)
     for j in inputs:
         if (gaps := np.isnan(numbers[j][used_up:])).any():
@@ -148,7 +150,7 @@ def _settle_blank_rows(table: Table, indexed: bool, width: int, choice: str, not
     doubtful = [] if indexed else [row.number for row in blank if width == 1 or len(row.cells) >= width]
     if doubtful and choice == "auto":
         raise DataError(
-            f"row {doubtful[0]} is blank and the file has no index, so it may be a missing observation; "
+            f"row {doubtful[0]} holds no value and the file has no index, so it may be a missing observation; "
             "pass --blank_rows missing or --blank_rows skip"
         )
     skipped = {row.number for row in blank} - set(doubtful if choice == "missing" else ())
@@ -162,9 +164,13 @@ def _is_observed(column: Column, later_index: pd.Index | None, notes: list[str])
     if holds_dates(column) or not (all(map(is_missing, column.cells)) or any(map(resembles_number, column.cells))):
         notes.append(f"skipped column {column.name!r}, which holds no numbers")
         return False
-    if later_index is not None and len(later_index) > 2:
-        steps = np.diff(np.array([to_number(cell, "point") for cell in column.cells], dtype=float))
-        if (steps == 1).all() or (steps == np.diff(time_stamps(later_index))).all():
+    if later_index is not None:
+        values = np.array([to_number(cell, "point") for cell in column.cells], dtype=float)
+        if _counts(values, 1) or _counts(values, np.diff(time_stamps(later_index))):
             notes.append(f"skipped column {column.name!r}, which only counts days or rows; --columns can include it")
             return False
     return True
+
+
+def _counts(values: np.ndarray, steps: np.ndarray | int) -> bool:
+    return len(values) > 2 and bool((np.diff(values) == steps).all())

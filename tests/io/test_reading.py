@@ -1,0 +1,251 @@
+import tempfile
+from datetime import date
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+
+from torchtt_ssm.io.reading import DataError, DataOptions, read_series
+from torchtt_ssm.io.series import as_series
+from torchtt_ssm.io.writing import series_to_csv
+
+NAN = np.nan
+CLEAN = "date,price,café\n2024-01-02,1234.5,-0.25\n2024-01-03,,\n2024-01-15,987.25,3.0\n"
+QUICK = settings(derandomize=True, database=None, deadline=None, max_examples=100)
+
+
+def read(content, standardization=None, **flags):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "series.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_series(path, DataOptions(**flags), standardization)
+
+
+SAVED = {
+    **{name: CLEAN.encode(name) for name in ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"]},
+    **{f"line end {end!r}": CLEAN.replace("\n", end) for end in ["\r\n", "\r", "\r\r\n", "\n\n", ",\n"]},
+    **{f"delimiter {mark!r}": CLEAN.replace(",", mark) for mark in ["\t", ";", "|", ", "]},
+    **{f"missing {word}": CLEAN.replace(",,", f",{word},{word}") for word in ["NA", "nan", "#N/A", "NULL", "-", "."]},
+    "spaces": CLEAN.replace(",,", ",NA,NA").replace(",", "   "),
+    "savetxt": "# " + CLEAN.replace(",,", ",nan,nan").replace(",", " "),
+    "german": "date;price;café\n02.01.2024;1.234,5;-0,25\n03.01.2024;;\n15.01.2024;987,25;3\n",
+    "french": "date;price;café\n02/01/2024;1\u202f234,5;−0,25\n03/01/2024;;\n15/01/2024;987,25;3\n",
+    "american": 'date,price,café\n1/2/2024,"$1,234.50",(25%)\n1/3/2024,,\n1/15/2024,$987.25,300%\n',
+    "spaced dates": "date price café\n2 Jan 2024 1234.5 -0.25\n3 Jan 2024 NA NA\n15 Jan 2024 987.25 3\n",
+    "declared delimiter": "sep=;\n" + CLEAN.replace(",", ";"),
+    "title and note": f"Prices 2024,,\nExported,2024-02-01\n\n{CLEAN}\n,,\n(c) 2024, The Exchange\n",
+    "units and total": CLEAN.replace("café\n", "café\n,EUR,kg\n") + "Total,2221.75,2.75\n",
+    "rule": CLEAN.replace("café\n", "café\n-,-,-\n"),
+    "newest first": "date,price,café\n" + "\n".join(CLEAN.splitlines()[:0:-1]),
+    "date last": "price,café,date\n1234.5,-0.25,2024-01-02\n,,2024-01-03\n987.25,3,2024-01-15\n",
+}
+
+
+@pytest.mark.parametrize("how", SAVED)
+def test_a_file_as_people_save_it_equals_the_clean_one(how):
+    assert series_to_csv(read(SAVED[how])) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("how", "note"),
+    [
+        ("cp1252", "--encoding"),
+        ("title and note", "row 1 ('Prices 2024') above"),
+        ("units and total", "row 6 ('Total 2221.75 2.75') below"),
+        ("line end '\\n\\n'", "3 blank row"),
+        ("newest first", "reversed"),
+    ],
+)
+def test_what_was_changed_is_reported(how, note):
+    assert note in " ".join(read(SAVED[how]).notes)
+    assert read(CLEAN).notes == ()
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        *[
+            (cell, "2024-01-31")
+            for cell in ["2024/1/31", "31-JAN-24", "January 31st, 2024", "Wed, 31 Jan 2024", "31JAN2024", "20240131"]
+        ],
+        *[(cell, "2024-04-01") for cell in ["2024-04", "Apr 2024", "2024Q2", "2024-04-01 00:00:00+09:00"]],
+        *[(cell, "2024-01-31 13:30") for cell in ["1/31/2024 1:30 PM", "2024-01-31T14:30+01:00"]],
+    ],
+)
+def test_date_spellings(cell, expected):
+    assert read(f'Date,y\n"{cell}",1\n').index[0] == pd.Timestamp(expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message", "flags", "values"),
+    [
+        ("date,y\n01/02/2024,1\n02/01/2024,2", "row 2, column 'date'.*--date_order", {"date_order": "dmy"}, [2, 1]),
+        ("date,y\n45293,1\n45294,2", "row 2, column 'date'.*--date_order serial", {"date_order": "serial"}, [1, 2]),
+        ("t;y\n1;1,234\n2;2,500", "row 2, column 'y'.*--decimal", {"decimal": "point"}, [1234, 2500]),
+        ("t;y\n1;1.234\n2;2.500", "row 2, column 'y'.*--decimal", {"decimal": "comma"}, [1234, 2500]),
+        ("y\n987\n1.234", "row 3, column 'y'.*--decimal", {"decimal": "point"}, [987, 1.234]),
+        ("1,5\n2,25", "row 1, column 1.*--delimiter", {"delimiter": "none"}, [1.5, 2.25]),
+        ("y\n1\n\n3\n\n", "row 3.*--blank_rows", {"blank_rows": "missing"}, [1, NAN, 3]),
+        ("y\n\n1\n3", "row 2.*--blank_rows", {"blank_rows": "skip"}, [1, 3]),
+        ("y\n-\n1", "row 2.*--blank_rows", {"blank_rows": "missing"}, [NAN, 1]),
+        ("a,b\n1,2\n,\n3,4", "row 3.*--blank_rows", {"blank_rows": "missing"}, [1, 2, NAN, NAN, 3, 4]),
+        ("0,1\n0.5,1.5\n2.5,3", "row 1.*--header", {"header": 1}, [0.5, 1.5, 2.5, 3]),
+        ("t,y\n1,5\n3,7\n2,6", "row 4, column 't'.*--sort", {"sort": True}, [5, 6, 7]),
+        ("T,y\n20,5\n20,7", "row 3, column 'T'.*repeats row 2.*--index", {"index": 0}, [20, 5, 20, 7]),
+        ("t,y\n1,5\n2,gap\n3,7", "row 3, column 'y'.*--missing", {"missing": ("gap",)}, [5, NAN, 7]),
+        ("t,y\n1,5\n2,6\nRows,2", "row 4.*--last_row 3", {"last_row": 3}, [5, 6]),
+    ],
+)
+def test_ambiguity_names_the_flag_that_settles_it(content, message, flags, values):
+    with pytest.raises(DataError, match=message):
+        read(content)
+    assert_array_equal(read(content, **flags).values.ravel(), values)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "values"),
+    [
+        ("t,a,b\n1,,\n2,3,4\n3,,\n", {}, [[NAN, NAN], [3, 4], [NAN, NAN]]),
+        ("t,a\n1,\n2,\n", {}, [[NAN], [NAN]]),
+        ('y\n""\n1\nNA\n', {}, [[NAN], [1], [NAN]]),
+        ('Report\n""\ny\n1\n""\n', {}, [[1], [NAN]]),
+        ("y\n1,5\n2,25\n3\n", {}, [[1.5], [2.25], [3]]),
+        ("Series 1\n1.5\n2\n", {}, [[1.5], [2]]),
+        ("a,b\n1,5\n2,25\n", {}, [[1, 5], [2, 25]]),
+        ("1 0,5\n2 0,25\n", {}, [[1, 0.5], [2, 0.25]]),
+        ("a;b\n1.234;0,5\n2.500;1\n", {}, [[1234, 0.5], [2500, 1]]),
+        (",y\n0,1.5\n1,2.5\n", {}, [[1.5], [2.5]]),
+        ("t,y\n1,-999.0\n2,4\n", {"missing": (-999,)}, [[NAN], [4]]),
+        ("date,time,y\n2024-01-02,09:00,1\n2024-01-02,10:00,2\n", {}, [[1], [2]]),
+        ("t,цена\n1,2\n".encode("cp1251"), {"encoding": "cp1251", "columns": ("ЦЕНА",)}, [[2]]),
+        (CLEAN, {"columns": (3, "PRICE"), "start": "15 Jan 2024"}, [[3, 987.25]]),
+        ("date,y\n2024-01-02 18:00,1\n2024-01-03 18:00,2\n", {"end": "2024-01-02"}, [[1]]),
+        ("y\n5\n6\n8\n9\n", {"start": 2, "end": 3, "transform": "diff"}, [[2]]),
+    ],
+)
+def test_values(content, flags, values):
+    assert_array_equal(read(content, **flags).values, np.array(values, dtype=float), strict=True)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("", {}, "empty"),
+        ("t,y\n", {}, "no rows of numbers"),
+        (b"\x1f\x8b\x08\x00 packed", {}, "not delimited text"),
+        ("t,y\n1,inf\n2,3\n", {}, "row 2, column 'y'"),
+        ("t,y\n1,2\n2,10²\n", {}, "row 3, column 'y'"),
+        ("t,y\n1,2\n2,1e999\n", {}, "row 3, column 'y'"),
+        ("t;y\n1;1.5\n2;2,5\n", {}, "row 3, column 'y'.*one mark"),
+        ("t,y\n1,5%\n2,6\n", {}, "row 3, column 'y'.*percent"),
+        ("t,y\n1,1,234.5\n2,1,240.5\n", {}, "quotes around numbers"),
+        ("t,a,b\n1,2,3\n2,4,5\n3,6", {}, "row 4.*2 cell"),
+        ('t,y\n1,2\n2,"3\n3,4\n', {}, "row 3.*quotes"),
+        ("y\nca. 3\n4\n5\n", {}, "row 2"),
+        ("y\n3\n4\n5 kg\n", {}, "row 4"),
+        ("t,y\n1,2\n,3\n3,4\n", {}, "row 3, column 't'.*missing"),
+        ("date,y\n0001-01-01 00:10+05:00,1\n", {}, "row 2"),
+        (CLEAN + "2024-02-30,1,2\n", {}, "row 5"),
+        (CLEAN, {"columns": ("cost",)}, "no column among: 1 'date', 2 'price'"),
+        (CLEAN, {"columns": (1,)}, "used twice"),
+        (CLEAN, {"covariates": ("price",)}, "row 3, column 'price'.*--covariates"),
+        (CLEAN, {"transform": "log-returns"}, "row 2, column 'café'.*not positive"),
+        (CLEAN, {"transform": "logs"}, "--transform must be one of"),
+        (CLEAN, {"start": "2025"}, "no rows lie between"),
+        (CLEAN, {"start": "01/02/2024"}, "--start.*2024-01-31"),
+        (CLEAN, {"encoding": "ascii"}, "--encoding"),
+        ("y\n1\n1\n", {"standardize": True}, "two different values"),
+    ],
+)
+def test_refusals(content, flags, message):
+    with pytest.raises(DataError, match=message):
+        read(content, **flags)
+
+
+def test_a_missing_file(tmp_path):
+    with pytest.raises(DataError, match=r"absent\.csv"):
+        read_series(tmp_path / "absent.csv")
+
+
+def test_standardised_returns_from_a_headless_price_list():
+    prices = np.random.default_rng(0).uniform(900, 1100, 30).round(2)
+    days = pd.bdate_range("2020-01-01", periods=30)
+    lines = [f"{day:%d %b %Y}\t1,000,000\t{price:,.2f}" for day, price in zip(days, prices, strict=True)]
+    flags = {"start": str(days[3].date()), "end": str(days[25].date()), "transform": "log-returns"}
+    series = read("\n".join(reversed(lines)), columns=(3,), standardize=True, **flags)
+    returns = np.diff(np.log(prices[3:26]))
+    assert_allclose(series.values[:, 0], (returns - returns.mean()) / returns.std(ddof=1))
+    assert list(series.index) == list(days[4:26])
+    assert series.times[0] == (days[4].date() - date(1970, 1, 1)).days
+
+
+def test_day_numbers_and_weekdays_are_not_observations():
+    rows = "7 2024/01/04 Thu 0.59\n8 2024/01/05 Fri 0.58\n11 2024/01/08 Mon 0.6\n"
+    series = read(f"Rates of the bank\nDay Y/M/D Wdy A/B\n{rows}(C) 2024 by the bank, Graz, Austria\n")
+    assert (series.names, len(series), len(series.notes)) == (("A/B",), 3, 4)
+
+
+def test_a_counter_that_may_be_the_index_is_pointed_out():
+    content = "year,y\n2001,5\n2002,3\n2003,4\n"
+    assert "--index 1" in read(content).notes[0]
+    assert read(content, index=1).times.tolist() == [2001, 2002, 2003]
+
+
+def test_covariates_stay_on_their_rows_untransformed():
+    series = read("t,y,pulse\n1,1,\n2,3,FALSE\n4,7,TRUE\n", covariates=("pulse",), transform="diff")
+    assert series_to_csv(series) == "t,y,pulse\n2,2.0,0.0\n4,4.0,1.0\n"
+
+
+def test_a_grown_file_keeps_its_standardisation():
+    old = read("y\n1\n2\n3\n", standardize=True)
+    new = read("y\n1\n2\n3\n10\n", old.standardization, standardize=True)
+    assert new.values[:, 0].tolist() == [-1, 0, 1, 8]
+    assert new.standardization == old.standardization
+
+
+def test_names_that_start_like_formulas_stay_text():
+    series = read("t,=A1+B1,@rate,-x\n1,2,3,-4\n")
+    assert series_to_csv(series) == "t,'=A1+B1,'@rate,'-x\n1,2.0,3.0,-4.0\n"
+    assert read(series_to_csv(series)).names == series.names
+
+
+@QUICK
+@given(st.lists(st.tuples(*[st.floats(allow_infinity=False)] * 2), min_size=1, max_size=6), st.booleans())
+def test_what_is_written_reads_back_exactly(rows, dated):
+    series = as_series(rows, times=pd.date_range("2024-01-01", periods=len(rows), freq="7h") if dated else None)
+    again = read(series_to_csv(series))
+    assert_array_equal(again.values, series.values)
+    assert list(again.index) == list(series.index)
+
+
+@QUICK
+@given(
+    rows=st.dictionaries(st.dates(date(1970, 1, 1), date(2060, 1, 1)), st.integers(-(10**7), 10**7), min_size=1),
+    spelling=st.sampled_from(["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%y-%m-%d", "%b %d, %Y"]),
+    marks=st.sampled_from([",.", ".,", " ,", "'."]),
+    places=st.sampled_from([0, 2, 3]),
+)
+def test_a_local_spelling_is_read_right_or_refused(rows, spelling, marks, places):
+    days = sorted(rows)
+    values = [rows[day] / 10**places for day in days]
+    cells = [f"{value:,.{places}f}".translate(str.maketrans(",.", marks)) for value in values]
+    try:
+        series = read("date;y\n" + "".join(f"{day:{spelling}};{cell}\n" for day, cell in zip(days, cells, strict=True)))
+    except DataError as error:
+        assert "--decimal" in str(error) or "--date_order" in str(error)
+    else:
+        assert (list(series.index.date), series.values[:, 0].tolist()) == (days, values)
+
+
+@QUICK
+@given(st.lists(st.sampled_from([*'\n\n\n,,;\t "#-t', "1", "2.5", "NA", "y", "1/2/2024", "2024-01-31", " 9:30"])))
+def test_any_text_gives_a_series_or_a_data_error(pieces):
+    try:
+        series = read("".join(pieces))
+    except DataError:
+        return
+    assert series.values.shape == (len(series.index), len(series.names))
