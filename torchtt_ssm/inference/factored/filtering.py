@@ -1,0 +1,133 @@
+"""One step of the filter at every node, at whatever resolution its measured error calls for."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..settings import Settings
+from . import fitting
+from .fitting import Errors, Fit
+from .frames import locate
+from .target import Prediction, Target
+
+SMOOTH_SIZES = {1: (6, 8, 10, 12, 16, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
+WIDE_SIZES = (2, 3, 4, 5, 6, 8)
+FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
+PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256)
+RANKS = (6, 10, 16, 24, 36)
+SCALAR_RANK = 64
+ATTEMPTS = 8
+RETURN_INTERVAL = 16
+PIECEWISE_EASE = 8.0
+
+
+@dataclass(frozen=True)
+class Resolution:
+    """Positions on the ladders above, carried from step to step."""
+
+    smooth: int = 1
+    piecewise: int = 2
+    rank: int = 0
+    boxed: bool = False  # whether the piecewise basis is in use
+    floor: float = 0.0  # a squared error that the top of the ladders recently failed to beat
+
+
+class Outcome(NamedTuple):
+    fit: Fit
+    errors: Errors
+    error: float
+    resolution: Resolution
+
+
+class _Search:
+    """The attempts at one step. The frames and the box are found once, when first needed."""
+
+    def __init__(self, target: Target, prediction: Prediction, relevance: Tensor, settings: Settings, tolerance: float):
+        self.target, self.prediction, self.relevance = target, prediction, relevance
+        self.settings, self.tolerance = settings, tolerance
+        self.scalar = target.model.state_dim == 1
+        self.may_box = (
+            self.scalar
+            and settings.preconditioner == "auto"
+            and settings.basis in (None, "lagrange")
+            and not settings.domain
+        )
+        self.must_box = self.may_box and settings.basis == "lagrange"
+        sizes = (
+            SMOOTH_SIZES.get(target.model.state_dim, WIDE_SIZES) if settings.basis in (None, "hermite") else FLAT_SIZES
+        )
+        self.sizes = sizes[:1] if settings.basis_size else sizes
+        self.box_sizes = (settings.basis_size,) if settings.basis_size else PIECEWISE_SIZES
+        self.ranks = (settings.rank,) if settings.rank else (SCALAR_RANK,) if self.scalar else RANKS
+        self.start, self._frames, self._box = target.previous, None, None
+
+    def clamp(self, level: Resolution) -> Resolution:
+        smooth, piecewise = min(level.smooth, len(self.sizes) - 1), min(level.piecewise, len(self.box_sizes) - 1)
+        return replace(level, smooth=smooth, piecewise=piecewise, boxed=level.boxed or self.must_box)
+
+    def goal(self, level: Resolution) -> float:
+        return max(self.tolerance * (PIECEWISE_EASE if level.boxed else 1), level.floor)
+
+    def attempt(self, level: Resolution) -> tuple[Outcome, float]:
+        """The outcome, and the part of its error that is due to the rank."""
+        target, relevance, rank, root = self.target, self.relevance, self.ranks[level.rank], math.sqrt(self.tolerance)
+        if level.boxed:
+            self._box = fitting.find_box(target, self.prediction, relevance) if self._box is None else self._box
+            fit = fitting.fit_in_box(target, self._box, self.box_sizes[level.piecewise], rank, root, relevance)
+        else:
+            self._frames = self._frames or locate(target, self.prediction.frames, relevance, self.prediction.noisy)
+            basis, sweeps = self.settings.make_basis(self.sizes[level.smooth]), self.settings.sweeps or 2
+            fit = fitting.fit_in_frames(target, self._frames, basis, rank, sweeps, root, relevance, self.start)
+            self.start = fit.slice
+        errors = fitting.measure(target, fit, self.prediction)
+        # A node that this observation all but rules out need not be accurate.
+        gain = fit.increments - (relevance.log() + fit.increments).logsumexp(0)
+        weights = relevance * (gain + 3).clamp_max(0).exp().to(relevance.dtype)
+        error, rank_error = torch.stack(
+            [(weights @ errors.squared / weights.sum()).nan_to_num(1.0), fit.rank_error]
+        ).tolist()
+        return Outcome(fit, errors, error, level), rank_error
+
+    def raise_level(self, outcome: Outcome, rank_error: float) -> Resolution | None:
+        level = outcome.resolution
+        if level.boxed:
+            return replace(level, piecewise=level.piecewise + 1) if level.piecewise + 1 < len(self.box_sizes) else None
+        more_rank = replace(level, rank=level.rank + 1) if level.rank + 1 < len(self.ranks) else None
+        more_size = replace(level, smooth=level.smooth + 1) if level.smooth + 1 < len(self.sizes) else None
+        if rank_error > outcome.error / 4 and max(outcome.fit.slice.train.ranks) >= self.ranks[level.rank]:
+            return more_rank
+        hopeless = level.smooth >= 3 and outcome.error > max(0.01, self.goal(level))
+        if self.may_box and (hopeless or (more_size is None and outcome.error > PIECEWISE_EASE * self.tolerance)):
+            return replace(level, boxed=True)
+        return more_size
+
+
+def filter_nodes(
+    target: Target, prediction: Prediction, relevance: Tensor, level: Resolution, settings: Settings, tolerance: float
+) -> Outcome:
+    """Fit a slice with a squared error of at most `tolerance`, averaged over the nodes by `relevance` (n,).
+
+    The outcome's resolution is the one that the next step should try first.
+    """
+    search = _Search(target, prediction, relevance, settings, tolerance)
+    t = target.datum.step.t
+    trial: Resolution | None = search.clamp(replace(level, boxed=level.boxed and t % RETURN_INTERVAL != 0))
+    outcomes: list[Outcome] = []
+    while trial is not None and len(outcomes) < ATTEMPTS:
+        outcome, rank_error = search.attempt(trial)
+        outcomes.append(outcome)
+        if outcome.error <= search.goal(trial):
+            break
+        trial = search.raise_level(outcome, rank_error)
+    best = min(outcomes, key=lambda outcome: outcome.error)
+    level = best.resolution
+    if best.error > search.goal(level):
+        return best._replace(resolution=replace(level, floor=min(2 * best.error, 0.01)))
+    level = replace(level, floor=0.9 * level.floor)
+    if len(outcomes) == 1 and best.error < search.goal(level) / 30:
+        name = "piecewise" if level.boxed else "smooth"
+        level = replace(level, **{name: max(getattr(level, name) - 1, 0)})  # type: ignore[arg-type]
+    return best._replace(resolution=level)

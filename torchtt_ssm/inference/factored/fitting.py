@@ -1,0 +1,188 @@
+"""Fitting one slice at a given resolution, and measuring its error."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...models.bound import finite
+from ...transport.squared import log_weight
+from ...tt.approximation import grid, locate, nodal_cores
+from ...tt.bases import Basis, Lagrange
+from ...tt.cross import cross
+from ...tt.domains import Tailed
+from ...tt.kernels import decompose
+from ...tt.train import Train
+from ..settings import points_per_element
+from .frames import Frames
+from .slices import Slice
+from .target import Prediction, Target
+
+DENSE_LIMIT = 100_000
+PROBES = 1024
+BOX_TAIL = 1e-8
+BOX_ZOOMS = 6
+LARGEST_RATIO = 30.0  # in logs; a node whose frame is this far off must not take over the cross
+
+
+class Fit(NamedTuple):
+    slice: Slice
+    increments: Tensor  # (n,) log p(y_t | y_1..y_{t-1}, theta), in float64
+    rank_error: Tensor  # the squared error that a higher rank would remove
+
+
+class Errors(NamedTuple):
+    """For each node, (n,)."""
+
+    squared: Tensor  # the squared L2 distance between the square roots of the slice and its target
+    missed: Tensor  # the part of it that lies where the slice has next to no mass
+    chi_squared: Tensor
+
+
+def piecewise_basis(size: int) -> Lagrange:
+    points = points_per_element(size)
+    return Lagrange(size, Tailed(min(points / size, 0.25)), points)
+
+
+def _slice(frames: Frames, basis: Basis, cores: list[Tensor]) -> tuple[Slice, Tensor]:
+    """The slice for cores whose first mode runs over the nodes, and each node's norm."""
+    norms = cores[0][0].norm(dim=1)
+    loadings = (cores[0][0] / norms[:, None]).nan_to_num(0.0)
+    return Slice(frames, loadings, Train.interpolate([basis] * (len(cores) - 1), cores[1:])), norms
+
+
+def _from_grid(log_mass: Tensor, frames: Frames, basis: Basis, rank: int, tolerance: float, relevance: Tensor) -> Fit:
+    """From the log target times the quadrature weights, (n, K), on the whole grid of whitened nodes."""
+    peak = log_mass.amax(1, keepdim=True)
+    roots = (log_mass - peak).clamp_min_(-80.0).mul_(0.5).exp_()
+    norms = roots.norm(dim=1, keepdim=True)
+    increments = finite(peak.double() + 2 * norms.double().log() + frames.log_volume())[:, 0]
+    scaling = (relevance / relevance.max()).clamp_min(1e-4).sqrt().sqrt()
+    roots = roots.mul_(scaling[:, None] / norms).nan_to_num_(0.0)
+    cores = decompose(roots.view(-1, *[basis.size] * frames.mean.shape[1]), rank, tolerance)
+    fitted, kept = _slice(frames, basis, cores)
+    return Fit(fitted, increments, relevance @ (1 - (kept / scaling).square()))
+
+
+def fit_in_frames(
+    target: Target,
+    frames: Frames,
+    basis: Basis,
+    rank: int,
+    sweeps: int,
+    tolerance: float,
+    relevance: Tensor,
+    start: Slice | None,
+) -> Fit:
+    """On the whole grid if it is small, else by a cross that starts from the fibres of `start`."""
+    (count, dim), like = frames.mean.shape, frames.mean
+    if dim == 2 or count * basis.size**dim <= DENSE_LIMIT:
+        u, log_weights = grid((basis,) * dim, like.dtype, like.device)
+        log_mass = target(frames.color(u)) + (log_weights - basis.domain.log_weight(u).sum(1))
+        return _from_grid(log_mass, frames, basis, rank, tolerance / 8, relevance)
+    centre = target(frames.mean[:, None]).nan_to_num(neginf=0.0) + 0.5 * dim * math.log(2 * math.pi)
+
+    def entries(index: Tensor) -> Tensor:
+        rows, u = index[:, 0, 0], locate([basis] * dim, index[..., 1:], like)
+        ratio = target(frames.select(rows).color(u), rows) - centre[rows] - basis.domain.log_weight(u).sum(-1)
+        return ratio.clamp_max(LARGEST_RATIO) / 2
+
+    emphasis = (relevance / relevance.max()).clamp_min(1e-4).sqrt()
+    emphasis = emphasis / emphasis.sum()
+    warm = None if start is None else [(start.loadings * emphasis.sqrt()[:, None])[None], *nodal_cores(start.train)]
+    weights = [emphasis, *[basis.tables(like).weights] * dim]
+    cores, log_scale, error = cross(
+        entries, weights, rank=rank, tolerance=tolerance / 2, sweeps=sweeps, start=warm, log=True
+    )
+    fitted, norms = _slice(frames, basis, cores)
+    increments = 2 * (norms.double().log() + log_scale) - emphasis.log() + (centre + frames.log_volume())[:, 0]
+    return Fit(fitted, finite(increments), like.new_full((), error**2))
+
+
+def _on_box(target: Target, box: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
+    """The log target times the quadrature weights, (n, size, size), and the grid lines (2, size) of a box (2, 2)."""
+    tables = basis.tables(box)
+    lines = box.mean(1, keepdim=True) + box.diff(dim=1) / 2 * tables.nodes
+    spacing = tables.weights.log() - basis.domain.log_weight(tables.nodes)
+    return target.on_product(*lines).add_(spacing[:, None] + spacing), lines
+
+
+def find_box(target: Target, prediction: Prediction, relevance: Tensor) -> Tensor:
+    """For a scalar state, the ends (2, 2) of the intervals that hold the mass of x_t and of x_{t-1}."""
+    emphasis = relevance.sqrt() * (relevance > 1e-6 * relevance.max())
+    counted = (prediction.weights * emphasis[:, None] > BOX_TAIL)[..., None] & prediction.points.isfinite()
+    low = torch.where(counted, prediction.points, math.inf).amin((0, 1))
+    high = torch.where(counted, prediction.points, -math.inf).amax((0, 1))
+    box = torch.stack([low - (high - low) / 5, high + (high - low) / 5], 1)
+    basis = piecewise_basis(96)
+    for _ in range(BOX_ZOOMS):
+        log_mass, lines = _on_box(target, box, basis)
+        pooled = (emphasis @ log_mass.flatten(1).softmax(1).nan_to_num(0.0)).view_as(log_mass[0]).double()
+        cumulative = torch.stack([pooled.sum(1), pooled.sum(0)]).cumsum(1) / pooled.sum()
+        ends = torch.stack([(cumulative < BOX_TAIL).sum(1) - 2, (cumulative < 1 - BOX_TAIL).sum(1) + 2], 1)
+        box, before = lines.gather(1, ends.clamp(0, basis.size - 1)), box
+        change = box.diff(dim=1) / before.diff(dim=1)
+        if bool(((change > 0.3) & (change < 1.1)).all()):
+            break
+    return box
+
+
+def fit_in_box(target: Target, box: Tensor, size: int, rank: int, tolerance: float, relevance: Tensor) -> Fit:
+    """A piecewise basis in one frame for all nodes, where narrow, separated modes stay put as theta varies."""
+    basis, count = piecewise_basis(size), len(relevance)
+    frames = Frames(box.mean(1).expand(count, 2), torch.diag(box.diff(dim=1)[:, 0] / 2).expand(count, 2, 2))
+    return _from_grid(_on_box(target, box, basis)[0].flatten(1), frames, basis, rank, tolerance / 4, relevance)
+
+
+def fit_swapped(target: Target, fitted: Slice, relevance: Tensor) -> Slice:
+    """The same density with x_{t-1} first, whose conditional is the particle filter's proposal."""
+    target, frames, basis = replace(target, swapped=True), fitted.frames.swap(), fitted.train.bases[0]
+    rank = 2 * max(fitted.train.ranks) + 2
+    if isinstance(basis.domain, Tailed):
+        centre, half = frames.mean[0], frames.root[0].diagonal()
+        return fit_in_box(
+            target, torch.stack([centre - half, centre + half], 1), basis.size, rank, 1e-3, relevance
+        ).slice
+    return fit_in_frames(target, frames, basis, rank, 2, 1e-3, relevance, None).slice
+
+
+def measure(target: Target, fit: Fit, prediction: Prediction) -> Errors:
+    """Compare a slice with its target at fresh points: some drawn in its frames, and the prediction's own.
+
+    The second kind is blind to the fit, so it finds the modes that the frames have missed.
+    """
+    fitted, (count, dim) = fit.slice, fit.slice.frames.mean.shape
+    like, domain = fitted.loadings, fitted.train.bases[0].domain
+    scale = fit.increments.to(like.dtype)[:, None]
+    if isinstance(domain, Tailed):
+        u = domain.from_unit(
+            torch.rand(count, max(8 * PROBES // count, 32), dim, dtype=like.dtype, device=like.device).clamp_min(1e-6)
+        )
+        importance = like.new_full((1, 1), 1 / u.shape[1])
+    else:
+        width = 1 + 0.7 / dim
+        noise = torch.randn(count, max(PROBES // count, 8), dim, dtype=like.dtype, device=like.device)
+        u = width * noise
+        log_proposal = -0.5 * noise.square().sum(-1) - dim * math.log(width * math.sqrt(2 * math.pi))
+        importance = (log_weight(fitted.train, u) - log_proposal).exp() / u.shape[1]
+    volume = fitted.frames.log_volume()
+    exact = (
+        finite(target(fitted.frames.color(u)) - scale + volume - log_weight(fitted.train, u))
+        .clamp_max(LARGEST_RATIO)
+        .exp()
+    )
+    predicted = fitted.frames.whiten(prediction.points)
+    ratio, at_predicted = fitted.ratio(torch.cat([u, predicted], 1)).split([u.shape[1], predicted.shape[1]], 1)
+    inside = (importance * (exact.sqrt() - ratio.sqrt()).square()).sum(1)
+    chi_squared = (importance * (exact - ratio).square() / torch.maximum(ratio, exact / 20)).sum(1)
+
+    gain = finite(prediction.log_likelihood - scale)
+    shortfall = at_predicted.log() + log_weight(fitted.train, predicted) - volume - prediction.log_prior - gain
+    missed = (prediction.weights * gain.exp() * (shortfall < -2)).nan_to_num(0.0).sum(1).clamp_max(1)
+    return Errors(
+        (inside + missed).nan_to_num(1.0).clamp_max(1),
+        missed,
+        (chi_squared + 4 * missed).nan_to_num(20.0).clamp_max(20),
+    )

@@ -1,0 +1,126 @@
+"""Kernel interpolation between the nodes, with its own leave-one-out error. All in float64."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...transport.preconditioners import Conditional, Linear
+from ...transport.weights import temper
+
+LENGTHS = (0.6, 1.0, 1.6, 2.5, 4.0)
+NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5)
+DEAD = 2000.0  # nats below the best node, beyond which a node's values are not used
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolator:
+    """A Gaussian kernel with a quadratic trend, in one of three charts of the parameter space.
+
+    The charts are z itself, z with intervals mapped back to natural units, and z straightened by `design`.
+    """
+
+    nodes: Tensor  # (n, d)
+    design: Linear | Conditional  # under which the nodes fill a ball
+    bounded: Tensor  # (d,) bool
+    deficits: Tensor  # (n,) how far each node's log posterior was below the best; far nodes are fitted loosely
+    chart: str = "plain"
+    length: float = LENGTHS[2]
+    nugget: float = NUGGETS[1]
+
+    def _chart(self, z: Tensor) -> Tensor:
+        if self.chart == "natural":
+            return torch.where(self.bounded, torch.special.ndtr(z), z)
+        return self.design.whiten(z)[0] if self.chart == "straight" else z
+
+    @cached_property
+    def _anchors(self) -> tuple[Linear, Tensor]:
+        charted = self._chart(self.nodes)
+        scaling = Linear.fit(charted, torch.full_like(self.deficits, 1 / len(charted)))
+        return scaling, scaling.whiten(charted)[0]
+
+    @cached_property
+    def _radius(self) -> Tensor:
+        return self.design.whiten(self.nodes)[0].norm(dim=1).topk(3).values[-1]
+
+    def _features(self, points: Tensor) -> Tensor:
+        anchors, dim = self._anchors[1], points.shape[1]
+        squared = torch.addmm(anchors.square().sum(1), points, anchors.T, alpha=-2).add_(points.square().sum(1, True))
+        rows, columns = torch.triu_indices(dim, dim, device=points.device)
+        trend = [torch.ones_like(points[:, :1]), points, points[:, rows] * points[:, columns]]
+        return torch.cat([squared.mul_(-0.5 / (dim * self.length**2)).clamp_min_(-200).exp_(), *trend], 1)
+
+    @cached_property
+    def _operator(self) -> Tensor:
+        """From values at the nodes to the coefficients of the features, (features, n)."""
+        features = self._features(self._anchors[1])
+        count, size = features.shape
+        system = features.new_zeros(size, size)
+        system[:count], system[count:, :count] = features, features[:, count:].T
+        alive = self.deficits < DEAD
+        system.diagonal()[:count] += torch.where(alive, self.nugget * (1 + self.deficits / 4) ** 4, 1e12)
+        system.diagonal()[count:] -= 1e-9
+        return torch.linalg.inv_ex(system)[0][:, :count] * alive
+
+    def _project(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The features of z, pulled back into the nodes' ball, and a penalty in nats for leaving it."""
+        v = self.design.whiten(z)[0]
+        norm = v.norm(dim=1)
+        excess = (norm - self._radius).clamp_min(0)
+        inside = self.design.color(v * (self._radius / norm).clamp_max(1)[:, None])[0]
+        features = self._features(self._anchors[0].whiten(self._chart(inside))[0])
+        near_dead = self.deficits[features[:, : len(self.nodes)].argmax(1)] >= DEAD if self._any_dead else 0
+        return features, excess * (1.5 + excess / 4) + 20.0 * near_dead
+
+    @cached_property
+    def _any_dead(self) -> bool:
+        return bool((self.deficits >= DEAD).any())
+
+    def outside(self, z: Tensor) -> Tensor:
+        return self.design.whiten(z)[0].norm(dim=1) > self._radius
+
+    def weights(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Interpolation weights (N, n), whose rows sum to one, and the penalty (N,)."""
+        features, penalty = self._project(z)
+        return features @ self._operator, penalty
+
+    def log_likelihood(self, z: Tensor, values: Tensor) -> Tensor:
+        """The interpolant of the log-likelihoods `values` (n,) at z (N, d), less the penalty."""
+        centred, top = centre(values)
+        coefficients = self._operator @ centred
+        parts = (self._project(block) for block in z.split(max(2**19 // len(values), 256)))
+        return torch.cat([features @ coefficients - penalty for features, penalty in parts]) + top
+
+    def error(self, values: Tensor, weights: Tensor) -> Tensor:
+        """The root mean square, under `weights` (n,), of the error at each node when it is left out."""
+        square = self._operator[: len(values)]
+        residuals = (square @ centre(values)[0] / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
+        return (weights @ residuals.square()).sqrt()
+
+    def tuned(self, values: Tensor, log_posterior: Tensor, weights: Tensor) -> "Interpolator":
+        """With the chart, length and nugget that predict left-out nodes best."""
+        deficits = (log_posterior.max() - log_posterior).nan_to_num(DEAD, DEAD).clamp_max(DEAD)
+        best = replace(self, deficits=deficits)
+        least = float(best.error(values, weights))
+        charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
+        for name, options in (("chart", charts), ("length", LENGTHS), ("nugget", NUGGETS)):
+            held = getattr(best, name)
+            near = [o for k, o in enumerate(options) if name == "chart" or abs(k - options.index(held)) == 1]
+            for trial in [replace(best, **{name: option}) for option in near if option != held]:
+                error = float(trial.error(values, weights))
+                if error < least or math.isnan(least):
+                    best, least = trial, error
+        return best
+
+
+def centre(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Finite log-likelihoods relative to the largest, and the largest."""
+    top = values.max()
+    return (values - top).clamp_min(-10 * DEAD), top
+
+
+def judging_weights(log_weights: Tensor, dim: int) -> Tensor:
+    """The nodes' posterior weights, flattened until enough nodes count to judge an interpolant by."""
+    return (temper(log_weights, min((2 * dim + 4) / len(log_weights), 0.5)) * log_weights).softmax(0)

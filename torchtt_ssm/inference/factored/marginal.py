@@ -1,0 +1,94 @@
+"""The parameters' posterior: the prior times the log-likelihood interpolated from the nodes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...models.parameters import ParameterSpace
+from ...transport.fitting import LogDensity, home_in, spread
+from ...transport.preconditioners import Conditional, Linear
+from .bank import Bank
+from .interpolation import Interpolator, centre, judging_weights
+
+
+class Reading(NamedTuple):
+    """The posterior at one step, and the signs that its nodes no longer serve."""
+
+    log_evidence: float
+    error: float  # of the interpolated log-likelihood, in nats
+    outside: float  # the posterior mass beyond the nodes
+    panel_ess: float
+    state_error: float  # the posterior mean of the slices' summed squared errors
+    moments: list[float]  # means of theta and x_t, then their standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Marginal:
+    """An interpolator, and a panel of fixed points that turns its values into moments by one matrix product."""
+
+    interpolator: Interpolator
+    focus: Linear | Conditional  # the posterior when the panel was laid
+    z: Tensor  # (M, d)
+    theta: Tensor  # (M, D)
+    log_base: Tensor  # (M,) prior over proposal, over M
+
+    @classmethod
+    def lay(cls, space: ParameterSpace, interpolator: Interpolator, focus: Linear | Conditional) -> "Marginal":
+        count = panel_size(space.dim)
+        z, log_proposal = spread(focus, count, space.dim, interpolator.nodes, 1 + 0.5 / space.dim)
+        theta, log_prior = space.log_density(z)
+        log_base = log_prior - log_proposal - z.new_full((), count).log()
+        return cls(interpolator, focus, z, theta.double().nan_to_num(0.0, 0.0, 0.0), log_base)
+
+    @classmethod
+    def fit(
+        cls, space: ParameterSpace, interpolator: Interpolator, start: Linear | Conditional, bank: Bank
+    ) -> "Marginal":
+        """Tune the interpolator to the nodes' present values, and lay the panel where the posterior now is."""
+        weights = judging_weights(bank.log_weights, space.dim)
+        interpolator = interpolator.tuned(bank.log_likelihood, bank.log_prior + bank.log_likelihood, weights)
+        density = log_posterior(space, interpolator, bank)
+        return cls.lay(space, interpolator, home_in(density, start, panel_size(space.dim), rounds=8))
+
+    @cached_property
+    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
+        weights, penalty = self.interpolator.weights(self.z)
+        return weights, self.log_base - penalty, self.interpolator.outside(self.z).double()
+
+    def read(self, bank: Bank, state_mean: Tensor, state_variance: Tensor) -> Reading:
+        """`state_mean` and `state_variance` (n, m) are those of x_t at the nodes."""
+        interpolation, log_base, outside = self._tables
+        centred, top = centre(bank.log_likelihood)
+        log_weights = torch.addmv(log_base, interpolation, centred)
+        weights, judging = log_weights.softmax(0), judging_weights(bank.log_weights, self.z.shape[1])
+        mean = weights @ self.theta
+        at_nodes = weights @ interpolation
+        state = at_nodes @ state_mean
+        spread_of_state = at_nodes @ (state_variance + (state_mean - state).square())
+        signs = [
+            log_weights.logsumexp(0) + top,
+            self.interpolator.error(bank.log_likelihood, judging),
+            weights @ outside,
+            1 / (len(weights) * weights @ weights),
+            judging @ bank.errors,
+        ]
+        variances = torch.cat([weights @ (self.theta - mean).square(), spread_of_state.clamp_min(0)])
+        values = torch.cat([torch.stack(signs), mean, state, variances.sqrt()]).tolist()
+        return Reading._make([*values[:5], values[5:]])
+
+
+def panel_size(dim: int) -> int:
+    return 1024 * min(2 ** max(dim - 2, 0), 8)
+
+
+def log_posterior(space: ParameterSpace, interpolator: Interpolator, bank: Bank) -> LogDensity:
+    """log p(z, y_1..y_t)."""
+
+    def density(z: Tensor) -> Tensor:
+        value = space.log_density(z)[1] + interpolator.log_likelihood(z, bank.log_likelihood)
+        return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    return density

@@ -1,0 +1,122 @@
+"""The density that one step approximates: p(x_{t-1} | theta) f(x_t | x_{t-1}, theta) g(y_t | x_t, theta)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...models import laws
+from ...models.base import Parameters
+from ...models.bound import BoundModel, finite
+from ..recursion import Datum
+from .frames import Frames, gaussians, weighted_moments
+from .slices import ALL, CLOUD_POINTS, Slice
+
+CPU_POINTS = 2**15  # of one coordinate; larger batches fall out of the cache
+
+
+class Prediction(NamedTuple):
+    """Weighted draws of (x_t, x_{t-1}) before y_t is seen."""
+
+    points: Tensor  # (n, Q, 2m)
+    weights: Tensor  # (n, Q)
+    frames: Frames
+    noisy: bool  # whether the frames rest on random draws
+    log_prior: Tensor  # (n, Q): the target without its likelihood
+    log_likelihood: Tensor  # (n, Q), possibly NaN
+    law: Any  # of y_t at these points, or None if it is missing
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The target at each of the nodes `theta` (n, D). `previous` is None at the first step."""
+
+    model: BoundModel
+    theta: Tensor
+    previous: Slice | None
+    datum: Datum
+    batch: int  # the most points to evaluate at once
+    swapped: bool = False  # whether points are (x_{t-1}, x_t) in place of (x_t, x_{t-1})
+
+    def _parameters(self, rows: Tensor | slice, repeats: int) -> Parameters:
+        theta = self.theta[rows]
+        return self.model.parameters.view(theta[:, None].expand(-1, repeats, -1).flatten(0, 1))
+
+    def _log_previous(self, x: Tensor, rows: Tensor | slice, p: Parameters) -> Tensor:
+        if self.previous is not None:
+            return self.previous.log_prob(x, rows)
+        return self.model.score(self.model.initial(p), x.flatten(0, 1), 0).view(x.shape[:2])
+
+    def __call__(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
+        """The log target (B, K) at points (B, K, 2m) of the nodes `rows`, or of all nodes."""
+        count, size, dim = points.shape
+        batch = min(self.batch, CPU_POINTS * 2 // dim) if points.device.type == "cpu" else self.batch
+        step = max(batch // size, 1)
+        if step >= count:
+            return self._evaluate(points, ALL if rows is None else rows)
+        blocks = [slice(low, low + step) for low in range(0, count, step)]
+        return torch.cat([self._evaluate(points[block], block if rows is None else rows[block]) for block in blocks])
+
+    def _evaluate(self, points: Tensor, rows: Tensor | slice) -> Tensor:
+        model, step, p = self.model, self.datum.step, self._parameters(rows, points.shape[1])
+        x, before = points.chunk(2, -1)[:: -1 if self.swapped else 1]
+        x, before = x.flatten(0, 1).contiguous(), before.contiguous()
+        value = model.score(model.transition(before.flatten(0, 1), p, step), x, step.t)
+        value = value + self.datum.log_likelihood(model, x, p)
+        return finite(value.view(points.shape[:2]) + self._log_previous(before, rows, p))
+
+    def on_product(self, first: Tensor, second: Tensor) -> Tensor:
+        """The log target (n, len(first), len(second)) on a grid of scalar states that all nodes share.
+
+        The model builds its laws once for each grid line, and only their `log_prob` sees the whole grid.
+        """
+        x, before = (second, first) if self.swapped else (first, second)
+        model, step, count = self.model, self.datum.step, len(self.theta)
+        likelihood = self.datum.log_likelihood(model, x.repeat(count)[:, None], self._parameters(ALL, len(x)))
+        p, lines = self._parameters(ALL, len(before)), before.repeat(count)[:, None]
+        law = model.transition(lines, p, step)
+        previous = self._log_previous(lines.view(count, -1, 1), ALL, p).flatten()
+        if isinstance(law, torch.distributions.Distribution) and law.batch_shape[:1] == (len(lines),):
+            chunks = x.split(max(4 * CPU_POINTS // len(lines), 1) if x.device.type == "cpu" else len(x))
+            parts = [model.score(law, chunk[:, None, None].expand(-1, len(lines), 1), step.t) for chunk in chunks]
+        else:
+            parts = [model.score(law, value.expand(len(lines), 1), step.t)[None] for value in x]
+        value = torch.cat(parts).add_(previous).view(len(x), count, -1).transpose(0, 1) + likelihood.view(count, -1, 1)
+        return finite(value.mT if self.swapped else value)
+
+    def predict(self, cloud: tuple[Tensor, Tensor] | None) -> Prediction:
+        """Push the previous slice's cloud, or draws of x_0, through the transition."""
+        model, step, count = self.model, self.datum.step, len(self.theta)
+        size = max(CLOUD_POINTS // count, 64 * model.state_dim) if cloud is None else cloud[1].shape[1]
+        p = self._parameters(ALL, size)
+        if cloud is None:
+            start = model.draw(model.initial(p), count * size, 0).view(count, size, -1)
+            cloud = start, start.new_full((count, size), 1 / size)
+        before, weights = cloud
+        law = model.transition(before.flatten(0, 1), p, step)
+        x = model.draw(law, count * size, step.t)
+        stated = laws.moments(law) if model.states(step.t).free else None
+        if stated is None:
+            centre, variance = x, torch.zeros_like(x)
+        else:
+            known = (stated[0] + stated[1]).isfinite()
+            centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], 0.0).expand_as(x)
+        frames = _predicted_frames(centre.view_as(before), variance.reshape(before.shape), before, weights)
+        log_prior = model.score(law, x, step.t).view_as(weights) + self._log_previous(before, ALL, p)
+        observed = None if self.datum.empty else model.observation(x, p, step)
+        y = self.datum.y.expand(len(x), -1)
+        likelihood = x.new_zeros(len(x)) if observed is None else laws.score(observed, y, self.datum.present)
+        points, noisy = torch.cat([x.view_as(before), before], -1), stated is None or self.previous is None
+        return Prediction(points, weights, frames, noisy, log_prior, likelihood.view_as(weights), observed)
+
+
+def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights: Tensor) -> Frames:
+    """Moments of the prediction, leaving out the points that a flow has thrown far away."""
+    distance = (centre - centre.nanmedian(1, keepdim=True).values).abs()
+    tame = (distance <= 12 * (distance + variance.sqrt()).nanmedian(1, keepdim=True).values).all(-1, keepdim=True)
+    weights = weights * tame[..., 0]
+    weights = weights / weights.sum(1, keepdim=True)
+    mean, covariance = weighted_moments(torch.where(tame, torch.cat([centre, before], -1), 0.0), weights)
+    noise = (weights[:, None] @ torch.where(tame, variance, 0.0))[:, 0]
+    return gaussians(mean, covariance + torch.diag_embed(torch.cat([noise, torch.zeros_like(noise)], 1)))

@@ -1,0 +1,131 @@
+"""Whole paths with importance weights: Algorithm 4 of Zhao and Cui."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..models import laws
+from ..models.base import StateSpaceModel
+from ..models.bound import finite
+from ..models.parameters import ParameterSpace
+from ..transport import weights as importance
+from ..transport.points import Uniforms
+from .recursion import Datum, Problem, Recursion
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Weighted draws in natural units: `values` (N, ...), and `weights` (N,) that sum to one."""
+
+    values: Tensor
+    weights: Tensor
+
+    def _average(self, values: Tensor) -> Tensor:
+        counted = (self.weights > 0).view(-1, *[1] * (values.dim() - 1))
+        return torch.tensordot(self.weights, torch.where(counted, values.double(), 0.0), 1)
+
+    @property
+    def mean(self) -> Tensor:
+        return self._average(self.values)
+
+    @property
+    def sd(self) -> Tensor:
+        return self._average((self.values - self.mean).square()).sqrt()
+
+    def quantile(self, q: Any) -> Tensor:
+        """Quantiles at one level or several; several add a leading axis."""
+        levels = torch.as_tensor(q, dtype=self.weights.dtype, device=self.weights.device)
+        if not bool(((levels >= 0) & (levels <= 1)).all()):
+            raise ValueError(f"quantile levels must lie in [0, 1], got {q}")
+        found = importance.quantiles(self.values, self.weights, levels.flatten())
+        return found.view(*levels.shape, *self.values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Paths:
+    """Draws of (theta, x_0..x_T) in natural units, not resampled.
+
+    Attributes:
+        theta: (N, D), in the order of the prior.
+        states: (N, T + 1, m).
+        log_proposal: (N,) the normalised log-density that each was drawn from.
+        log_weights: (N,) the model's joint log-density less `log_proposal`.
+        invalid: How many paths have weight zero because that density was NaN or +inf.
+    """
+
+    theta: Tensor
+    states: Tensor
+    log_proposal: Tensor
+    log_weights: Tensor
+    invalid: int = 0
+
+    @property
+    def weights(self) -> Tensor:
+        return self.log_weights.softmax(0)
+
+    @property
+    def ess(self) -> float:
+        """The effective sample size, as a fraction of the number of paths."""
+        return float(importance.ess(self.log_weights))
+
+    @property
+    def log_evidence(self) -> float:
+        """The log of the mean weight."""
+        return float(importance.log_mean(self.log_weights))
+
+    def parameters(self) -> Draws:
+        return Draws(self.theta, self.weights)
+
+    def smoothing(self, t: int | None = None) -> Draws:
+        """x_t given the whole series, (N, m); without `t`, every step from 0, (N, T + 1, m)."""
+        if t is not None and not 0 <= t < self.states.shape[1]:
+            raise ValueError(f"t must be a step from 0 to {self.states.shape[1] - 1}, got {t}")
+        return Draws(self.states if t is None else self.states[:, t], self.weights)
+
+    @classmethod
+    def join(cls, parts: "list[Paths]") -> "Paths":
+        fields = ("theta", "states", "log_proposal", "log_weights")
+        theta, states, log_proposal, log_weights = (
+            torch.cat([getattr(part, name) for part in parts]) for name in fields
+        )
+        return cls(theta, states, log_proposal, log_weights, sum(part.invalid for part in parts))
+
+
+def log_joint_of_states(
+    module: StateSpaceModel, space: ParameterSpace, data: "list[Datum] | Any", theta: Tensor, states: Tensor
+) -> Tensor:
+    """log p(x_0..x_T, y_1..y_T | theta), (N,) in float64, in natural units. Differentiable in the module's weights."""
+    p, rows = space.view(theta), states.transpose(0, 1).contiguous().unbind(0)
+    total = laws.score(module.initial(p), rows[0]).double()
+    for datum, before, x in zip(data, rows, rows[1:], strict=False):
+        total = total + laws.score(module.transition(before, p, datum.step), x)
+        if not datum.empty:
+            total = total + laws.score(module.observation(x, p, datum.step), datum.y.expand(len(x), -1), datum.present)
+    return total
+
+
+def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
+    if not problem.settings.keep_history:
+        raise ValueError("paths need every step's train, and keep_history is off")
+    rows = problem.rows(2048 + 8 * problem.model.state_dim**2)
+    return Paths.join([_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)])
+
+
+def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
+    model, uniforms = problem.model, Uniforms(count, problem.model.device, sobol=sobol)
+    z, x, log_proposal = state.sample(problem, uniforms)
+    theta, log_jacobian = model.parameters.constrain(z)
+    log_proposal, backward = log_proposal - log_jacobian, state.backward(problem, z)
+    states = x.new_empty(state.t + 1, count, model.state_dim)
+    for t in range(state.t, -1, -1):
+        states[t], log_jacobian = model.states(t).constrain(x)
+        log_proposal = log_proposal - log_jacobian
+        if t:
+            x, log_density = backward(t, x, uniforms.take(model.state_dim))
+            log_proposal = log_proposal + log_density
+    states = states.transpose(0, 1)
+    log_joint = log_joint_of_states(model.module, model.parameters, problem.data, theta, states)
+    log_weights = log_joint + model.parameters.log_prior(theta) - log_proposal
+    return Paths(theta, states, log_proposal, finite(log_weights), int((~(log_weights < torch.inf)).sum()))

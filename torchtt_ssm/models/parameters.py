@@ -1,0 +1,112 @@
+"""The parameter vector: its layout, its prior and its unconstrained coordinates."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import laws
+from .base import ModelError, Parameters, StateSpaceModel
+from .supports import Box, Simplex, coordinates
+
+MAX_PARAMETERS = 24
+
+
+class ParameterSpace:
+    """Natural values are `theta` (N, len(names)); unconstrained ones are `z` (N, dim)."""
+
+    def __init__(self, model: StateSpaceModel, like: Tensor) -> None:
+        self._prior, self._like = model.prior(), like
+        if not isinstance(self._prior, Mapping):
+            raise ModelError(f"prior() must return a dict of laws by name, got {type(self._prior).__name__}")
+        self.sizes: dict[str, int] = {}
+        self._widths: list[int] = []
+        self._fixed: dict[str, Box | Simplex] = {}
+        self.names: list[str] = []
+        self.bounded: list[bool] = []  # for each coordinate of z, whether it stands for an interval
+        values: dict[str, Tensor] = {}
+        count = MAX_PARAMETERS + 1
+        for name, entry in self._prior.items():
+            law = self._law(name, values)
+            shape = law.sample().shape
+            if shape[:-1] not in ((), (count,)):
+                raise ModelError(f"prior() must give {name!r} a scalar or vector law, got shape {tuple(shape)}")
+            values[name] = laws.draw(law, count)
+            size, chart = values[name].shape[1], coordinates(law, f"the prior of {name!r}", like)
+            if law is entry:
+                self._fixed[name] = chart
+            self.sizes[name] = size
+            self._widths.append(size - isinstance(chart, Simplex))
+            interval = isinstance(chart, Box) and chart.low is not None and chart.high is not None
+            self.bounded += [interval] * self._widths[-1]
+            self.names += [name] if size == 1 else [f"{name}[{j}]" for j in range(size)]
+        self.dim = sum(self._widths)
+        if self.dim > MAX_PARAMETERS:
+            raise ModelError(
+                f"prior() has {self.dim} coordinates; the limit is {MAX_PARAMETERS}. Train the rest as nn.Parameter"
+            )
+
+    def _law(self, name: str, earlier: Mapping[str, Tensor]) -> Any:
+        entry: Any = self._prior[name]
+        law = entry(Parameters(earlier)) if callable(entry) and not hasattr(entry, "log_prob") else entry
+        if not hasattr(law, "log_prob"):
+            raise ModelError(f"prior() must give {name!r} a law, got {type(law).__name__}")
+        return law
+
+    def _chart(self, name: str, law: Any) -> Box | Simplex:
+        return self._fixed.get(name) or coordinates(law, name, self._like)
+
+    def _join(self, blocks: Any, count: int) -> Tensor:
+        return torch.cat([self._like.new_zeros(count, 0), *blocks], 1)
+
+    def _split(self, theta: Tensor) -> dict[str, Tensor]:
+        return dict(zip(self.sizes, theta.split(list(self.sizes.values()), 1) if self.sizes else (), strict=True))
+
+    def view(self, theta: Tensor) -> Parameters:
+        return Parameters({name: block.contiguous() for name, block in self._split(theta).items()})
+
+    def sample(self, count: int, given: Mapping[str, Any] | None = None) -> Tensor:
+        """Draws from the prior, with the `given` parameters held fixed."""
+        given = given or {}
+        values: dict[str, Tensor] = {}
+        if unknown := set(given) - set(self.sizes):
+            raise ValueError(f"the model has no parameter {sorted(unknown)[0]!r}; it has {list(self.sizes)}")
+        for name, size in self.sizes.items():
+            if name not in given:
+                values[name] = laws.draw(self._law(name, values), count)
+                continue
+            value = torch.as_tensor(given[name], dtype=self._like.dtype, device=self._like.device).flatten()
+            if len(value) != size:
+                raise ValueError(f"parameter {name!r} has {size} values, got {len(value)}")
+            values[name] = value.expand(count, size)
+        return self._join(values.values(), count)
+
+    def log_prior(self, theta: Tensor) -> Tensor:
+        """The prior's log-density (N,) in natural units, in float64."""
+        values, total = self._split(theta), theta.new_zeros(len(theta), dtype=torch.float64)
+        for name, value in values.items():
+            total = total + laws.score(self._law(name, values), value)
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def constrain(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """theta, and log |d theta / dz| (N,) in float64."""
+        values: dict[str, Tensor] = {}
+        total = z.new_zeros(len(z), dtype=torch.float64)
+        blocks = z.to(self._like.dtype).split(self._widths, 1) if self.dim else ()
+        for name, block in zip(self.sizes, blocks, strict=True):
+            values[name], log_jacobian = self._chart(name, self._law(name, values)).constrain(block)
+            total = total + log_jacobian
+        return self._join(values.values(), len(z)), total
+
+    def unconstrain(self, theta: Tensor) -> Tensor:
+        """z in float64; NaN outside the prior's support."""
+        values = self._split(theta)
+        blocks = [self._chart(name, self._law(name, values)).unconstrain(value) for name, value in values.items()]
+        return self._join(blocks, len(theta)).double()
+
+    def log_density(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """theta, and the prior's log-density (N,) of z in float64."""
+        theta, log_jacobian = self.constrain(z)
+        return theta, (self.log_prior(theta) + log_jacobian).nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -1,0 +1,88 @@
+"""Simulating a series from a model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..transport.points import seeded
+from . import laws
+from .base import StateSpaceModel, Step
+from .bound import BoundModel
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """`states` (T + 1, m) runs from x_0, and `observations` (T, n) from y_1."""
+
+    parameters: dict[str, Tensor]
+    states: Tensor
+    observations: Tensor
+
+
+def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step | None = None) -> list[Step]:
+    """The `count` steps after `last`, without their previous observations. Without `times`, stamps go up by one."""
+    t, clock = (0, None) if last is None else (last.t, last.time)
+    if times is None:
+        stamps = [(clock or 0.0) + k + 1 for k in range(count)]
+    else:
+        stamps = torch.as_tensor(times, dtype=torch.float64, device="cpu").flatten().tolist()
+    if len(stamps) != count:
+        raise ValueError(f"times must have one stamp for each of the {count} steps, got {len(stamps)}")
+    rows = None
+    if covariates is not None:
+        rows = (
+            torch.tensor(covariates, dtype=like.dtype, device=like.device)
+            if not isinstance(covariates, Tensor)
+            else covariates.to(like)
+        )
+        if rows.dim() not in (1, 2) or len(rows) != count:
+            raise ValueError(f"covariates must have one row for each of the {count} steps, got {tuple(rows.shape)}")
+        rows = rows.reshape(count, -1)
+    if last is not None and count:
+        before, now = (0 if c is None else c.shape[-1] for c in (last.covariates, rows))
+        if before != now:
+            raise ValueError(f"the steps so far had {before} covariates each, and these have {now}")
+    steps = []
+    for k, time in enumerate(stamps):
+        dt = 1.0 if clock is None else time - clock
+        if not dt > 0:
+            raise ValueError(f"time stamps must increase, but step {t + k + 1} is at {time}, after {clock}")
+        steps.append(Step(t + k + 1, time, dt, None if rows is None else rows[k].clone()))
+        clock = time
+    return steps
+
+
+def run_forward(
+    model: BoundModel, theta: Tensor, x: Tensor, steps: list[Step], previous: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """From natural states (N, m), the states (N, steps, m) and observations (N, steps, n) that follow."""
+    p, states, observations = model.parameters.view(theta), [], []
+    for blank in steps:
+        step = Step(blank.t, blank.time, blank.dt, blank.covariates, previous)
+        x = laws.draw(model.module.transition(x, p, step), len(x))
+        y = laws.draw(model.module.observation(x, p, step), len(x)).to(x.dtype)
+        states.append(x)
+        observations.append(y)
+        previous = y[0] if len(y) == 1 else y
+    return torch.stack(states, 1), torch.stack(observations, 1)
+
+
+def simulate(
+    module: StateSpaceModel, count: int, parameters: Mapping[str, Any], times: Any, covariates: Any, seed: int
+) -> Simulation:
+    if count < 1:
+        raise ValueError(f"steps must be at least 1, got {count}")
+    like = torch.empty(0, dtype=torch.float64, device="cpu")
+    steps = schedule(count, times, covariates, like)
+    with torch.no_grad(), seeded(like.device, seed, "simulate"):
+        model = BoundModel(module, like.dtype, like.device, steps[0])
+        with model.context():
+            theta = model.parameters.sample(1, parameters)
+            p = model.parameters.view(theta)
+            start = laws.draw(model.initial(p), 1)
+            states, observations = run_forward(model, theta, start, steps, None)
+    values = {name: p[name][0].squeeze(0) for name in model.parameters.sizes}
+    return Simulation(values, torch.cat([start, states[0]]), observations[0])

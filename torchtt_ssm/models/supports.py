@@ -1,0 +1,101 @@
+"""Unconstrained coordinates, derived from the support of a law."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Independent, MixtureSameFamily, TransformedDistribution, constraints, transforms
+
+from ..tt.domains import Gaussian
+from .base import ModelError
+
+Bound = Tensor | float | None
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Element by element: the identity on the line, exp on a half-line, the normal CDF on an interval."""
+
+    low: Bound = None
+    high: Bound = None
+
+    @property
+    def free(self) -> bool:
+        return self.low is None and self.high is None
+
+    def constrain(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Natural values (N, k), and log |d natural / dz| (N,)."""
+        if self.low is None:
+            return (z, z.new_zeros(len(z))) if self.high is None else (self.high - (-z).exp(), -z.sum(1))
+        if self.high is None:
+            return self.low + z.exp(), z.sum(1)
+        margin, width = 4 * torch.finfo(z.dtype).eps, self.high - self.low
+        log_width = width.log() if isinstance(width, Tensor) else math.log(width)
+        unit = Gaussian().to_unit(z).clamp(margin, 1 - margin)
+        return self.low + width * unit, (Gaussian().log_weight(z) + log_width).sum(1)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        """NaN outside the support."""
+        if self.low is None:
+            return value if self.high is None else -(self.high - value).log()
+        if self.high is None:
+            return (value - self.low).log()
+        return Gaussian().from_unit((value - self.low) / (self.high - self.low))
+
+
+class Simplex:
+    """Stick breaking: k shares from k - 1 coordinates."""
+
+    def constrain(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        transform = transforms.StickBreakingTransform()
+        value = transform(z)
+        return value, transform.log_abs_det_jacobian(z, value)
+
+    def unconstrain(self, value: Tensor) -> Tensor:
+        return transforms.StickBreakingTransform().inv(value)
+
+
+def declared(law: Any) -> constraints.Constraint:
+    """A law's support for one element, or the real line if it states none."""
+    try:
+        support = law.support
+    except (AttributeError, NotImplementedError):
+        return constraints.real
+    while hasattr(support, "base_constraint"):
+        support = support.base_constraint
+    return support or constraints.real
+
+
+def coordinates(law: Any, owner: str, like: Tensor) -> Box | Simplex:
+    """The map from unconstrained coordinates onto the support of `law`."""
+    while isinstance(law, Independent | MixtureSameFamily):
+        law = law.base_dist if isinstance(law, Independent) else law.component_distribution
+    support = declared(law)
+    if support is constraints.simplex:
+        return Simplex()
+    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    if support.is_discrete or (low is None and high is None and support is not constraints.real):
+        raise ModelError(f"{owner} must be continuous on a line, half-line, interval or simplex, not {support}")
+    if isinstance(law, TransformedDistribution) and high is None:
+        return _image(law, owner, like) or Box(low, high)
+    return Box(low, high)
+
+
+def _image(law: TransformedDistribution, owner: str, like: Tensor) -> Box | None:
+    """The support of a shifted and scaled law, which torch reports as the whole line."""
+    base = coordinates(law.base_dist, owner, like)
+    if not isinstance(base, Box) or not isinstance(
+        law.transforms[-1] if law.transforms else 0, transforms.AffineTransform
+    ):
+        return None
+    ends = [
+        like.new_zeros(()) + (side if end is None else end)
+        for end, side in ((base.low, -math.inf), (base.high, math.inf))
+    ]
+    for transform in law.transforms:
+        ends = [transform(end) for end in ends]
+    low, high = torch.minimum(*ends), torch.maximum(*ends)
+    finite = torch.stack([low.isfinite().all(), high.isfinite().all()]).tolist()
+    return Box(low if finite[0] else None, high if finite[1] else None)

@@ -1,0 +1,116 @@
+"""Fitting a `Density` to an unnormalised log-density."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..tt.approximation import approximate
+from ..tt.bases import Basis, Hermite
+from ..tt.domains import Gaussian
+from . import weights
+from .density import Density, Layer
+from .points import Uniforms, normal_points
+from .preconditioners import Conditional, Linear, Preconditioner, best_fit
+from .squared import DEFENSIVE, SquaredTrain
+
+LogDensity = Callable[[Tensor], Tensor]
+"""Maps points (N, D) to log-densities (N,), which may be -inf but not NaN."""
+
+STRETCH = 0.25
+TEST_POINTS = 2048
+
+
+class Fit(NamedTuple):
+    density: Density
+    log_normalizer: float
+    ess: float  # of the density as a proposal for its target
+    hellinger: float
+
+
+def spread(preconditioner: Preconditioner, count: int, dim: int, like: Tensor, width: float) -> tuple[Tensor, Tensor]:
+    """Fixed points (count, dim) that follow the preconditioner, widened and with longer tails, and their density."""
+    domain = Gaussian(0.45 / math.sqrt(dim))
+    u = domain.expand(normal_points(count, dim, like.dtype, like.device))
+    x, log_slope = preconditioner.color(width * u)
+    return x, (domain.log_weight(u) + log_slope).sum(1) - dim * math.log(width)
+
+
+def home_in(log_density: LogDensity, start: Linear | Conditional, count: int, rounds: int = 60) -> Linear | Conditional:
+    """Move `start` onto a target by tempered importance sampling, until no tempering is needed."""
+    mean = (start.linear if isinstance(start, Conditional) else start).mean
+    current, settled = start, 0
+    for _ in range(rounds):
+        x, log_proposal = spread(current, count, len(mean), mean, 1.1)
+        log_weights = log_density(x) - log_proposal
+        if not bool(log_weights.isfinite().any()):
+            raise ValueError("the density is zero at every point tried; start nearer to its mass")
+        exponent = weights.temper(log_weights, 0.1)
+        reached = bool(exponent == 1)
+        current = (best_fit if reached else Linear.fit)(x, (exponent * log_weights).softmax(0))
+        settled += reached
+        if settled == 2:
+            break
+    return current
+
+
+def fit_train(
+    log_density: LogDensity,
+    preconditioner: Preconditioner,
+    bases: Sequence[Basis],
+    like: Tensor,
+    *,
+    rank: int,
+    tolerance: float,
+    sweeps: int,
+    start: Density | None = None,
+    defensive: float = DEFENSIVE,
+) -> tuple[Density, Tensor]:
+    """One squared train behind a given preconditioner, and the log of its normalising constant."""
+
+    def half_log_ratio(u: Tensor) -> Tensor:
+        x, log_slope = preconditioner.color(u)
+        reference = sum(basis.domain.log_weight(column) for basis, column in zip(bases, u.unbind(1), strict=True))
+        return (log_density(x) - log_slope.sum(1) - reference).nan_to_num(-math.inf, -math.inf, -math.inf) / 2
+
+    warm = None if start is None else start.squared.train
+    train, log_scale, _ = approximate(
+        half_log_ratio, bases, like, rank=rank, tolerance=tolerance, sweeps=sweeps, start=warm, log=True
+    )
+    log_normalizer = 2 * (log_scale.double() + train.cores[0].norm().log())
+    return Density(preconditioner, SquaredTrain.normalize(train, defensive)), log_normalizer
+
+
+def assess(log_density: LogDensity, density: Density) -> Fit:
+    """Judge a density by importance sampling from it."""
+    uniform = Uniforms(TEST_POINTS, density.like.device).take(density.squared.train.dim)
+    x, log_proposal = density.inverse(uniform)
+    log_weights = log_density(x) - log_proposal.sum(1)
+    figures = torch.stack([weights.log_mean(log_weights), weights.ess(log_weights), weights.hellinger(log_weights)])
+    return Fit(density, *figures.tolist())
+
+
+def fit_density(log_density: LogDensity, start: Linear | Conditional, target_ess: float, rank: int = 32) -> Fit:
+    """Refine the preconditioner, the basis and the number of layers until the ESS is reached. Returns the best."""
+    mean = (start.linear if isinstance(start, Conditional) else start).mean
+    dim, tolerance = len(mean), math.sqrt(1 - target_ess) / 8
+    preconditioner: Preconditioner = home_in(log_density, start, 1024 * min(2 * dim, 16))
+    sizes = {1: (48, 96), 2: (24, 48), 3: (16, 32)}.get(dim, (8, 14))
+    best: Fit | None = None
+    for size, layered in ((sizes[0], False), (sizes[1], False), (sizes[0], True), (sizes[1], True)):
+        if layered and best is not None:
+            preconditioner = Layer(best.density)
+        bases = [Hermite(size, Gaussian(0.0 if layered else STRETCH))] * dim
+        # The defensive term follows the tolerance, so that a tail which the train misses keeps its weights bounded.
+        density, _ = fit_train(
+            log_density, preconditioner, bases, mean, rank=rank, tolerance=tolerance, sweeps=3, defensive=tolerance**2
+        )
+        fit = assess(log_density, density)
+        if best is None or fit.ess > best.ess:
+            best = fit
+        if best.ess >= target_ess:
+            break
+    assert best is not None
+    return best

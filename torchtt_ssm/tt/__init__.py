@@ -1,0 +1,1 @@
+"""Functional tensor trains: bases, contraction kernels, rounding and cross approximation."""

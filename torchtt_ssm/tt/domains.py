@@ -1,0 +1,106 @@
+"""Domains: monotone maps onto the unit interval, whose slope is the weight that a basis is orthonormal under."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+class Domain(Protocol):
+    """An increasing map from a subset of the line onto (0, 1). All methods work element by element."""
+
+    def to_unit(self, x: Tensor) -> Tensor: ...
+
+    def from_unit(self, v: Tensor) -> Tensor: ...
+
+    def log_weight(self, x: Tensor) -> Tensor:
+        """The log slope of `to_unit`, so the weight integrates to one."""
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """The line, with a standard normal weight in s, where x = sinh(stretch s) / stretch."""
+
+    stretch: float = 0.0
+
+    def compress(self, x: Tensor) -> Tensor:
+        return torch.asinh(self.stretch * x) / self.stretch if self.stretch else x
+
+    def expand(self, s: Tensor) -> Tensor:
+        return torch.sinh(self.stretch * s) / self.stretch if self.stretch else s
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return 0.5 * torch.erfc(self.compress(x) * -math.sqrt(0.5))
+
+    def from_unit(self, v: Tensor) -> Tensor:
+        return self.expand(torch.special.ndtri(v))
+
+    def log_weight(self, x: Tensor) -> Tensor:
+        value = -0.5 * self.compress(x).square() - LOG_ROOT_TWO_PI
+        return value - 0.5 * torch.log1p((self.stretch * x).square()) if self.stretch else value
+
+
+@dataclass(frozen=True)
+class Bounded:
+    """An interval with a uniform weight."""
+
+    low: float = -1.0
+    high: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.low < self.high:
+            raise ValueError(f"a bounded domain needs low < high, got {self.low} and {self.high}")
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return ((x - self.low) / (self.high - self.low)).clamp(0, 1)
+
+    def from_unit(self, v: Tensor) -> Tensor:
+        return self.low + (self.high - self.low) * v
+
+    def log_weight(self, x: Tensor) -> Tensor:
+        outside = (x < self.low) | (x > self.high)
+        return torch.full_like(x, -math.log(self.high - self.low)).masked_fill(outside, -math.inf)
+
+
+@dataclass(frozen=True)
+class Algebraic:
+    """The line, mapped by x / sqrt(scale^2 + x^2)."""
+
+    scale: float = 3.0
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return 0.5 + 0.5 * x * (self.scale**2 + x.square()).rsqrt()
+
+    def from_unit(self, v: Tensor) -> Tensor:
+        return self.scale * (v - 0.5) * (v * (1 - v)).rsqrt()
+
+    def log_weight(self, x: Tensor) -> Tensor:
+        return math.log(0.5 * self.scale**2) - 1.5 * torch.log(self.scale**2 + x.square())
+
+
+@dataclass(frozen=True)
+class Tailed:
+    """The line, with a weight that is flat on (-1, 1) and has the share `tail` in each exponential tail."""
+
+    tail: float = 1 / 32
+
+    @property
+    def height(self) -> float:
+        return 0.5 - self.tail
+
+    def _decay(self, x: Tensor) -> Tensor:
+        return (x.abs() - 1).clamp_min(0) * (-self.height / self.tail)
+
+    def to_unit(self, x: Tensor) -> Tensor:
+        return 0.5 + self.height * x.clamp(-1, 1) - self.tail * x.sign() * self._decay(x).expm1()
+
+    def from_unit(self, v: Tensor) -> Tensor:
+        beyond = (torch.minimum(v, 1 - v) / self.tail).clamp_max(1).log() * (-self.tail / self.height)
+        return ((v - 0.5) / self.height).clamp(-1, 1) + (v - 0.5).sign() * beyond
+
+    def log_weight(self, x: Tensor) -> Tensor:
+        return self._decay(x) + math.log(self.height)
