@@ -1,0 +1,39 @@
+"""Sequential Bayesian learning of the states and parameters of state-space models, by tensor trains."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .inference.recursion import InferenceError
+    from .inference.verdict import ReliabilityWarning
+    from .learning.learner import SequentialLearner
+    from .learning.posterior import Posterior
+    from .models.base import ModelError, StateSpaceModel
+    from .transport.distribution import fit_transport
+
+__all__ = [
+    "InferenceError",
+    "ModelError",
+    "Posterior",
+    "ReliabilityWarning",
+    "SequentialLearner",
+    "StateSpaceModel",
+    "fit_transport",
+]
+
+# Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
+_HOMES = {
+    "InferenceError": "inference.recursion",
+    "ModelError": "models.base",
+    "Posterior": "learning.posterior",
+    "ReliabilityWarning": "inference.verdict",
+    "SequentialLearner": "learning.learner",
+    "StateSpaceModel": "models.base",
+    "fit_transport": "transport.distribution",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)

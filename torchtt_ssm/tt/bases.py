@@ -14,6 +14,8 @@ from torch import Tensor
 
 from .domains import Bounded, Domain, Gaussian
 
+NORMAL, INTERVAL = Gaussian(), Bounded()
+
 
 class Tables(NamedTuple):
     nodes: Tensor  # (size,) quadrature nodes, at which functions are interpolated
@@ -104,7 +106,7 @@ def _recurrence(family: _Family, dtype: torch.dtype, device: torch.device) -> tu
 class Hermite(Basis):
     """Hermite polynomials under a Gaussian weight: the choice for a function that has been whitened."""
 
-    domain: Gaussian = Gaussian()
+    domain: Gaussian = NORMAL
 
     @property
     def _reach(self) -> float:
@@ -132,7 +134,7 @@ class Hermite(Basis):
 class Legendre(Basis):
     """Legendre polynomials in the domain's unit coordinate."""
 
-    domain: Domain = Bounded()
+    domain: Domain = INTERVAL
 
     def __call__(self, x: Tensor) -> Tensor:
         return _Family(False, self.size)(2 * self.domain.to_unit(x) - 1)
@@ -146,7 +148,7 @@ class Legendre(Basis):
 class Fourier(Basis):
     """The cosine series in the domain's unit coordinate, which needs no periodicity."""
 
-    domain: Domain = Bounded()
+    domain: Domain = INTERVAL
 
     def __call__(self, x: Tensor) -> Tensor:
         order = torch.arange(self.size, dtype=x.dtype, device=x.device).view(-1, *[1] * x.dim())
@@ -164,7 +166,7 @@ class Lagrange(Basis):
     The pieces are not tied together, which makes the mass matrix diagonal and evaluation local.
     """
 
-    domain: Domain = Bounded()
+    domain: Domain = INTERVAL
     points: int = 8
 
     def __post_init__(self) -> None:

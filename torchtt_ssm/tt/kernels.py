@@ -19,7 +19,7 @@ def contract(left: Tensor, functions: Tensor, core: Tensor) -> Tensor:
     if following < size:
         mixed = core.transpose(1, 2).reshape(-1, size) @ functions
         return mixed.view(rank, following, -1).mul_(left[:, None]).sum(0)
-    return core.reshape(-1, following).T @ (left[:, None] * functions).view(rank * size, -1)
+    return core.reshape(-1, following).T @ (left.contiguous()[:, None] * functions).flatten(0, 1)
 
 
 def reverse(cores: Sequence[Tensor]) -> list[Tensor]:

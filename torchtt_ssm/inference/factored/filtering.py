@@ -10,7 +10,7 @@ from torch import Tensor
 from ..settings import Settings
 from . import fitting
 from .fitting import Errors, Fit
-from .frames import locate
+from .frames import Frames, locate
 from .target import Prediction, Target
 
 SMOOTH_SIZES = {1: (6, 8, 10, 12, 16, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
@@ -62,7 +62,9 @@ class _Search:
         self.sizes = sizes[:1] if settings.basis_size else sizes
         self.box_sizes = (settings.basis_size,) if settings.basis_size else PIECEWISE_SIZES
         self.ranks = (settings.rank,) if settings.rank else (SCALAR_RANK,) if self.scalar else RANKS
-        self.start, self._frames, self._box = target.previous, None, None
+        self.start = target.previous
+        self._frames: Frames | None = None
+        self._box: Tensor | None = None
 
     def clamp(self, level: Resolution) -> Resolution:
         smooth, piecewise = min(level.smooth, len(self.sizes) - 1), min(level.piecewise, len(self.box_sizes) - 1)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -105,7 +106,8 @@ class Interpolator:
         best = replace(self, deficits=deficits)
         least = float(best.error(values, weights))
         charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
-        for name, options in (("chart", charts), ("length", LENGTHS), ("nugget", NUGGETS)):
+        ladders: tuple[tuple[str, Any], ...] = (("chart", charts), ("length", LENGTHS), ("nugget", NUGGETS))
+        for name, options in ladders:
             held = getattr(best, name)
             near = [o for k, o in enumerate(options) if name == "chart" or abs(k - options.index(held)) == 1]
             for trial in [replace(best, **{name: option}) for option in near if option != held]:

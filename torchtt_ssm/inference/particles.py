@@ -1,0 +1,48 @@
+"""The accompanying particle filter: Algorithm 3 of Zhao and Cui, with adaptive systematic resampling."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..models.bound import finite
+from ..transport import weights
+from ..transport.points import Uniforms
+from .recursion import Problem, Recursion
+
+RESAMPLE_BELOW = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Particles:
+    """Unconstrained z (N, d) and x_t (N, m). The mean of exp(`log_weights`) estimates the evidence without bias.
+
+    The parameters never move, so over a long series resampling leaves few distinct ones.
+    """
+
+    z: Tensor
+    x: Tensor
+    log_weights: Tensor
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Particles":
+        model, count = problem.model, problem.settings.particles
+        theta = model.parameters.sample(count)
+        x = model.draw(model.initial(model.parameters.view(theta)), count, 0)
+        return cls(model.parameters.unconstrain(theta), x, x.new_zeros(count, dtype=torch.float64))
+
+    def advance(self, problem: Problem, state: Recursion) -> "Particles":
+        """Move to the step that `state` has just absorbed, proposing from its train."""
+        model, datum, count = problem.model, problem.data[state.t - 1], len(self.z)
+        resample = weights.ess(self.log_weights) < RESAMPLE_BELOW
+        ancestors = weights.systematic(self.log_weights.softmax(0), count)
+        ancestors = torch.where(resample, ancestors, torch.arange(count, device=model.device))
+        log_weights = torch.where(resample, weights.log_mean(self.log_weights), self.log_weights)
+        z, before = self.z[ancestors], self.x[ancestors]
+        uniform = Uniforms(count, model.device, sobol=problem.settings.sobol).take(model.state_dim)
+        x, log_proposal = state.forward(problem, z)(state.t, before, uniform)
+        p = model.parameters.view(model.parameters.constrain(z)[0])
+        log_target = model.score(model.transition(before, p, datum.step), x, state.t) + datum.log_likelihood(
+            model, x, p
+        )
+        return Particles(z, x, finite(log_weights + log_target - log_proposal))

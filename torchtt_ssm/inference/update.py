@@ -1,0 +1,41 @@
+"""One update: from a state and the next observation, a new state and its diagnostics."""
+
+import time
+from dataclasses import dataclass, replace
+
+import torch
+
+from ..transport import weights
+from ..transport.points import seeded
+from .factored.state import Factored
+from .particles import Particles
+from .recursion import Diagnostics, Problem, Recursion
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Everything that an update changes. Randomness depends on the seed and the step alone, so none is stored."""
+
+    recursion: Recursion
+    particles: Particles | None = None
+
+
+def _first(problem: Problem) -> Recursion:
+    return Factored.start(problem)
+
+
+def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
+    """Absorb the step after `state`, or the first step."""
+    began, model = time.perf_counter(), problem.model
+    t = 1 if state is None else state.recursion.t + 1
+    with torch.no_grad(), model.context(), seeded(model.device, problem.seed, "update", t):
+        if state is None:
+            state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
+        recursion, diagnostics = state.recursion.advance(problem)
+        particles = None if state.particles is None else state.particles.advance(problem, recursion)
+    if particles is not None:
+        ess, evidence = torch.stack(
+            [weights.ess(particles.log_weights), weights.log_mean(particles.log_weights)]
+        ).tolist()
+        diagnostics = replace(diagnostics, particle_ess=ess, particle_log_evidence=evidence)
+    return State(recursion, particles), replace(diagnostics, seconds=time.perf_counter() - began)

@@ -1,0 +1,105 @@
+"""Whether a posterior can be trusted, judged by the weights of whole paths."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from ..transport.weights import pareto_k
+from .paths import Paths
+from .recursion import Diagnostics, Problem, Recursion
+
+LEAST_ESS = 0.3
+LEAST_EFFECTIVE_PATHS = 50
+PARETO_LIMIT = 0.7
+HEAVY_WEIGHT = 10.0  # times the mean; a tail that has no such weight is harmless, whatever its shape
+EVIDENCE_LIMIT = 0.25
+ONLINE_EVIDENCE_LIMIT = 0.5
+INVALID_LIMIT = 0.01
+
+
+class ReliabilityWarning(UserWarning):
+    """The posterior, or a part of the run, should not be trusted."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """The judgement of a posterior. The figures are None where there are no paths.
+
+    Attributes:
+        reliable: Whether the weighted paths can be trusted.
+        ess: Their effective sample size, as a fraction.
+        pareto_k: The shape of their weights' upper tail.
+        evidence_gap: The log of their mean weight, less the trains' own log evidence.
+        reasons: Why they cannot be trusted, with what to change; empty if they can.
+        notes: Lesser findings, which leave `reliable` as it is.
+    """
+
+    reliable: bool
+    ess: float | None = None
+    pareto_k: float | None = None
+    evidence_gap: float | None = None
+    reasons: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return "\n".join(
+            ["reliable" if self.reliable else "NOT reliable", *(f"- {line}" for line in self.reasons + self.notes)]
+        )
+
+
+def _remedy(problem: Problem) -> str:
+    settings = problem.settings
+    fixed = [name for name in ("rank", "basis", "basis_size", "sweeps") if getattr(settings, name) is not None]
+    if settings.preconditioner != "auto":
+        fixed.append("preconditioner")
+    if fixed:
+        return f"Leave {' and '.join(fixed)} to adapt, or raise budget"
+    return "Raise budget or target_ess, and check that the model fits the data (outliers, a change of regime)"
+
+
+def _steps(steps: Sequence[int]) -> str:
+    return f"step {steps[0]}" if len(steps) == 1 else f"{len(steps)} steps from {steps[0]} to {steps[-1]}"
+
+
+def _online_notes(history: Sequence[Diagnostics]) -> list[str]:
+    notes = []
+    if unsettled := [row.t for row in history if not row.settled]:
+        notes.append(f"the step-by-step estimates at {_steps(unsettled)} had a large measured error")
+    if invalid := [row.t for row in history if row.invalid > INVALID_LIMIT / 10]:
+        notes.append(
+            f"the model's density was NaN or +inf, and taken as zero, on part of the prediction at {_steps(invalid)}"
+        )
+    return notes
+
+
+def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], paths: Paths | None) -> Verdict:
+    notes = _online_notes(history)
+    if paths is None:
+        cause = "algorithm 'basic' has no sampler" if problem.settings.algorithm == "basic" else "keep_history is off"
+        reason = f"nothing checks this result, as {cause}; run with the default to get a verdict"
+        return Verdict(reliable=False, reasons=(reason, *state.doubts(problem)), notes=tuple(notes))
+    count, ess, k = len(paths.log_weights), paths.ess, pareto_k(paths.log_weights)
+    gap, remedy = paths.log_evidence - state.log_evidence, _remedy(problem)
+    noise = math.sqrt(max(1 / max(ess, LEAST_ESS) - 1, 0) / count)
+    reasons = state.doubts(problem)
+    if not ess >= LEAST_ESS:
+        reasons.append(f"path ESS is {ess:.3f}, below {LEAST_ESS}. {remedy}")
+    elif ess * count < LEAST_EFFECTIVE_PATHS:
+        reasons.append(f"{count} paths are too few to judge by. Raise samples")
+    elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < 0.8:
+        reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the trains miss mass. {remedy}")
+    if not abs(gap) <= EVIDENCE_LIMIT + 3 * noise:
+        reasons.append(f"the trains' log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
+    if paths.invalid:
+        found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"
+        (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")
+    if not reasons and ess < problem.settings.target_ess:
+        notes.append(f"path ESS is {ess:.3f}, short of target_ess {problem.settings.target_ess}; use the weights")
+    online = abs(paths.log_evidence - history[-1].log_evidence)
+    if not reasons and online > ONLINE_EVIDENCE_LIMIT:
+        notes.append(
+            f"the step-by-step log evidence ended {online:.2f} off, so trust the paths and not those estimates"
+        )
+    return Verdict(
+        reliable=not reasons, ess=ess, pareto_k=k, evidence_gap=gap, reasons=tuple(reasons), notes=tuple(notes)
+    )

@@ -1,0 +1,1 @@
+"""The sequential learner, its callbacks, and the training of networks."""
