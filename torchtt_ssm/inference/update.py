@@ -8,6 +8,7 @@ import torch
 from ..transport import weights
 from ..transport.points import seeded
 from .factored.state import Factored
+from .joint.state import Joint
 from .particles import Particles
 from .recursion import Diagnostics, Problem, Recursion
 
@@ -21,6 +22,9 @@ class State:
 
 
 def _first(problem: Problem) -> Recursion:
+    settings = problem.settings
+    if settings.algorithm == "basic" or settings.preconditioner in ("none", "linear", "tempered"):
+        return Joint()
     return Factored.start(problem)
 
 

@@ -1,0 +1,120 @@
+"""The density that one step approximates: p(theta, x_{t-1}) f(x_t | x_{t-1}, theta) g(y_t | x_t, theta)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...models import laws
+from ...models.base import Parameters
+from ...models.bound import finite
+from ...transport.density import Density, Layer
+from ...transport.fitting import spread
+from ...transport.points import normal_points
+from ..recursion import Problem
+from .signed import Signed
+
+CPU_POINTS = 2**13  # larger batches fall out of the cache
+SIGNED_SURPLUS = 8  # a weighted cloud needs more points than one that follows its density
+
+
+class Prediction(NamedTuple):
+    """One step of a bootstrap filter."""
+
+    points: Tensor  # (N, D), in the target's order
+    log_weights: Tensor  # (N,), given y_t
+    figures: Tensor  # the invalid share, then the PIT of each cell
+
+
+def cloud(density: Density | Signed, count: int, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """A quadrature rule for the marginal of the first `dim` coordinates: points, and weights that sum to one."""
+    if isinstance(density, Signed):
+        points, log_design = spread(density.preconditioner, SIGNED_SURPLUS * count, dim, like, 1.1)
+        log_size, sign = density.marginal(points)
+        weights = sign * (log_size - log_design).softmax(0)
+        return points, weights / weights.sum()
+    return Layer(density).color(normal_points(count, dim, like.dtype, like.device))[0], like.new_full(
+        (count,), 1 / count
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The target of step `t` at unconstrained points (z, x_t, x_{t-1}). `previous` is None at the first step."""
+
+    problem: Problem
+    t: int
+    previous: Density | Signed | None
+    exponents: tuple[float, float, float] = (1.0, 1.0, 1.0)  # of the three factors
+    swapped: bool = False  # whether points are (z, x_{t-1}, x_t)
+
+    @property
+    def dim(self) -> int:
+        return self.problem.model.parameters.dim + 2 * self.problem.model.state_dim
+
+    @property
+    def probes(self) -> int:
+        """The number of points behind an estimate of moments or of an error."""
+        return 2048 * 2 ** (self.dim // 12)
+
+    def _prior(self, z: Tensor, before: Tensor, p: Parameters) -> tuple[Tensor, Tensor]:
+        model, points = self.problem.model, torch.cat([z, before], 1)
+        if isinstance(self.previous, Signed):
+            return self.previous.marginal(points)
+        if self.previous is not None:
+            return self.previous.log_prob(points), z.new_ones(len(z))
+        log_prior = model.parameters.log_density(z)[1].to(z.dtype)
+        return log_prior + model.score(model.initial(p), before, 0), z.new_ones(len(z))
+
+    def _evaluate(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        model, datum = self.problem.model, self.problem.data[self.t - 1]
+        z, *states = points.split([model.parameters.dim, model.state_dim, model.state_dim], 1)
+        x, before = (state.contiguous() for state in states[:: -1 if self.swapped else 1])
+        p = model.parameters.view(model.parameters.constrain(z)[0])
+        log_prior, sign = self._prior(z, before, p)
+        log_transition = model.score(model.transition(before, p, datum.step), x, self.t)
+        a, b, c = self.exponents
+        return finite(a * log_prior + b * log_transition + c * datum.log_likelihood(model, x, p)), sign
+
+    def signed(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The log of the absolute value, and the sign, at points (N, D). Only a plain train makes it negative."""
+        rows = self.problem.rows(2048)
+        blocks = points.split(min(rows, CPU_POINTS) if points.device.type == "cpu" else rows)
+        log_size, sign = (torch.cat(part) for part in zip(*map(self._evaluate, blocks), strict=True))
+        return log_size, sign
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The log of the positive part."""
+        log_size, sign = self.signed(points)
+        return log_size.masked_fill(sign < 0, -math.inf)
+
+    def _before(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Points z and x_{t-1} that stand for the previous posterior, and their weights."""
+        model, space, count = self.problem.model, self.problem.model.parameters, self.probes
+        if self.previous is None:
+            theta = space.sample(count)
+            z = space.unconstrain(theta).nan_to_num(0.0, 40.0, -40.0).to(model.dtype)
+            return z, model.draw(model.initial(space.view(theta)), count, 0), z.new_full((count,), 1 / count)
+        points, weights = cloud(self.previous, count, space.dim + model.state_dim, model.like)
+        return points[:, : space.dim], points[:, space.dim :], weights
+
+    def predict(self) -> Prediction:
+        model, datum = self.problem.model, self.problem.data[self.t - 1]
+        z, before, weights = self._before()
+        p = model.parameters.view(model.parameters.constrain(z)[0])
+        law = model.transition(before, p, datum.step)
+        x = model.draw(law, len(z), self.t)
+        log_likelihood = datum.log_likelihood(model, x, p)
+        invalid = ~(log_likelihood + model.score(law, x, self.t) < math.inf)
+        y = datum.y.expand(len(x), -1)
+        cdf = None if datum.empty else laws.marginal_cdf(model.observation(x, p, datum.step), y)
+        pit = datum.y * math.nan if cdf is None else (weights @ cdf.nan_to_num(0.5)).clamp(0, 1) + 0 * datum.y
+        weights, points = weights.clamp_min(0), torch.cat([z, before, x] if self.swapped else [z, x, before], 1)
+        # A flow that blows up throws a few points so far that they would decide the covariance.
+        distance = (points - points.nanmedian(0).values).abs()
+        tame = (distance <= 30 * distance.nanmedian(0).values).all(1) & ~invalid
+        log_weights = finite(weights.log() + log_likelihood).masked_fill(~tame, -math.inf)
+        figures = torch.cat([(weights * invalid).sum()[None], pit])
+        return Prediction(torch.where(tame[:, None], points, 0.0), log_weights, figures)
