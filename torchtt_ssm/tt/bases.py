@@ -109,7 +109,7 @@ class Hermite(Basis):
     domain: Gaussian = NORMAL
 
     @property
-    def _reach(self) -> float:
+    def reach(self) -> float:
         """A little beyond the outermost node."""
         return max(2 * math.sqrt(self.size) - 1.2, 3.0)
 
@@ -121,12 +121,12 @@ class Hermite(Basis):
         return self.domain.expand(nodes), weights
 
     def _partition(self) -> Tensor:
-        reach = min(max(self._reach, 5.0), 7.0)
+        reach = min(max(self.reach, 5.0), 7.0)
         return self.domain.expand(_grid(-reach, reach, max(40, 5 * self.size)))
 
     def clip(self, x: Tensor) -> Tensor:
         stretch = self.domain.stretch
-        reach = math.sinh(stretch * self._reach) / stretch if stretch else self._reach
+        reach = math.sinh(stretch * self.reach) / stretch if stretch else self.reach
         return x.clamp(-reach, reach)
 
 

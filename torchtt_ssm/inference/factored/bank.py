@@ -11,6 +11,7 @@ from torch import Tensor
 from ...models import laws
 from ...transport.points import seeded
 from ..recursion import Problem
+from .belief import Belief
 from .filtering import Resolution, filter_nodes
 from .slices import Slice
 from .target import Target
@@ -42,12 +43,12 @@ class Bank:
         return self.log_prior + self.log_likelihood - self.log_design
 
     @cached_property
-    def cloud(self) -> tuple[Tensor, Tensor] | None:
-        return self.history[-1].cloud() if self.t else None
+    def belief(self) -> Belief:
+        return Belief(self.history[-1])
 
     def target(self, problem: Problem, t: int) -> Target:
         """The target of the next step, or of the latest."""
-        previous = self.history[t - self.t - 2] if t > 1 else None
+        previous = None if t == 1 else self.belief if t > self.t else Belief(self.history[-2])
         width = 64 * (problem.model.state_dim + 2)
         return Target(problem.model, self.theta, previous, problem.data[t - 1], problem.rows(width))
 
@@ -58,7 +59,7 @@ class Bank:
         t, like, settings = self.t + 1, problem.model.like, problem.settings
         target, relevance = self.target(problem, t), relevance.to(like.dtype)
         with seeded(like.device, problem.seed, "step", t):
-            prediction = target.predict(self.cloud)
+            prediction = target.predict()
             fit, errors, _, resolution = filter_nodes(
                 target, prediction, relevance, self.resolution, settings, tolerance
             )
@@ -76,6 +77,7 @@ class Bank:
         if not report:
             return bank, None
         before = (self.log_weights.softmax(0).to(like.dtype)[:, None] * prediction.weights).flatten()
+        before = before / before.sum()
         after = bank.log_weights.softmax(0).to(like.dtype)
         invalid = ~(prediction.log_likelihood + prediction.log_prior < math.inf).flatten()
         y = target.datum.y

@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from ...models.parameters import ParameterSpace
-from ...transport.fitting import home_in, spread
+from ...transport.fitting import home_in
+from ...transport.points import normal_points
 from ...transport.preconditioners import Conditional, Linear
 from ...transport.weights import temper
-from ...tt.domains import Gaussian
 from .bank import Bank
+from .interpolation import radius
 from .marginal import panel_size
 
 GROWTH = 1.6
@@ -20,11 +21,6 @@ def node_limits(dim: int) -> tuple[int, int]:
     return first, min(4 * first, 1536)
 
 
-def width(dim: int) -> float:
-    """How much wider than the posterior the nodes are spread, which is the room it has to move."""
-    return 1 + 1.5 / max(dim, 2)
-
-
 def prior_focus(space: ParameterSpace) -> Linear | Conditional:
     z = space.unconstrain(space.sample(2048)).nan_to_num(0.0, 40.0, -40.0).sort(0).values
     start = Linear.diagonal(z[1024], ((z[1723] - z[325]) / 2).clamp_min(1e-12))
@@ -32,14 +28,21 @@ def prior_focus(space: ParameterSpace) -> Linear | Conditional:
 
 
 def place(space: ParameterSpace, focus: Linear | Conditional, count: int, like: Tensor) -> tuple[Tensor, Bank, Tensor]:
-    """Nodes z around `focus`, an empty bank at them, and their weights if the posterior is about `focus`."""
-    z, log_design = spread(focus, count, space.dim, like.double(), width(space.dim))
+    """Nodes z around `focus`, an empty bank at them, and their weights if the posterior is about `focus`.
+
+    They fill a ball, more densely towards its centre: the rim gives the posterior room to move, the centre to shrink.
+    """
+    dim = space.dim
+    points = normal_points(count, dim, torch.float64, like.device)
+    norms = points.norm(dim=1)
+    power = min(1.2 * dim**-0.4, 1.0)
+    radii = radius(dim) * ((norms.argsort().argsort().double() + 0.5) / count) ** power
+    z, log_slope = focus.color(points * (radii / norms)[:, None])
+    log_ball = (1 / power - dim) * radii.log()
     theta, log_prior = space.log_density(z)
-    u, log_slope = focus.whiten(z)
-    log_weights = (Gaussian().log_weight(u) + log_slope).sum(1) - log_design
     zeros = torch.zeros_like(log_prior)
-    relevance = (0.7 * log_weights).masked_fill(log_prior.isneginf(), -torch.inf).softmax(0)
-    return z, Bank(theta, log_prior, log_design, zeros, zeros, zeros), relevance
+    relevance = (0.7 * (-0.5 * radii.square() - log_ball)).masked_fill(log_prior.isneginf(), -torch.inf).softmax(0)
+    return z, Bank(theta, log_prior, log_ball + log_slope.sum(1), zeros, zeros, zeros), relevance
 
 
 def step_towards(z: Tensor, bank: Bank) -> Linear:
@@ -47,4 +50,4 @@ def step_towards(z: Tensor, bank: Bank) -> Linear:
     count, dim = z.shape
     weights = (temper(bank.log_weights, max(0.1, (2 * dim + 2) / count)) * bank.log_weights).softmax(0)
     fitted = Linear.fit(z, 0.995 * weights + 0.005 / count)
-    return Linear(fitted.mean, fitted.root * 1.3 / width(dim))
+    return Linear(fitted.mean, 0.8 * fitted.root)

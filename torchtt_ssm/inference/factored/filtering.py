@@ -10,7 +10,7 @@ from torch import Tensor
 from ..settings import Settings
 from . import fitting
 from .fitting import Errors, Fit
-from .frames import Frames, locate
+from .frames import Frames, locate, tilt
 from .target import Prediction, Target
 
 SMOOTH_SIZES = {1: (6, 8, 10, 12, 16, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
@@ -18,7 +18,7 @@ WIDE_SIZES = (2, 3, 4, 5, 6, 8)
 FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
 PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256)
 RANKS = (6, 10, 16, 24, 36)
-SCALAR_RANK = 64
+SCALAR_RANKS = (12, 20, 32, 64)
 ATTEMPTS = 8
 RETURN_INTERVAL = 16
 PIECEWISE_EASE = 8.0
@@ -61,8 +61,9 @@ class _Search:
         )
         self.sizes = sizes[:1] if settings.basis_size else sizes
         self.box_sizes = (settings.basis_size,) if settings.basis_size else PIECEWISE_SIZES
-        self.ranks = (settings.rank,) if settings.rank else (SCALAR_RANK,) if self.scalar else RANKS
-        self.start = target.previous
+        self.ranks = (settings.rank,) if settings.rank else SCALAR_RANKS if self.scalar else RANKS
+        self.start = None if target.previous is None else target.previous.source
+        self.mild = False  # whether the frames come from `tilt`
         self._frames: Frames | None = None
         self._box: Tensor | None = None
 
@@ -73,18 +74,31 @@ class _Search:
     def goal(self, level: Resolution) -> float:
         return max(self.tolerance * (PIECEWISE_EASE if level.boxed else 1), level.floor)
 
+    def frames(self) -> Frames:
+        prediction = self.prediction
+        if self._frames is None and self.scalar and not prediction.noisy and not self.mild:
+            self._frames = tilt(self.target.log_likelihood, prediction.frames, self.relevance)
+            self.mild = self._frames is not None
+        if self._frames is None:
+            self._frames, self.mild = locate(self.target, prediction.frames, self.relevance, prediction.noisy), False
+        return self._frames
+
     def attempt(self, level: Resolution) -> tuple[Outcome, float]:
         """The outcome, and the part of its error that is due to the rank."""
-        target, relevance, rank, root = self.target, self.relevance, self.ranks[level.rank], math.sqrt(self.tolerance)
+        target, relevance, rank, root = (
+            self.target,
+            self.relevance,
+            self.ranks[-1 if level.boxed else level.rank],
+            math.sqrt(self.tolerance),
+        )
         if level.boxed:
             self._box = fitting.find_box(target, self.prediction, relevance) if self._box is None else self._box
             fit = fitting.fit_in_box(target, self._box, self.box_sizes[level.piecewise], rank, root, relevance)
         else:
-            self._frames = self._frames or locate(target, self.prediction.frames, relevance, self.prediction.noisy)
             basis, sweeps = self.settings.make_basis(self.sizes[level.smooth]), self.settings.sweeps or 2
-            fit = fitting.fit_in_frames(target, self._frames, basis, rank, sweeps, root, relevance, self.start)
+            fit = fitting.fit_in_frames(target, self.frames(), basis, rank, sweeps, root, relevance, self.start)
             self.start = fit.slice
-        errors = fitting.measure(target, fit, self.prediction)
+        errors = fitting.measure(target, fit, self.prediction, self.mild and not level.boxed)
         # A node that this observation all but rules out need not be accurate.
         gain = fit.increments - (relevance.log() + fit.increments).logsumexp(0)
         weights = relevance * (gain + 3).clamp_max(0).exp().to(relevance.dtype)
@@ -97,6 +111,8 @@ class _Search:
         level = outcome.resolution
         if level.boxed:
             return replace(level, piecewise=level.piecewise + 1) if level.piecewise + 1 < len(self.box_sizes) else None
+        if self.mild and outcome.error > 100 * self.goal(level):
+            self._frames = None
         more_rank = replace(level, rank=level.rank + 1) if level.rank + 1 < len(self.ranks) else None
         more_size = replace(level, smooth=level.smooth + 1) if level.smooth + 1 < len(self.sizes) else None
         if rank_error > outcome.error / 4 and max(outcome.fit.slice.train.ranks) >= self.ranks[level.rank]:
@@ -128,8 +144,8 @@ def filter_nodes(
     level = best.resolution
     if best.error > search.goal(level):
         return best._replace(resolution=replace(level, floor=min(2 * best.error, 0.01)))
-    level = replace(level, floor=0.9 * level.floor)
-    if len(outcomes) == 1 and best.error < search.goal(level) / 30:
+    level = replace(level, floor=0.8 * level.floor if level.floor > tolerance else 0.0)
+    if len(outcomes) == 1 and best.error < search.goal(level) / 100:
         name = "piecewise" if level.boxed else "smooth"
         level = replace(level, **{name: max(getattr(level, name) - 1, 0)})  # type: ignore[arg-type]
     return best._replace(resolution=level)

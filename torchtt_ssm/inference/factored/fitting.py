@@ -12,7 +12,7 @@ from ...transport.squared import log_weight
 from ...tt.approximation import grid, locate, nodal_cores
 from ...tt.bases import Basis, Lagrange
 from ...tt.cross import cross
-from ...tt.domains import Tailed
+from ...tt.domains import Gaussian, Tailed
 from ...tt.kernels import decompose
 from ...tt.train import Train
 from ..settings import points_per_element
@@ -148,41 +148,47 @@ def fit_swapped(target: Target, fitted: Slice, relevance: Tensor) -> Slice:
     return fit_in_frames(target, frames, basis, rank, 2, 1e-3, relevance, None).slice
 
 
-def measure(target: Target, fit: Fit, prediction: Prediction) -> Errors:
-    """Compare a slice with its target at fresh points: some drawn in its frames, and the prediction's own.
+def measure(target: Target, fit: Fit, prediction: Prediction, mild: bool) -> Errors:
+    """Compare a slice with its target at points that took no part in the fit.
 
-    The second kind is blind to the fit, so it finds the modes that the frames have missed.
+    The prediction's points are blind to the fit, so they find the modes that the frames have missed. After a `mild`
+    observation they also cover the target. Otherwise, more points are drawn in the frames.
     """
-    fitted, (count, dim) = fit.slice, fit.slice.frames.mean.shape
-    like, domain = fitted.loadings, fitted.train.bases[0].domain
-    scale = fit.increments.to(like.dtype)[:, None]
+    fitted = fit.slice
+    scale = fit.increments.to(fitted.loadings.dtype)[:, None]
+    gain = (prediction.log_likelihood - scale).clamp_max_(LARGEST_RATIO)
+    mass = (prediction.weights * gain.exp()).nan_to_num_(0.0)
+    excess = (fitted.log_prob(prediction.points) - prediction.log_prior - gain).nan_to_num_(0.0).clamp_(-3, 3)
+    missed = (mass * (excess < -2)).sum(1).clamp_max_(1)
+    if not mild:
+        mass, excess = _probe(target, fitted, scale)
+    change = (0.5 * excess).expm1_()  # of the square root
+    squared = (mass * change.square()).sum(1)
+    chi_squared = (mass * (change + change / (1 + change)).square_()).sum(1)
+    if not mild:
+        squared, chi_squared = squared + missed, chi_squared + 4 * missed
+    failed = fit.increments.isinf()
+    return Errors(
+        squared.nan_to_num_(1.0).clamp_max_(1).masked_fill_(failed, 1.0),
+        missed,
+        chi_squared.nan_to_num_(20.0).clamp_max_(20),
+    )
+
+
+def _probe(target: Target, fitted: Slice, scale: Tensor) -> tuple[Tensor, Tensor]:
+    """At random points in the frames, the mass that each stands for, and the log of the slice over its target."""
+    (count, dim), like, domain = fitted.frames.mean.shape, fitted.loadings, fitted.train.bases[0].domain
     if isinstance(domain, Tailed):
-        u = domain.from_unit(
-            torch.rand(count, max(8 * PROBES // count, 32), dim, dtype=like.dtype, device=like.device).clamp_min(1e-6)
-        )
-        importance = like.new_full((1, 1), 1 / u.shape[1])
+        shape = count, max(8 * PROBES // count, 32), dim
+        u = domain.from_unit(torch.rand(shape, dtype=like.dtype, device=like.device).clamp_min(1e-6))
+        log_reference = log_proposal = log_weight(fitted.train, u)
     else:
         width = 1 + 0.7 / dim
-        noise = torch.randn(count, max(PROBES // count, 8), dim, dtype=like.dtype, device=like.device)
-        u = width * noise
-        log_proposal = -0.5 * noise.square().sum(-1) - dim * math.log(width * math.sqrt(2 * math.pi))
-        importance = (log_weight(fitted.train, u) - log_proposal).exp() / u.shape[1]
-    volume = fitted.frames.log_volume()
-    exact = (
-        finite(target(fitted.frames.color(u)) - scale + volume - log_weight(fitted.train, u))
-        .clamp_max(LARGEST_RATIO)
-        .exp()
-    )
-    predicted = fitted.frames.whiten(prediction.points)
-    ratio, at_predicted = fitted.ratio(torch.cat([u, predicted], 1)).split([u.shape[1], predicted.shape[1]], 1)
-    inside = (importance * (exact.sqrt() - ratio.sqrt()).square()).sum(1)
-    chi_squared = (importance * (exact - ratio).square() / torch.maximum(ratio, exact / 20)).sum(1)
-
-    gain = finite(prediction.log_likelihood - scale)
-    shortfall = at_predicted.log() + log_weight(fitted.train, predicted) - volume - prediction.log_prior - gain
-    missed = (prediction.weights * gain.exp() * (shortfall < -2)).nan_to_num(0.0).sum(1).clamp_max(1)
-    return Errors(
-        (inside + missed).nan_to_num(1.0).clamp_max(1),
-        missed,
-        (chi_squared + 4 * missed).nan_to_num(20.0).clamp_max(20),
-    )
+        u = width * torch.randn(count, max(PROBES // count, 8), dim, dtype=like.dtype, device=like.device)
+        log_proposal = Gaussian().log_weight(u / width).sum(-1) - dim * math.log(width)
+        log_reference = log_weight(fitted.train, u)
+    exact = finite(target(fitted.frames.color(u)) - scale + fitted.frames.log_volume()).clamp_max(LARGEST_RATIO)
+    approximate = fitted.ratio(u).log() + log_reference
+    # Where the slice is far above its target, the same distance is expressed through the slice's own mass.
+    exact = torch.maximum(exact, approximate - 6)
+    return (exact - log_proposal).exp() / u.shape[1], (approximate - exact).nan_to_num(0.0).clamp_min(-3)

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...tt.approximation import grid
 from ...tt.bases import Hermite
 
+TILT_NODES = 16
 MOMENT_NODES = 8
 MOMENT_PASSES = 4
 NEWTON_STEPS = 12
@@ -65,7 +66,7 @@ def gaussians(mean: Tensor, covariance: Tensor) -> Frames:
     covariance = covariance + torch.diag_embed(1e-12 * covariance.diagonal(dim1=1, dim2=2))
     root, info = torch.linalg.cholesky_ex(covariance)
     root = root.to(mean.dtype)
-    usable = (info == 0) & (root.sum((1, 2)) + mean.sum(1)).isfinite()
+    usable = (info == 0) & (root[:, -1, -1] + mean.sum(1)).isfinite()
     identity = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
     return Frames(torch.where(usable[:, None], mean, 0.0), torch.where(usable[:, None, None], root, identity))
 
@@ -75,6 +76,20 @@ def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     mean = weights[:, None] @ x
     centred = (x - mean).double()
     return mean[:, 0], (centred.mT * weights[:, None]) @ centred
+
+
+def tilt(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
+    """For a scalar state, predicted frames updated as if the prediction were Gaussian; None if they move far."""
+    u, log_weights = grid((Hermite(TILT_NODES),), frames.mean.dtype, frames.mean.device)
+    weights = (log_likelihood(frames.color(u)).nan_to_num(-torch.inf) + log_weights).softmax(1)
+    mean, square = (weights @ torch.cat([u, u * u], 1)).nan_to_num(0.0).chunk(2, 1)
+    variance = square - mean.square()
+    if float(relevance @ ((mean.abs() > 2.5) | (variance < 0.25) | (variance > 2))[:, 0].to(relevance)) > NEGLIGIBLE:
+        return None
+    first, second = frames.root.unbind(2)
+    return Frames(
+        torch.addcmul(frames.mean, first, mean), torch.stack([first * variance.clamp_min(0.1).sqrt(), second], 2)
+    )
 
 
 def locate(target: LogTarget, frames: Frames, relevance: Tensor, noisy: bool) -> Frames:
@@ -87,9 +102,7 @@ def locate(target: LogTarget, frames: Frames, relevance: Tensor, noisy: bool) ->
         return _newton(target, frames, relevance, 0.05 if noisy else 0.3)
     for done in range(MOMENT_PASSES):
         inner, distance = _match_moments(target, frames)
-        far, near = (
-            (relevance * (distance > torch.stack([relevance.new_full((1,), v) for v in (2.5, 1.5)]))).sum(1).tolist()
-        )
+        far, near = (torch.stack([distance > 2.5, distance > 1.5]).to(relevance) @ relevance).tolist()
         if far > NEGLIGIBLE and not done:
             frames = _newton(target, frames, relevance, 0.5)
             continue

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ...transport.preconditioners import Conditional, Linear
-from ...transport.weights import temper
 
 LENGTHS = (0.6, 1.0, 1.6, 2.5, 4.0)
 NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5)
@@ -42,9 +41,9 @@ class Interpolator:
         scaling = Linear.fit(charted, torch.full_like(self.deficits, 1 / len(charted)))
         return scaling, scaling.whiten(charted)[0]
 
-    @cached_property
-    def _radius(self) -> Tensor:
-        return self.design.whiten(self.nodes)[0].norm(dim=1).topk(3).values[-1]
+    @property
+    def _radius(self) -> float:
+        return radius(self.nodes.shape[1])
 
     def _features(self, points: Tensor) -> Tensor:
         anchors, dim = self._anchors[1], points.shape[1]
@@ -95,9 +94,13 @@ class Interpolator:
         return torch.cat([features @ coefficients - penalty for features, penalty in parts]) + top
 
     def error(self, values: Tensor, weights: Tensor) -> Tensor:
-        """The root mean square, under `weights` (n,), of the error at each node when it is left out."""
+        """The root mean square, under `weights` (n,), of the error at each node when it is left out.
+
+        A node that would be overestimated gains weight accordingly, as it would in the interpolated posterior.
+        """
         square = self._operator[: len(values)]
         residuals = (square @ centre(values)[0] / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
+        weights = (weights.log() + (-residuals).clamp(0, 10)).softmax(0)
         return (weights @ residuals.square()).sqrt()
 
     def tuned(self, values: Tensor, log_posterior: Tensor, weights: Tensor) -> "Interpolator":
@@ -117,6 +120,11 @@ class Interpolator:
         return best
 
 
+def radius(dim: int) -> float:
+    """Of the ball that the nodes fill, in standard deviations of the posterior that they were placed for."""
+    return math.sqrt(dim) + 3.8
+
+
 def centre(values: Tensor) -> tuple[Tensor, Tensor]:
     """Finite log-likelihoods relative to the largest, and the largest."""
     top = values.max()
@@ -125,4 +133,5 @@ def centre(values: Tensor) -> tuple[Tensor, Tensor]:
 
 def judging_weights(log_weights: Tensor, dim: int) -> Tensor:
     """The nodes' posterior weights, flattened until enough nodes count to judge an interpolant by."""
-    return (temper(log_weights, min((2 * dim + 4) / len(log_weights), 0.5)) * log_weights).softmax(0)
+    best = log_weights.topk(min(2 * dim + 4, len(log_weights))).values
+    return (log_weights * (2.5 / (best[0] - best[-1]).nan_to_num(1e6, 1e6)).clamp_max(1)).softmax(0)

@@ -1,21 +1,16 @@
 """One step's density of (x_t, x_{t-1}) given theta, at the nodes and between them."""
 
 from dataclasses import dataclass
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from ...transport.points import normal_points
 from ...transport.rosenblatt import rosenblatt
 from ...transport.squared import DEFENSIVE, clip, log_weight
-from ...tt.approximation import grid
-from ...tt.bases import Basis, Hermite
 from ...tt.kernels import contract
 from ...tt.train import Train
 from .frames import Frames
 
-CLOUD_POINTS = 1536
 ALL = slice(None)
 
 
@@ -49,13 +44,6 @@ class Slice:
         u = frames.whiten(x)
         return self.ratio(u, rows).log() + log_weight(self.train, u) - frames.log_volume(0, x.shape[-1])
 
-    def cloud(self) -> tuple[Tensor, Tensor]:
-        """A quadrature for x_t at each node: points (n, Q, m) and weights (n, Q)."""
-        count, like = len(self.loadings), self.loadings
-        u, weights = _rule(self.train.bases[0], self.train.dim // 2, count, like.dtype, like.device)
-        weights = self.ratio(u.expand(count, -1, -1)) * weights
-        return self.frames.color(u), weights / weights.sum(1, keepdim=True)
-
     def blend(self, weights: Tensor) -> "Slice":
         """The slice at N other parameter values, from their interpolation weights (N, n)."""
         count, dim = self.frames.mean.shape
@@ -83,20 +71,3 @@ class Slice:
         u, log_density = rosenblatt(self.train, DEFENSIVE, clip(self.train, known), uniform, invert=True, start=start)
         x = self.frames.color(torch.cat([known, u.to(dtype)], 1).view(*shape, -1)).flatten(0, 1)
         return x[:, first:], log_density.sum(1) - self.frames.log_volume(first, x.shape[1])[:, 0]
-
-
-@lru_cache(maxsize=64)
-def _rule(basis: Basis, dim: int, nodes: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
-    """Points (Q, dim) and weights (Q,) for integrals against the weight of `basis`."""
-    count = max(CLOUD_POINTS // nodes, 24 * dim)
-    if isinstance(basis, Hermite) and dim == 1:
-        s = torch.linspace(-5.2, 5.2, max(count, 2 * basis.size), dtype=dtype, device=device)
-        return basis.domain.expand(s)[:, None], (-0.5 * s.square()).softmax(0)
-    if basis.size**dim <= 4 * count or dim == 1:
-        exact = basis if basis.size**dim >= count or not isinstance(basis, Hermite) else None
-        size = min(max(round(count ** (1 / dim)), basis.size), 24)
-        points, log_weights = grid((exact or Hermite(size, basis.domain),) * dim, dtype, device)  # type: ignore[arg-type]
-        return points, log_weights.exp()
-    points = normal_points(4 * count, dim, dtype, device)
-    log_weights = basis.domain.log_weight(points).sum(1) + 0.5 * points.square().sum(1)
-    return points, log_weights.softmax(0)

@@ -35,6 +35,7 @@ class Baseline:
     error: float = 0.0
     outside: float = 0.0
     panel_ess: float = 0.0
+    t: int = 0
     state_error: float = 0.0  # grows by each later step's error, as it was measured then
 
 
@@ -69,11 +70,11 @@ class Factored:
 
     def _step_tolerance(self, problem: Problem, t: int) -> float:
         """The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
-        return problem.settings.allowance / (16 * self.strictness * (t + 10))
+        return problem.settings.allowance / (24 * self.strictness * (t + 10))
 
     def _error_limit(self, problem: Problem) -> float:
         dim = problem.model.parameters.dim
-        return math.sqrt(problem.settings.allowance / self.strictness) * min(0.07 * dim**1.5, 1.3)
+        return math.sqrt(problem.settings.allowance / self.strictness) * min(0.1 * dim**2, 2.0)
 
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
         t = self.t + 1
@@ -110,9 +111,7 @@ class Factored:
         )
 
     def _read(self, problem: Problem) -> Reading:
-        assert self.bank.cloud is not None
-        x, weights = self.bank.cloud
-        x = problem.model.natural(x, self.t)
+        x, weights = problem.model.natural(self.bank.belief.points, self.t), self.bank.belief.weights
         mean = weights[:, None] @ x
         variance = (weights[:, None] @ (x - mean).square())[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
         mean = mean[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
@@ -154,7 +153,9 @@ class Factored:
     def _chase(self, problem: Problem, reading: Reading) -> tuple["Factored", Reading, Report | None]:
         """Replay on new nodes: nearer to the posterior while it moves, and more of them once it does not."""
         state, report, limit = self, None, self._error_limit(problem)
-        count, most = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)[1]
+        count, (least, most) = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)
+        if self.t > 3 * self.baseline.t:  # a posterior gets simpler as it narrows
+            count = max(round(count / design.GROWTH), least)
         aimed = 0
         for _ in range(MAX_REPLAYS):
             assert state.marginal is not None
@@ -163,14 +164,14 @@ class Factored:
             aimed += not lost
             before = reading.error
             state, reading, report = state._replay(problem, focus, count)
-            good = reading.error <= 0.6 * limit and reading.outside <= 0.6 * OUTSIDE_LIMIT
+            good = reading.error <= 0.75 * limit and reading.outside <= 0.6 * OUTSIDE_LIMIT
             if good or not problem.affords(state.spent, state.t) or aimed >= 3:
                 break
             if reading.outside <= OUTSIDE_LIMIT * 5 and (not lost or reading.error > before / 2):
                 if count >= most and not lost:
                     break
                 count = min(round(count * design.GROWTH), most)
-        baseline = Baseline(reading.error, reading.outside, reading.panel_ess, reading.state_error)
+        baseline = Baseline(reading.error, reading.outside, reading.panel_ess, self.t, reading.state_error)
         return replace(state, baseline=baseline), reading, report
 
     def _filter_again(self, problem: Problem, bank: Bank, relevance: Tensor) -> tuple[Bank, Report | None]:

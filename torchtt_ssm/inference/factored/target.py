@@ -1,6 +1,7 @@
 """The density that one step approximates: p(x_{t-1} | theta) f(x_t | x_{t-1}, theta) g(y_t | x_t, theta)."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
@@ -9,11 +10,21 @@ from torch import Tensor
 from ...models import laws
 from ...models.base import Parameters
 from ...models.bound import BoundModel, finite
+from ...models.parameters import ParameterSpace
 from ..recursion import Datum
+from .belief import CLOUD_POINTS, Belief
 from .frames import Frames, gaussians, weighted_moments
-from .slices import ALL, CLOUD_POINTS, Slice
+from .slices import ALL
 
+WIDENING = 1.5
 CPU_POINTS = 2**15  # of one coordinate; larger batches fall out of the cache
+
+
+def _repeat(space: ParameterSpace, theta: Tensor, repeats: int) -> Parameters:
+    return space.view(theta[:, None].expand(-1, repeats, -1).flatten(0, 1))
+
+
+_repeated = lru_cache(maxsize=16)(_repeat)  # tensors hash by identity, and the nodes last from step to step
 
 
 class Prediction(NamedTuple):
@@ -34,14 +45,19 @@ class Target:
 
     model: BoundModel
     theta: Tensor
-    previous: Slice | None
+    previous: Belief | None
     datum: Datum
     batch: int  # the most points to evaluate at once
     swapped: bool = False  # whether points are (x_{t-1}, x_t) in place of (x_t, x_{t-1})
 
     def _parameters(self, rows: Tensor | slice, repeats: int) -> Parameters:
-        theta = self.theta[rows]
-        return self.model.parameters.view(theta[:, None].expand(-1, repeats, -1).flatten(0, 1))
+        space = self.model.parameters
+        return _repeated(space, self.theta, repeats) if rows is ALL else _repeat(space, self.theta[rows], repeats)
+
+    def log_likelihood(self, x: Tensor) -> Tensor:
+        """(n, K) at states (n, K, m)."""
+        p = self._parameters(ALL, x.shape[1])
+        return self.datum.log_likelihood(self.model, x.flatten(0, 1), p).view(x.shape[:2])
 
     def _log_previous(self, x: Tensor, rows: Tensor | slice, p: Parameters) -> Tensor:
         if self.previous is not None:
@@ -73,7 +89,7 @@ class Target:
         """
         x, before = (second, first) if self.swapped else (first, second)
         model, step, count = self.model, self.datum.step, len(self.theta)
-        likelihood = self.datum.log_likelihood(model, x.repeat(count)[:, None], self._parameters(ALL, len(x)))
+        likelihood = self.log_likelihood(x.repeat(count, 1)[..., None])
         p, lines = self._parameters(ALL, len(before)), before.repeat(count)[:, None]
         law = model.transition(lines, p, step)
         previous = self._log_previous(lines.view(count, -1, 1), ALL, p).flatten()
@@ -85,30 +101,37 @@ class Target:
         value = torch.cat(parts).add_(previous).view(len(x), count, -1).transpose(0, 1) + likelihood.view(count, -1, 1)
         return finite(value.mT if self.swapped else value)
 
-    def predict(self, cloud: tuple[Tensor, Tensor] | None) -> Prediction:
-        """Push the previous slice's cloud, or draws of x_0, through the transition."""
-        model, step, count = self.model, self.datum.step, len(self.theta)
-        size = max(CLOUD_POINTS // count, 64 * model.state_dim) if cloud is None else cloud[1].shape[1]
+    def predict(self) -> Prediction:
+        """Push the previous belief's quadrature, or draws of x_0, through the transition."""
+        model, step, count, belief = self.model, self.datum.step, len(self.theta), self.previous
+        size = max(CLOUD_POINTS // count, 64 * model.state_dim) if belief is None else belief.weights.shape[1]
         p = self._parameters(ALL, size)
-        if cloud is None:
-            start = model.draw(model.initial(p), count * size, 0).view(count, size, -1)
-            cloud = start, start.new_full((count, size), 1 / size)
-        before, weights = cloud
+        if belief is None:
+            before = model.draw(model.initial(p), count * size, 0).view(count, size, -1)
+            weights, log_previous = before.new_full((count, size), 1 / size), self._log_previous(before, ALL, p)
+        else:
+            before, weights, log_previous = belief.points, belief.weights, belief.log_density
         law = model.transition(before.flatten(0, 1), p, step)
         x = model.draw(law, count * size, step.t)
+        centre, variance = x, torch.zeros_like(x)
         stated = laws.moments(law) if model.states(step.t).free else None
-        if stated is None:
-            centre, variance = x, torch.zeros_like(x)
-        else:
+        if stated is not None:
             known = (stated[0] + stated[1]).isfinite()
-            centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], 0.0).expand_as(x)
+            centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], variance)
         frames = _predicted_frames(centre.view_as(before), variance.reshape(before.shape), before, weights)
-        log_prior = model.score(law, x, step.t).view_as(weights) + self._log_previous(before, ALL, p)
+        log_transition = model.score(law, x, step.t).view_as(weights)
+        if isinstance(law, torch.distributions.Normal) and model.state_dim == 1:
+            # Wider draws reach the tails, where a fit's error lies.
+            x, drawn = torch.lerp(centre, x, WIDENING), log_transition
+            log_transition = model.score(law, x, step.t).view_as(weights)
+            weights = weights * (log_transition - drawn).nan_to_num_(0.0).exp_() * WIDENING
         observed = None if self.datum.empty else model.observation(x, p, step)
         y = self.datum.y.expand(len(x), -1)
         likelihood = x.new_zeros(len(x)) if observed is None else laws.score(observed, y, self.datum.present)
-        points, noisy = torch.cat([x.view_as(before), before], -1), stated is None or self.previous is None
-        return Prediction(points, weights, frames, noisy, log_prior, likelihood.view_as(weights), observed)
+        points, noisy = torch.cat([x.view_as(before), before], -1), stated is None or belief is None
+        return Prediction(
+            points, weights, frames, noisy, log_transition + log_previous, likelihood.view_as(weights), observed
+        )
 
 
 def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights: Tensor) -> Frames:
