@@ -6,16 +6,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .inference.recursion import InferenceError
     from .inference.verdict import ReliabilityWarning
+    from .io.series import DataError
+    from .io.storage import RunError
     from .learning.learner import SequentialLearner
     from .learning.posterior import Posterior
     from .models.base import ModelError, StateSpaceModel
     from .transport.distribution import fit_transport
 
 __all__ = [
+    "DataError",
     "InferenceError",
     "ModelError",
     "Posterior",
     "ReliabilityWarning",
+    "RunError",
     "SequentialLearner",
     "StateSpaceModel",
     "fit_transport",
@@ -23,10 +27,12 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
 _HOMES = {
+    "DataError": "io.series",
     "InferenceError": "inference.recursion",
     "ModelError": "models.base",
     "Posterior": "learning.posterior",
     "ReliabilityWarning": "inference.verdict",
+    "RunError": "io.storage",
     "SequentialLearner": "learning.learner",
     "StateSpaceModel": "models.base",
     "fit_transport": "transport.distribution",

@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, Literal, get_args, get_type_hints
+from typing import TYPE_CHECKING, Any, Literal, get_args, get_type_hints
 
-from ..tt import bases, domains
+if TYPE_CHECKING:
+    from ..tt.bases import Basis
 
 MAX_RANK = 256
 MAX_BASIS_SIZE = 1024
@@ -84,8 +85,10 @@ class Settings:
         """The variance of the paths' log weights that `target_ess` allows."""
         return -math.log(self.target_ess)
 
-    def make_basis(self, size: int) -> bases.Basis:
+    def make_basis(self, size: int) -> "Basis":
         """The basis for a whitened coordinate, with `size` functions unless `basis_size` is set."""
+        from ..tt import bases, domains  # here, so that the command line can list the settings without torch
+
         size = self.basis_size or size
         if self.basis in (None, "hermite"):
             return bases.Hermite(size)

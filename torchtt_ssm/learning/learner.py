@@ -1,82 +1,249 @@
 """The sequential learner."""
 
+import operator
+import time
 import warnings
+import weakref
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
+from lightning.fabric import Fabric
+from lightning.fabric.plugins.environments import LightningEnvironment
 
-from ..inference.recursion import Datum, Diagnostics, Problem
-from ..inference.settings import Settings
-from ..inference.update import State, update
+from ..inference.recursion import Datum, Diagnostics
 from ..inference.verdict import ReliabilityWarning
+from ..io.folder import PLOTS
 from ..io.series import Series, as_series
 from ..models.base import ModelError, StateSpaceModel
-from ..models.bound import BoundModel
-from ..transport.points import seeded
-from .posterior import Posterior
-from .rows import rows_of
+from . import results, tables
+from .devices import choose_device, choose_dtype
+from .identity import Identity
+from .posterior import Posterior, Sampler
+from .progress import Progress
+from .recorder import Recorder
+from .rows import one_row, rows_of
+from .run import Run, Setup, blaming, make_settings
+from .scalars import scalars
+
+HOOKS = ("on_step_end", "on_fit_end")
+LONG_REPLAY = 200  # steps; the run is saved before one
+
+
+class _Replays:
+    """Hears of replays. It is apart from the learner so that a posterior does not keep the learner alive."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+        self.save: weakref.WeakMethod[Any] | None = None
+
+    def __call__(self, done: int, total: int) -> None:
+        if done == 0 and total >= LONG_REPLAY and self.save is not None and (save := self.save()) is not None:
+            save()
+        self.progress.replay(done, total)
 
 
 class SequentialLearner:
-    """Learns the states and the parameters of `model`, one observation at a time."""
+    """Learns the states and the parameters of `model`, one observation at a time.
+
+    Args:
+        model: It is copied at the first step, so later changes to it have no effect.
+        out: The run folder, for the checkpoint, TensorBoard's events and the results. Without it nothing is written.
+        seed: With the data and the settings, it fixes the result.
+        device: auto, cpu, cuda or cuda:N.
+        dtype: float64 or float32.
+        callbacks: Objects with `on_step_end(learner, diagnostics)`, `on_fit_end(learner, posterior)` or both.
+        progress: Whether `fit` shows a bar, in a terminal or a notebook.
+        resume: Continue the run in `out`, if there is one. The first `fit` then takes the series from its first row.
+        overwrite: Replace the run in `out`, if there is one.
+        settings: Fields of `Settings`.
+    """
 
     def __init__(
         self,
         model: StateSpaceModel,
         *,
+        out: str | PathLike[str] | None = None,
         seed: int = 0,
-        device: str | torch.device = "cpu",
+        device: str | torch.device = "auto",
         dtype: str | torch.dtype = "float64",
-        callbacks: Any = (),
+        callbacks: Iterable[Any] = (),
         progress: bool = True,
+        resume: bool = False,
+        overwrite: bool = False,
         **settings: Any,
     ) -> None:
-        self.model, self.seed, self.settings, self._callbacks = model, seed, Settings(**settings), callbacks
-        self._like = torch.empty(0, dtype=getattr(torch, dtype) if isinstance(dtype, str) else dtype, device=device)
-        self._data: list[Datum] = []
-        self._history: list[Diagnostics] = []
-        self._problem: Problem | None = None
-        self._state: State | None = None
+        if not isinstance(model, StateSpaceModel):
+            raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
+        if resume and (overwrite or out is None):
+            raise ValueError("resume needs out, and cannot go with overwrite")
+        callbacks = list(callbacks)
+        for callback in callbacks:
+            if isinstance(callback, type) or not any(hasattr(callback, hook) for hook in HOOKS):
+                raise TypeError(f"a callback must be an object with {' or '.join(HOOKS)}, got {callback!r}")
+        self.model, self.seed, self.settings = model, operator.index(seed), make_settings(settings)
+        like = torch.empty(0, dtype=choose_dtype(dtype), device=choose_device(device))
+        self._progress = Progress(progress)
+        replays = _Replays(self._progress)
+        self._setup = Setup(model, self.settings, self.seed, like, replays)
+        self._recorder = None if out is None else Recorder(Path(out), self._setup, resume, overwrite)
+        self._fabric = Fabric(
+            accelerator=like.device.type,
+            devices=[like.device.index] if like.is_cuda else 1,
+            plugins=LightningEnvironment(),  # a learner is one process, also inside a job of many
+            callbacks=callbacks,
+            loggers=self._recorder,
+        )
+        self._run: Run | None = None
+        self._posterior: Posterior | None = None
+        self._sampler: Sampler = Posterior._draw
+        self._expects_whole = resume
+        if self._recorder is not None:
+            self._run = self._recorder.restore(like.device) if resume else None
+            replays.save = weakref.WeakMethod(self._recorder.save)
+            weakref.finalize(self, self._recorder.abandon)
 
     @property
     def t(self) -> int:
-        return len(self._history)
+        """The number of steps so far."""
+        return 0 if self._run is None else self._run.t
 
     @property
     def posterior(self) -> Posterior:
-        if self._problem is None or self._state is None:
-            raise ValueError("there is no posterior before the first observation; call fit or update")
-        return Posterior(self._problem, self._state.recursion, self._history)
+        """The online posterior after the latest step. Its `verdict` says whether to trust it."""
+        if self._posterior is None or self._posterior.t != self.t:
+            self._posterior = self._started().posterior()
+        return self._posterior
 
-    def _absorb(self, series: Series) -> None:
-        for datum in rows_of(series, self._like, self._data[-1] if self._data else None):
-            if self._problem is None:
-                with seeded(self._like.device, self.seed, "bind"):
-                    model = BoundModel(self.model, self._like.dtype, self._like.device, datum.step)
-                self._problem = Problem(model, self.settings, self._data, self.seed)
-            if len(datum.y) != self._problem.model.observation_dim:
-                raise ModelError(
-                    f"observation() must return a law of shape (N, {len(datum.y)}) to match the data's columns, "
-                    f"got (N, {self._problem.model.observation_dim})"
-                )
-            self._data.append(datum)
-            try:
-                self._state, diagnostics = update(self._problem, self._state)
-                self._history.append(diagnostics)
-            finally:
-                del self._data[self.t :]
-            for callback in self._callbacks:
-                callback.on_step_end(learner=self, diagnostics=diagnostics)
+    def update(self, y: Any, *, time: Any = None, covariates: Any = None) -> Diagnostics:
+        """Take one step. If the data, the model or the inference fails, the learner is as it was.
 
-    def update(self, y: Any, *, time: float | None = None, covariates: Any = None) -> Diagnostics:
-        row = None if covariates is None else np.reshape(covariates, (1, -1))
-        self._absorb(as_series(np.reshape(y, (1, -1)), times=None if time is None else [time], covariates=row))
-        return self._history[-1]
+        Args:
+            y: A number, or n of them as a list, array, tensor or pandas row. NaN is missing.
+            time: A number or a date. By default, the label of a pandas row. Give every step a stamp, or none.
+            covariates: This step's known inputs.
+        """
+        stamped = self.t > 0 and self._started().header.kind != "none"
+        ((datum, label),) = self._prepare(one_row(y, time, covariates, None if stamped else self.t), whole=False)
+        with self._saving_on_failure():
+            return self._step(datum, label)
 
-    def fit(self, data: Any, *, times: Any = None, covariates: Any = None) -> Posterior:
-        self._absorb(as_series(data, times=times, covariates=covariates))
-        posterior = self.posterior._refined()
+    def fit(self, data: Any = None, *, times: Any = None, covariates: Any = None) -> Posterior:
+        """Take a step for each row of `data`, refine the posterior if it needs it, and write the results.
+
+        Refinement leaves the online state alone, so more steps can follow. Without `data`, no step is taken.
+
+        Args:
+            data: (T,) or (T, n), as a list, array, tensor or pandas object. NaN is missing.
+            times: T numbers or dates, in place of a pandas index.
+            covariates: (T,) or (T, k) known inputs.
+
+        Warns:
+            ReliabilityWarning: The posterior should not be trusted.
+        """
+        rows = []
+        if data is not None:
+            rows = self._prepare(as_series(data, times=times, covariates=covariates), self._expects_whole)
+        with self._saving_on_failure():
+            with self._progress.showing(self.t, self.t + len(rows)):
+                for datum, label in rows:
+                    self._progress.step(self._step(datum, label))
+                self._progress.finishing()
+                posterior = self._refine()
+            self._publish(posterior)
+            self._expects_whole &= data is None
+            self._fabric.call("on_fit_end", learner=self, posterior=posterior)
+        self.close()
         if not posterior.verdict.reliable:
             warnings.warn(str(posterior.verdict), ReliabilityWarning, stacklevel=2)
         return posterior
+
+    def log(self, values: Mapping[str, Any]) -> None:
+        """Add scalars to TensorBoard at the latest step. Without `out` they are dropped."""
+        self._fabric.log_dict({str(tag): float(value) for tag, value in values.items()}, self.t)
+        if self._recorder is not None and self.t:
+            self._recorder.open()
+            self._recorder.save_soon()
+
+    def close(self) -> None:
+        """Save now, and let another learner use the run folder. `fit` ends with this; more steps may follow."""
+        if self._recorder is not None:
+            self._recorder.close()
+
+    def _describe(self, config: Mapping[str, Any]) -> None:
+        """Add what only the caller knows, such as the source of the data, to the run's config.yaml."""
+        for logger in self._fabric.loggers:
+            logger.log_hyperparams(dict(config))
+
+    def _started(self) -> Run:
+        if self._run is None or not self._run.t:
+            raise ValueError("there is no posterior before the first observation; give one to fit or update")
+        return self._run
+
+    def _prepare(self, series: Series, whole: bool) -> list[tuple[Datum, float]]:
+        """The steps to take for `series`. It changes no file."""
+        if self.t:
+            return self._started().new_rows(series, whole)
+        rows = rows_of(series, self._setup.like)
+        self._run = run = Run.start(self._setup, series, rows[0])
+        if self._recorder is not None:
+            tables.check_names(run.problem.model)
+            with blaming(1):
+                self._recorder.identity = Identity.of(run.problem.model, rows[0].step)
+        return list(zip(rows, run.header.labels(series, 0), strict=True))
+
+    @contextmanager
+    def _saving_on_failure(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
+    def _step(self, datum: Datum, label: float) -> Diagnostics:
+        run, recorder, began = self._run, self._recorder, time.perf_counter()
+        assert run is not None
+        state, diagnostics = run.attempt(datum, label)
+        if recorder is not None:
+            recorder.open()
+            recorder.log_metrics(scalars(run.problem, diagnostics), diagnostics.t)
+        run.state = state
+        run.seconds += time.perf_counter() - began
+        # After Ctrl-C in a callback the step is not offered, so a resumed run takes it again and calls them all.
+        try:
+            self._fabric.call("on_step_end", learner=self, diagnostics=diagnostics)
+        except Exception:
+            self._offer()
+            raise
+        self._offer()
+        return diagnostics
+
+    def _offer(self) -> None:
+        if self._recorder is not None:
+            self._recorder.offer(self._started())
+
+    def _refine(self) -> Posterior:
+        run, began = self._started(), time.perf_counter()
+        online = run.posterior()
+        online._sampler = self._sampler
+        with blaming(run.t):
+            posterior = online._refined()
+        run.seconds += time.perf_counter() - began - posterior._path_seconds
+        return posterior
+
+    def _publish(self, posterior: Posterior) -> None:
+        if (recorder := self._recorder) is None:
+            return
+        run, folder = self._started(), recorder.folder.path
+        recorder.open()
+        recorder.save()
+        results.write_results(folder, posterior, run.seconds)
+        images = results.write_plots(folder / PLOTS, posterior)
+        if recorder.finished_at != run.t:
+            recorder.log_metrics({f"plots/{name}": image for name, image in images.items()}, run.t)
+        assert run.state is not None
+        refined = None if posterior._recursion is run.state.recursion else posterior._recursion
+        recorder.offer(run, finished=True, refined=refined)

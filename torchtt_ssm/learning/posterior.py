@@ -1,11 +1,13 @@
 """What a learner knows after some steps."""
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
+import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -14,10 +16,30 @@ from ..inference.paths import Draws, Paths, sample_paths
 from ..inference.recursion import Diagnostics, Problem, Recursion
 from ..inference.settings import MAX_SAMPLES
 from ..inference.verdict import Verdict, judge
+from ..io.config import refuse_unknown
+from ..io.header import Header
+from ..io.series import as_series
 from ..models.bound import finite
 from ..transport.points import seeded
+from . import export, tables
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REFINEMENTS = 3
+BLOCK_PATHS = 4096
+
+
+class Block(NamedTuple):
+    """Some of the paths of one request. They are the same whichever process draws them."""
+
+    seed: int
+    first: int
+    size: int
+    sobol: bool
+
+
+Sampler = Callable[["Posterior", list[Block]], list[Paths]]
 
 
 class Posterior:
@@ -25,15 +47,29 @@ class Posterior:
 
     Attributes:
         t: The number of steps.
-        history: Each step's diagnostics and estimates, as they were found at that step.
         parameter_names: One for each column of theta.
     """
 
-    def __init__(self, problem: Problem, recursion: Recursion, history: Sequence[Diagnostics]) -> None:
-        self._problem, self._recursion = problem, recursion
-        self.t, self.history = recursion.t, tuple(history)
-        self.parameter_names = tuple(problem.model.parameters.names)
+    def __init__(
+        self,
+        problem: Problem,
+        recursion: Recursion,
+        history: Sequence[Diagnostics],
+        header: Header | None = None,
+        labels: Sequence[float] = (),
+    ) -> None:
+        # The sequences may go on growing; only their first t items are read.
+        self._problem, self._recursion, self._history = problem, recursion, history
+        self.t, self.parameter_names = recursion.t, tuple(problem.model.parameters.names)
+        self._header = header or Header(tuple(f"y{j + 1}" for j in range(problem.model.observation_dim)))
+        self._labels = labels or range(1, self.t + 1)
+        self._sampler: Sampler = Posterior._draw
         self._path_seconds = 0.0
+
+    @cached_property
+    def history(self) -> tuple[Diagnostics, ...]:
+        """Each step's diagnostics and estimates, as they were found at that step."""
+        return tuple(self._history[: self.t])
 
     @contextmanager
     def _query(self, *key: int | str) -> Iterator[None]:
@@ -58,9 +94,17 @@ class Posterior:
 
     def sample_paths(self, count: int | None = None, *, seed: int = 0, sobol: bool | None = None) -> Paths:
         """Weighted draws of the parameters and of x_0..x_t. Another `seed` gives other draws."""
-        with self._query("paths", seed):
-            sobol = self._problem.settings.sobol if sobol is None else sobol
-            return sample_paths(self._problem, self._recursion, self._count(count), sobol)
+        count, sobol = self._count(count), self._problem.settings.sobol if sobol is None else sobol
+        blocks = [Block(seed, first, min(BLOCK_PATHS, count - first), sobol) for first in range(0, count, BLOCK_PATHS)]
+        parts = self._sampler(self, blocks)
+        return parts[0] if len(parts) == 1 else Paths.join(parts)
+
+    def _draw(self, blocks: list[Block]) -> list[Paths]:
+        parts = []
+        for block in blocks:
+            with self._query("paths", block.seed, block.first):
+                parts.append(sample_paths(self._problem, self._recursion, block.size, block.sobol))
+        return parts
 
     @cached_property
     def paths(self) -> Paths:
@@ -114,8 +158,43 @@ class Posterior:
         self, horizon: int, count: int | None = None, *, times: Any = None, covariates: Any = None, seed: int = 0
     ) -> Forecast:
         """States and observations for the next `horizon` steps. `times` default to the usual gap so far."""
+        if times is not None:
+            stamps = as_series(np.zeros(len(times)), times=times)
+            if self._header.kind != "none" or Header.of(stamps).kind != "numbers":
+                self._header.check_stamps(Header.of(stamps))
+            times = stamps.times
+        if covariates is not None:
+            inputs = as_series(np.zeros(len(covariates)), covariates=covariates)
+            self._header.check_covariates(Header.of(inputs))
+            covariates = inputs.covariates
         with self._query("forecast", seed):
             return forecast(self._problem, self._recursion, horizon, self._count(count), times, covariates)
+
+    def to_pandas(self, what: Literal["filtering", "smoothing", "parameters"] | Forecast = "filtering") -> pd.DataFrame:
+        """A table on the data's own index, of the step-by-step estimates, the smoothed states or a forecast.
+
+        The table of parameters has a row for each parameter instead.
+        """
+        if isinstance(what, Forecast):
+            return tables.forecast(self, what)
+        kinds = {"filtering": tables.filtering, "smoothing": tables.smoothing, "parameters": tables.parameters}
+        refuse_unknown([what], kinds, "table")
+        return kinds[what](self)
+
+    def to_arviz(self) -> Any:
+        """An `arviz.InferenceData` with one chain of equally weighted draws, as many as the paths are worth."""
+        return export.to_arviz(self)
+
+    def plot(self, what: Literal["states", "parameters", "corner", "diagnostics"] | Forecast = "states") -> "Figure":
+        """A matplotlib figure. A forecast is drawn as a fan."""
+        from . import figures
+
+        if isinstance(what, Forecast):
+            return figures.fan(self, what)
+        refuse_unknown([what], figures.KINDS, "plot")
+        if what not in figures.available(self):
+            raise ValueError(f"this posterior has no {what} plot, as it has no parameters or cannot draw them")
+        return figures.KINDS[what](self)
 
     def _refined(self) -> "Posterior":
         """The best of this posterior and its refinements, made until the target ESS is met or the budget is spent."""
@@ -127,7 +206,8 @@ class Posterior:
                 recursion = latest._recursion.refine(self._problem)
             if recursion is None:
                 break
-            latest = Posterior(self._problem, recursion, self.history)
+            latest = Posterior(self._problem, recursion, self._history, self._header, self._labels)
+            latest._sampler = self._sampler
             if (latest.verdict.reliable, latest.paths.ess) > (best.verdict.reliable, best.paths.ess):
                 best = latest
         return best

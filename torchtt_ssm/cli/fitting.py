@@ -1,0 +1,124 @@
+"""The command `fit`, for one series or many."""
+
+import os
+import warnings
+from collections import Counter
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from lightning.fabric import Fabric
+
+from ..inference.settings import Settings
+from ..inference.verdict import ReliabilityWarning, Verdict
+from ..io.options import DataOptions
+from ..io.storage import RunError, write, writing
+from ..io.writing import frame_to_csv, text_cell
+from ..learning import results, sharing
+from ..learning.devices import threads
+from ..learning.learner import SequentialLearner
+from ..learning.posterior import Posterior, Sampler
+from ..learning.run import make_settings
+from . import report
+from .failures import one_line
+from .flags import Options, pick
+from .loading import load_model
+from .ranks import launch
+from .series import read
+
+TABLE = "runs.csv"
+
+
+def fit(options: Options) -> int:
+    # What is wrong for every series is said once, before any process starts.
+    load_model(options["model"], options["model_args"])
+    make_settings(pick(Settings, options))
+    DataOptions(**pick(DataOptions, options))
+    if options["resume"] and options["overwrite"]:
+        raise ValueError("--resume and --overwrite exclude each other")
+    if len(options["data"]) == 1:
+        return launch(partial(_one, options), options["device"], options["devices"])
+    table = Path(options["out"], TABLE)
+    if table.exists() and not (options["resume"] or options["overwrite"]):
+        raise RunError(f"{table} exists; ask for resume or overwrite, or choose another folder")
+    return launch(partial(_many, options, _names(options["data"])), options["device"], options["devices"])
+
+
+def _names(files: list[str]) -> list[str]:
+    """A folder name for each file: its stem, or where stems repeat, its path from the folder that they share."""
+    paths = [Path(os.path.abspath(file)) for file in files]
+    names = []
+    for path in paths:
+        alike = [other for other in paths if other.stem.casefold() == path.stem.casefold()]
+        shared = os.path.commonpath([other.parent for other in alike])
+        names.append(path.stem if len(alike) == 1 else "-".join(path.relative_to(shared).parts))
+    name, count = Counter([TABLE, *(name.casefold() for name in names)]).most_common(1)[0]
+    if count > 1:
+        raise ValueError(f"--data would write to {name} twice; name each file once")
+    return names
+
+
+def _learner(options: Options, fabric: Fabric, out: Path | None) -> SequentialLearner:
+    model, config = load_model(options["model"], options["model_args"])
+    learner = SequentialLearner(
+        model,
+        out=out,
+        seed=options["seed"],
+        device=fabric.device,
+        dtype=options["dtype"],
+        progress=options["progress"] and fabric.is_global_zero,
+        resume=options["resume"] and out is not None,
+        overwrite=options["overwrite"],
+        **pick(Settings, options),
+    )
+    learner._describe(config)
+    return learner
+
+
+def _learn(
+    options: Options, fabric: Fabric, file: str, out: Path, sampler: Sampler = Posterior._draw
+) -> tuple[report.Summary, Verdict]:
+    learner, reading = _learner(options, fabric, out), DataOptions(**pick(DataOptions, options))
+    stored = learner._started().header.standardization if learner.t else None
+    if learner.t and reading.standardize != (stored is not None):
+        raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
+    learner._describe({"data": [os.path.abspath(file)], **vars(reading), "threads": options["threads"]})
+    learner._sampler = sampler
+    with threads(options["threads"]), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
+        posterior = learner.fit(read(file, reading, stored))
+    return results.summary(posterior, learner._started().seconds), posterior.verdict
+
+
+def _one(options: Options, fabric: Fabric) -> int:
+    if not fabric.is_global_zero:
+        with threads(options["threads"]):
+            sharing.follow(fabric, _learner(options, fabric, None)._setup)
+        return 0
+    with sharing.leading(fabric) as sampler:
+        outcome = _learn(options, fabric, options["data"][0], Path(options["out"]), sampler)
+    print(report.of_one(*outcome, options["out"]), flush=True)
+    return 0
+
+
+def _many(options: Options, names: list[str], fabric: Fabric) -> int:
+    mine: dict[int, dict[str, Any]] = {}
+    for k in range(fabric.global_rank, len(names), fabric.world_size):
+        mine[k] = {"series": names[k], "file": options["data"][k]}
+        try:
+            mine[k] |= report.row(_learn(options, fabric, options["data"][k], Path(options["out"], names[k]))[0])
+        except Exception as error:
+            mine[k]["error"] = one_line(error)
+    shares = sharing.gather(fabric, mine)
+    if not fabric.is_global_zero:
+        return 0
+    rows = [shares[k % fabric.world_size][k] for k in range(len(names))]
+    columns = dict.fromkeys(["series", "file", *(key for row in rows for key in row if key != "error"), "error"])
+    cells = [[text_cell(x) if isinstance(x := row.get(key), str) else x for key in columns] for row in rows]
+    path = Path(options["out"], TABLE)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write(path, frame_to_csv(pd.DataFrame(cells, columns=list(columns), dtype=object)))
+    print(report.of_many(rows, str(path)), flush=True)
+    return int(any("error" in row for row in rows))

@@ -1,0 +1,54 @@
+"""Running one function in every process of a job."""
+
+import os
+from collections.abc import Callable
+from datetime import timedelta
+from functools import partial
+
+import torch
+from lightning.fabric import Fabric
+from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
+from lightning.fabric.strategies import DDPStrategy
+
+from ..learning.devices import choose_device
+from .failures import guarded
+
+PATIENCE = timedelta(days=20)  # a rank that is done waits this long for the slowest
+Work = Callable[[Fabric], int]
+
+
+def launch(work: Work, device: str, count: int) -> int:
+    """Run `work` on `count` new processes, or on those that torchrun started. The status is this process's."""
+    chosen, external = choose_device(device), TorchElasticEnvironment.detect()
+    if count < 1:
+        raise ValueError(f"--devices must be at least 1, got {count}")
+    if count == 1 and not external:
+        devices = [chosen.index] if chosen.type == "cuda" else 1
+        return work(Fabric(accelerator=chosen.type, devices=devices, plugins=LightningEnvironment()))
+    if ":" in device:
+        raise ValueError("several processes take a GPU each, so --device must be cuda and not a numbered one")
+    count = int(os.environ["LOCAL_WORLD_SIZE"]) if external else count
+    if chosen.type == "cuda" and count > torch.cuda.device_count():
+        raise ValueError(
+            f"{count} processes need a GPU each, and there are {torch.cuda.device_count()}; use --device cpu"
+        )
+    fabric = Fabric(
+        accelerator=chosen.type,
+        devices=count,
+        num_nodes=int(os.environ["WORLD_SIZE"]) // count if external else 1,
+        plugins=TorchElasticEnvironment() if external else LightningEnvironment(),
+        # Ranks exchange only packed objects, which live on the CPU.
+        strategy=DDPStrategy(
+            process_group_backend="gloo", timeout=PATIENCE, start_method="popen" if external else "spawn"
+        ),
+    )
+    try:
+        return fabric.launch(partial(_in_rank, work))
+    except KeyboardInterrupt:
+        for process in getattr(fabric.strategy.launcher, "procs", ()):
+            process.terminate()  # each saves its run and ends
+        raise
+
+
+def _in_rank(work: Work, fabric: Fabric) -> int:
+    return guarded(partial(work, fabric))

@@ -1,0 +1,74 @@
+"""The commands that print a series: `inspect` and `simulate`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..io.reading import DataOptions, read_series
+from ..io.series import Series, Standardization, as_series
+from ..io.storage import write, writing
+from ..io.writing import frame_to_csv, series_to_csv
+from .failures import say
+from .flags import Options, pick
+
+STEPS = 100
+
+
+def read(path: str, options: DataOptions, standardization: Standardization | None = None) -> Series:
+    series = read_series(path, options, standardization)
+    for note in series.notes:
+        say(f"note: {path}: {note}")
+    return series
+
+
+def inspect(options: Options) -> None:
+    sys.stdout.write(series_to_csv(read(options["file"], DataOptions(**pick(DataOptions, options)))))
+
+
+def schedule(options: Options, flag: str, default: int) -> tuple[int, Any, pd.DataFrame | None]:
+    """The number of steps, their times and their covariates, from `--times`, `--inputs` and the count in `flag`."""
+    times, covariates = options["times"], None
+    if options["inputs"] is not None:
+        inputs = read(options["inputs"], DataOptions())
+        covariates = pd.DataFrame(inputs.values, columns=list(inputs.names))
+        times = inputs.index if times is None and inputs.times is not None else times
+    lengths = [len(given) for given in (times, covariates) if given is not None]
+    count = min(lengths, default=default) if options[flag] is None else options[flag]
+    if not 1 <= count <= min(lengths, default=count):
+        raise ValueError(f"--{flag} must be at least 1, and no more than --times and --inputs provide; got {count}")
+    return count, None if times is None else times[:count], None if covariates is None else covariates[:count]
+
+
+def simulate(options: Options) -> None:
+    from .loading import load_model
+
+    for name in ("out", "states"):
+        if options[name] is not None and Path(options[name]).exists() and not options["overwrite"]:
+            raise ValueError(f"{options[name]} exists; pass --overwrite, or choose another --{name}")
+    model, _ = load_model(options["model"], options["model_args"])
+    count, times, covariates = schedule(options, "steps", STEPS)
+    plan = as_series(np.zeros(count), times=times, covariates=covariates)
+    drawn = model.simulate(
+        count, parameters=options["parameters"], times=plan.times, covariates=plan.covariates, seed=options["seed"]
+    )
+    if not drawn.observations.isfinite().all():
+        raise ValueError("the simulated series is not finite; choose other --parameters or another --seed")
+    for name, value in drawn.parameters.items():
+        say(f"{name} = {value.tolist()}")
+    text = series_to_csv(as_series(drawn.observations, times=times, covariates=covariates))
+    if options["out"] is None:
+        sys.stdout.write(text)
+    else:
+        _write(Path(options["out"]), text)
+    if options["states"] is not None:
+        states = pd.DataFrame(drawn.states.numpy()).rename(columns=lambda j: f"x{j + 1}")
+        _write(Path(options["states"]), frame_to_csv(states.reset_index(names="t")))
+
+
+def _write(path: Path, text: str) -> None:
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    write(path, text)

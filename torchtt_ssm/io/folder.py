@@ -1,0 +1,97 @@
+"""The run folder: which files belong to it, and who may write them."""
+
+import json
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from .storage import RunError, check_version, write, writing
+
+VERSION = 1
+MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
+SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
+# The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
+CONTENTS = (SUMMARY, FILTERING, SAMPLES, FORECAST, PLOTS, CHECKPOINT, EVENTS, CONFIG)
+
+
+class RunFolder:
+    """One writer at a time holds the lock. Each leaves its mark, so that an earlier writer cannot come back."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.expanduser().absolute()
+        self._lock = FileLock(self.path / ".lock", timeout=0, thread_local=False)
+        self._seen = self._writer()
+
+    def _writer(self) -> str | None:
+        marker = self.path / MARKER
+        if not marker.exists():
+            return None
+        try:
+            content = json.loads(marker.read_bytes())
+            check_version(content["version"], VERSION, marker)
+            return str(content["writer"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise RunError(f"{marker} is damaged, or is not from torchtt-ssm; choose another folder") from error
+
+    @property
+    def holds_run(self) -> bool:
+        return self._seen is not None
+
+    def check_free(self, reuse: bool) -> None:
+        """Refuse a folder in which something would be lost. With `reuse`, an earlier run is no obstacle."""
+        if self.path.exists() and not self.path.is_dir():
+            raise RunError(f"{self.path} is a file, and a run needs a folder")
+        if self.holds_run and not reuse:
+            raise RunError(f"{self.path} already holds a run; ask for resume or overwrite, or choose another folder")
+        if not self.holds_run and (found := [name for name in CONTENTS if (self.path / name).exists()]):
+            raise RunError(f"{self.path} is not a run folder, and its {found[0]} would be lost; choose another folder")
+
+    @property
+    def claimed(self) -> bool:
+        return self._lock.is_locked
+
+    def _acquire(self) -> None:
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            try:
+                self._lock.acquire()
+            except Timeout:
+                raise RunError(f"{self.path} is in use by another run; let it end, or close() its learner") from None
+
+    @contextmanager
+    def still(self) -> Iterator[None]:
+        """Inside, nobody writes."""
+        self._acquire()
+        try:
+            self._seen = self._writer()
+            yield
+        finally:
+            self.release()
+
+    def claim(self, clear: bool) -> None:
+        """Become the writer until `release`. With `clear`, remove an earlier run's files, and no others."""
+        self._acquire()
+        try:
+            if self._writer() != self._seen:
+                raise RunError(f"another run has changed {self.path} meanwhile; resume it with a new learner")
+            writer = uuid.uuid4().hex
+            write(self.path / MARKER, json.dumps({"version": VERSION, "writer": writer}) + "\n")
+            self._seen = writer
+            with writing(self.path):
+                for path in (self.path / name for name in CONTENTS if clear):
+                    if path.is_dir() and not path.is_symlink():
+                        shutil.rmtree(path)
+                    else:
+                        path.unlink(missing_ok=True)
+                for name in (CHECKPOINT, EVENTS):
+                    (self.path / name).mkdir(exist_ok=True)
+        except BaseException:
+            self.release()
+            raise
+
+    def release(self) -> None:
+        self._lock.release(force=True)

@@ -1,0 +1,46 @@
+"""The progress bar."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from ..inference.recursion import Diagnostics
+
+
+class Progress:
+    """Shows steps, replays and refinement while `fit` runs, in a terminal or a notebook."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._wanted, self._work = wanted, "replay"
+        self._bar: Any = None
+
+    @contextmanager
+    def showing(self, done: int, total: int) -> Iterator[None]:
+        self._work = "replay"
+        if self._wanted:
+            self._bar = tqdm(desc="learning", initial=done, total=total, unit="step", disable=None, miniters=0)
+        try:
+            yield
+        finally:
+            bar, self._bar = self._bar, None
+            if bar is not None:
+                bar.set_description_str("learning", refresh=False)
+                bar.set_postfix_str("", refresh=False)
+                bar.close()
+
+    def step(self, step: Diagnostics) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"ESS {step.ess:.3f}, rank {step.rank}", refresh=False)
+            self._bar.update()
+
+    def replay(self, done: int, total: int) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{self._work} {done}/{total}", refresh=done == 0)
+            self._bar.update(0)
+
+    def finishing(self) -> None:
+        self._work = "refinement"
+        if self._bar is not None:
+            self._bar.set_description_str("drawing paths")

@@ -1,0 +1,145 @@
+"""A run in memory: the rows so far, what each step found, and the latest state."""
+
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.recursion import Datum, Diagnostics, InferenceError, Problem, Recursion
+from ..inference.settings import Settings
+from ..inference.update import State, update
+from ..io.config import refuse_unknown
+from ..io.header import Header
+from ..io.series import DataError, Series
+from ..io.storage import RunError
+from ..models.base import ModelError, StateSpaceModel, Step
+from ..models.bound import BoundModel
+from ..transport.points import seeded
+from .posterior import Posterior
+from .rows import first_change, rows_of
+from .saved import Saved
+
+FREE_ON_RESUME = ("samples",)  # settings that no step reads
+LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
+
+
+def make_settings(values: dict[str, Any]) -> Settings:
+    refuse_unknown(values, [entry.name for entry in fields(Settings)], "setting")
+    values = {key: value.item() if isinstance(value, np.generic) else value for key, value in values.items()}
+    values |= {key: tuple(map(float, value)) for key, value in values.items() if isinstance(value, list | tuple)}
+    return Settings(**values)
+
+
+@contextmanager
+def blaming(t: int) -> Iterator[None]:
+    """Inside, every failure names step `t`, and the line of the user's code that it came through."""
+    try:
+        yield
+    except (InferenceError, RunError):
+        raise
+    except ModelError as error:
+        raise ModelError(f"step {t}: {error}") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)[2:]
+        own = [frame for frame in frames if not any(map(Path(frame.filename).is_relative_to, LIBRARIES))]
+        where = f" in {own[0].name}() at {Path(own[0].filename).name}:{own[0].lineno}" if own else ""
+        raise InferenceError(f"step {t}: {type(error).__name__}{where}: {error}") from error
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """What is known before any data. `like` is an empty tensor of the run's dtype and device."""
+
+    model: StateSpaceModel
+    settings: Settings
+    seed: int
+    like: Tensor
+    on_replay: Callable[[int, int], None] = lambda done, total: None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"seed": self.seed, "dtype": str(self.like.dtype).removeprefix("torch."), **asdict(self.settings)}
+
+    def bind(self, data: list[Datum], first: Step) -> Problem:
+        with blaming(1), seeded(self.like.device, self.seed, "bind"):
+            model = BoundModel(self.model, self.like.dtype, self.like.device, first)
+        return Problem(model, self.settings, data, self.seed, self.on_replay)
+
+
+@dataclass(eq=False)
+class Run:
+    """The first `t` items of each list never change, so a posterior or a checkpoint can share the lists.
+
+    A step takes effect by one assignment, to `state`. An interruption at any point thus leaves a whole run.
+    """
+
+    problem: Problem
+    header: Header
+    data: list[Datum]
+    labels: list[float] = field(default_factory=list)
+    history: list[Diagnostics] = field(default_factory=list)
+    state: State | None = None
+    seconds: float = 0.0
+
+    @classmethod
+    def start(cls, setup: Setup, series: Series, first: Datum) -> "Run":
+        data: list[Datum] = []
+        problem = setup.bind(data, first.step)
+        if len(first.y) != problem.model.observation_dim:
+            raise ModelError(
+                f"observation() must return a law of shape (N, {len(first.y)}) to match the data's columns, "
+                f"got (N, {problem.model.observation_dim})"
+            )
+        return cls(problem, Header.of(series), data)
+
+    @classmethod
+    def restore(cls, setup: Setup, saved: Saved) -> "Run":
+        for key, now in setup.options.items():
+            if key not in FREE_ON_RESUME and saved.options.get(key, getattr(Settings, key, None)) != now:
+                raise RunError(
+                    f"the run was made with {key} {saved.options.get(key)}, not {now}; keep it, or start a new run"
+                )
+        data = list(saved.data)
+        problem = setup.bind(data, data[0].step)
+        with blaming(1):
+            difference = saved.identity.difference(problem.model, data[0].step)
+        if difference is not None:
+            raise RunError(f"the run was made with another model: {difference}; use that one, or start a new run")
+        return cls(problem, saved.header, data, list(saved.labels), list(saved.history), saved.state, saved.seconds)
+
+    @property
+    def t(self) -> int:
+        return 0 if self.state is None else self.state.recursion.t
+
+    def new_rows(self, series: Series, whole: bool) -> list[tuple[Datum, float]]:
+        """The steps to take, with their labels. A `whole` series starts with the rows that the run already has."""
+        self.header.check(Header.of(series))
+        like, t = self.problem.model.like, self.t
+        if not whole:
+            return list(zip(rows_of(series, like, self.data[t - 1]), self.header.labels(series, t), strict=True))
+        advice = "resuming needs the whole series, with its old rows as they were"
+        if len(series) < t:
+            raise DataError(f"the run has {t} steps but the series has only {len(series)} rows; {advice}")
+        rows, labels = rows_of(series, like), self.header.labels(series, 0)
+        if (changed := first_change(self.data[:t], rows[:t])) is not None:
+            raise DataError(f"step {changed + 1} ({series.index[changed]}) differs from the run's; {advice}")
+        return list(zip(rows[t:], labels[t:], strict=True))
+
+    def attempt(self, datum: Datum, label: float) -> tuple[State, Diagnostics]:
+        """Compute the next step. It counts once the caller assigns its state."""
+        t = self.t
+        self.data[t:], self.labels[t:] = [datum], [label]
+        with blaming(t + 1):
+            state, diagnostics = update(self.problem, self.state)
+        self.history[t:] = [diagnostics]
+        return state, diagnostics
+
+    def posterior(self, recursion: Recursion | None = None) -> Posterior:
+        assert self.state is not None
+        return Posterior(self.problem, recursion or self.state.recursion, self.history, self.header, self.labels)

@@ -1,0 +1,64 @@
+"""Sharing the draws of one posterior's paths among the ranks of a process group."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+from typing import Any
+
+import torch.distributed as dist
+from lightning.fabric import Fabric
+
+from ..inference.paths import Paths
+from ..inference.recursion import InferenceError
+from .posterior import Block, Posterior, Sampler
+from .run import Setup, blaming
+from .saved import CODEC
+
+
+def gather(fabric: Fabric, value: Any) -> list[Any]:
+    """Every rank's value, on every rank."""
+    if fabric.world_size == 1:
+        return [value]
+    values = [None] * fabric.world_size
+    dist.all_gather_object(values, value)
+    return values
+
+
+def _draw_share(fabric: Fabric, posterior: Posterior, blocks: list[Block]) -> list[Any]:
+    """Every rank's packed blocks. A failure travels as its message, so that no rank is left waiting."""
+    share: Any
+    try:
+        with blaming(posterior.t):
+            drawn = posterior._draw(blocks[fabric.global_rank :: fabric.world_size])
+        share = CODEC.pack([[getattr(paths, field.name) for field in fields(Paths)] for paths in drawn])
+    except (InferenceError, ValueError) as error:
+        share = str(error)
+    return gather(fabric, share)
+
+
+@contextmanager
+def leading(fabric: Fabric) -> Iterator[Sampler]:
+    """For rank 0: a sampler that the other ranks help with, by `follow`, until the context ends."""
+
+    def sampler(posterior: Posterior, blocks: list[Block]) -> list[Paths]:
+        if len(blocks) == 1 or fabric.world_size == 1:
+            return posterior._draw(blocks)
+        gather(fabric, (CODEC.pack([list(posterior._problem.data), posterior._recursion]), blocks))
+        shares = []
+        for share in _draw_share(fabric, posterior, blocks):
+            if isinstance(share, str):
+                raise InferenceError(share)
+            shares.append(CODEC.unpack(share, posterior._problem.model.device))
+        return [Paths(*shares[k % len(shares)][k // len(shares)]) for k in range(len(blocks))]
+
+    try:
+        yield sampler
+    finally:
+        gather(fabric, None)
+
+
+def follow(fabric: Fabric, setup: Setup) -> None:
+    """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
+    while (request := gather(fabric, None)[0]) is not None:
+        data, recursion = CODEC.unpack(request[0], setup.like.device)
+        _draw_share(fabric, Posterior(setup.bind(data, data[0].step), recursion, ()), request[1])
