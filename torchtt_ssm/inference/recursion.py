@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from torch import Tensor
 
@@ -41,6 +41,11 @@ class Datum:
         if self.empty:
             return x.new_zeros(len(x))
         return laws.score(model.observation(x, p, self.step), self.y.expand(len(x), -1), self.present)
+
+    def pit(self, law: Any, weights: Tensor) -> Tensor:
+        """The predictive CDF (n,) at y_t, from its law at N weighted draws; NaN where there is none."""
+        cdf = None if law is None else laws.marginal_cdf(law, self.y.expand(len(weights), -1))
+        return self.y * math.nan if cdf is None else weights @ cdf.nan_to_num(0.5) + 0 * self.y
 
 
 @dataclass(frozen=True, eq=False)

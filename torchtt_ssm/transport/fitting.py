@@ -31,28 +31,37 @@ class Fit(NamedTuple):
 
 
 def spread(preconditioner: Preconditioner, count: int, dim: int, like: Tensor, width: float) -> tuple[Tensor, Tensor]:
-    """Fixed points (count, dim) that follow the preconditioner, widened and with longer tails, and their density."""
+    """Fixed points (count, dim) that follow the preconditioner, widened and with longer tails, and their density.
+
+    A quarter of a conditional map's points follow its linear part, and find the ends of a ridge that it bends away from.
+    """
     domain = Gaussian(0.45 / math.sqrt(dim))
-    u = domain.expand(normal_points(count, dim, like.dtype, like.device))
-    x, log_slope = preconditioner.color(width * u)
-    return x, (domain.log_weight(u) + log_slope).sum(1) - dim * math.log(width)
+    parts = [(preconditioner, count, width)]
+    if isinstance(preconditioner, Conditional):
+        parts = [(preconditioner, count - count // 4, width), (preconditioner.linear, count // 4, 1.25 * width)]
+    x = torch.cat([m.color(s * domain.expand(normal_points(n, dim, like.dtype, like.device)))[0] for m, n, s in parts])
+    terms = []
+    for part, size, scale in parts:
+        u, log_slope = part.whiten(x)
+        terms.append((domain.log_weight(u / scale) + log_slope).sum(1) + math.log(size / count / scale**dim))
+    return x, torch.stack(terms).logsumexp(0)
 
 
 def home_in(log_density: LogDensity, start: Linear | Conditional, count: int, rounds: int = 60) -> Linear | Conditional:
-    """Move `start` onto a target by tempered importance sampling, until no tempering is needed."""
+    """Move `start` onto a target by tempered importance sampling, until it needs no tempering and stops gaining."""
     mean = (start.linear if isinstance(start, Conditional) else start).mean
-    current, settled = start, 0
+    current, before = start, 0.0
     for _ in range(rounds):
         x, log_proposal = spread(current, count, len(mean), mean, 1.1)
         log_weights = log_density(x) - log_proposal
-        if not bool(log_weights.isfinite().any()):
-            raise ValueError("the density is zero at every point tried; start nearer to its mass")
         exponent = weights.temper(log_weights, 0.1)
-        reached = bool(exponent == 1)
-        current = (best_fit if reached else Linear.fit)(x, (exponent * log_weights).softmax(0))
-        settled += reached
-        if settled == 2:
+        power, ess = torch.stack([exponent, weights.ess(log_weights)]).tolist()
+        if not ess:
+            raise ValueError("the density is zero at every point tried; start nearer to its mass")
+        current = (best_fit if power > 0.1 else Linear.fit)(x, (exponent * log_weights).softmax(0))
+        if power == 1 and (ess > 0.55 or abs(ess - before) < 0.08 * ess):
             break
+        before = ess
     return current
 
 

@@ -8,6 +8,8 @@ from torch import Tensor
 
 from ..tt.domains import Gaussian
 
+KNOTS = (-1.5, 0.0, 1.5)
+
 
 class Preconditioner(Protocol):
     """Both methods take the leading k coordinates, (N, k), for any k up to the dimension.
@@ -54,11 +56,11 @@ class Linear:
 
 
 def _features(w: Tensor) -> tuple[Tensor, Tensor]:
-    """Regressors for a coordinate's mean and log-scale. All but the mean's linear ones level off in the tails."""
-    soft = 4 * torch.tanh(w / 4)
-    rows, columns = torch.triu_indices(w.shape[1], w.shape[1], device=w.device)
-    one = w.new_ones(len(w), 1)
-    return torch.cat([one, w, soft[:, rows] * soft[:, columns]], 1), torch.cat([one, soft], 1)
+    """Regressors for a coordinate's mean, which grow at most linearly, and for its log-scale, which level off."""
+    soft, one = 4 * torch.tanh(w / 4), w.new_ones(len(w), 1)
+    rows, columns = torch.triu_indices(w.shape[1], w.shape[1], 1, device=w.device)
+    bends = [((w - knot).square() + 1).sqrt() for knot in KNOTS]
+    return torch.cat([one, w, *bends, soft[:, rows] * soft[:, columns]], 1), torch.cat([one, soft], 1)
 
 
 def _ridge(features: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -> Tensor:
@@ -69,7 +71,7 @@ def _ridge(features: Tensor, target: Tensor, weights: Tensor, penalty: Tensor) -
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """After `linear`, each coordinate has a mean quadratic and a log-scale linear in the earlier ones.
+    """After `linear`, each coordinate has a mean and a log-scale that are smooth functions of the earlier ones.
 
     This straightens curved ridges and funnels.
     """
@@ -89,7 +91,7 @@ class Conditional:
             log_scale = x.new_zeros(k + 1)
             for _ in range(4):  # Fisher scoring
                 precision = (-2 * for_scale @ log_scale).exp()
-                mean = _ridge(for_mean, w[:, k], weights * precision, penalty)
+                mean = _ridge(for_mean, w[:, k], weights * precision, penalty / 4)
                 score = ((w[:, k] - for_mean @ mean).square() * precision - 1).clamp_max(30) / 2
                 log_scale = _ridge(for_scale, for_scale @ log_scale + score, weights, penalty)
             means.append(mean)

@@ -1,26 +1,19 @@
 """The filters at a fixed set of nodes."""
 
-import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...models import laws
 from ...transport.points import seeded
 from ..recursion import Problem
 from .belief import Belief
 from .filtering import Resolution, filter_nodes
+from .fitting import Errors
+from .lookahead import Link, link
 from .slices import Slice
-from .target import Target
-
-
-class Report(NamedTuple):
-    figures: Tensor  # ESS, Hellinger distance, invalid share, then the PIT of each cell
-    rank: int
-    basis_size: int
+from .target import Prediction, Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +29,7 @@ class Bank:
     t: int = 0
     resolution: Resolution = field(default_factory=Resolution)
     history: tuple[Slice, ...] = ()  # the last two slices at least
+    links: tuple[Link, ...] = ()
 
     @property
     def log_weights(self) -> Tensor:
@@ -53,18 +47,19 @@ class Bank:
         return Target(problem.model, self.theta, previous, problem.data[t - 1], problem.rows(width))
 
     def absorb(
-        self, problem: Problem, tolerance: float, relevance: Tensor, *, report: bool
-    ) -> tuple["Bank", Report | None]:
+        self, problem: Problem, tolerance: float, relevance: Tensor, shift: Tensor | None = None
+    ) -> tuple["Bank", Errors, Prediction]:
         """Filter one more step, most accurately at the nodes of high `relevance` (n,)."""
         t, like, settings = self.t + 1, problem.model.like, problem.settings
         target, relevance = self.target(problem, t), relevance.to(like.dtype)
         with seeded(like.device, problem.seed, "step", t):
-            prediction = target.predict()
+            target, prediction = target.look_ahead(target.predict(), shift)
             fit, errors, _, resolution = filter_nodes(
                 target, prediction, relevance, self.resolution, settings, tolerance
             )
-        # Without an observation the increment is exactly zero, whatever the quadrature says.
-        increments = torch.where(fit.increments.isfinite(), 0.0, -math.inf) if target.datum.empty else fit.increments
+        increments, latest = fit.increments, replace(fit.slice, tilt=target.tilt)
+        if target.datum.empty and not target.tilted:  # exactly zero, whatever the quadrature says
+            increments = torch.where(increments.isfinite(), 0.0, increments)
         bank = replace(
             self,
             t=t,
@@ -72,19 +67,12 @@ class Bank:
             errors=self.errors + errors.squared,
             missed=self.missed + errors.missed,
             resolution=resolution,
-            history=(*(self.history if settings.keep_history else self.history[-1:]), fit.slice),
+            history=(*(self.history if settings.keep_history else self.history[-1:]), latest),
+            links=(*self.links, link(self.history[-1] if self.t else None, latest, relevance, shift)),
         )
-        if not report:
-            return bank, None
-        before = (self.log_weights.softmax(0).to(like.dtype)[:, None] * prediction.weights).flatten()
-        before = before / before.sum()
-        after = bank.log_weights.softmax(0).to(like.dtype)
-        invalid = ~(prediction.log_likelihood + prediction.log_prior < math.inf).flatten()
-        y = target.datum.y
-        cdf = None if prediction.law is None else laws.marginal_cdf(prediction.law, y.expand(len(before), -1))
-        pit = y * math.nan if cdf is None else before @ cdf.nan_to_num(0.5) + 0 * y
-        head = torch.stack(
-            [1 / (1 + after @ errors.chi_squared), (after @ errors.squared / 2).sqrt(), (before * invalid).sum()]
-        )
-        train = fit.slice.train
-        return bank, Report(torch.cat([head, pit]), max(train.ranks), train.bases[0].size)
+        return bank, errors, prediction
+
+    def quality(self, errors: Errors) -> Tensor:
+        """The latest slice's ESS and Hellinger distance, averaged over the posterior."""
+        weights = self.log_weights.softmax(0).to(errors.squared.dtype)
+        return torch.stack([1 / (1 + weights @ errors.chi_squared), (weights @ errors.squared / 2).sqrt()])

@@ -1,5 +1,7 @@
 """Where the nodes go, and how many there are."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -38,7 +40,8 @@ def place(space: ParameterSpace, focus: Linear | Conditional, count: int, like: 
     power = min(1.2 * dim**-0.4, 1.0)
     radii = radius(dim) * ((norms.argsort().argsort().double() + 0.5) / count) ** power
     z, log_slope = focus.color(points * (radii / norms)[:, None])
-    log_ball = (1 / power - dim) * radii.log()
+    log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
+    log_ball = (1 / power - dim) * radii.log() - math.log(power * radius(dim) ** (1 / power)) - log_sphere
     theta, log_prior = space.log_density(z)
     zeros = torch.zeros_like(log_prior)
     relevance = (0.7 * (-0.5 * radii.square() - log_ball)).masked_fill(log_prior.isneginf(), -torch.inf).softmax(0)

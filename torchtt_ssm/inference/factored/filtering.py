@@ -10,7 +10,7 @@ from torch import Tensor
 from ..settings import Settings
 from . import fitting
 from .fitting import Errors, Fit
-from .frames import Frames, locate, tilt
+from .frames import Frames, locate, nudge
 from .target import Prediction, Target
 
 SMOOTH_SIZES = {1: (6, 8, 10, 12, 16, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
@@ -47,7 +47,7 @@ class _Search:
 
     def __init__(self, target: Target, prediction: Prediction, relevance: Tensor, settings: Settings, tolerance: float):
         self.target, self.prediction, self.relevance = target, prediction, relevance
-        self.settings, self.tolerance = settings, tolerance
+        self.settings, self.tolerance = settings, tolerance * max(target.model.state_dim / 4, 1)
         self.scalar = target.model.state_dim == 1
         self.may_box = (
             self.scalar
@@ -63,7 +63,7 @@ class _Search:
         self.box_sizes = (settings.basis_size,) if settings.basis_size else PIECEWISE_SIZES
         self.ranks = (settings.rank,) if settings.rank else SCALAR_RANKS if self.scalar else RANKS
         self.start = None if target.previous is None else target.previous.source
-        self.mild = False  # whether the frames come from `tilt`
+        self.mild = False  # whether the frames come from `nudge`
         self._frames: Frames | None = None
         self._box: Tensor | None = None
 
@@ -76,8 +76,8 @@ class _Search:
 
     def frames(self) -> Frames:
         prediction = self.prediction
-        if self._frames is None and self.scalar and not prediction.noisy and not self.mild:
-            self._frames = tilt(self.target.log_likelihood, prediction.frames, self.relevance)
+        if self._frames is None and self.scalar and not (prediction.noisy or self.mild or self.target.tilted):
+            self._frames = nudge(self.target.log_likelihood, prediction.frames, self.relevance)
             self.mild = self._frames is not None
         if self._frames is None:
             self._frames, self.mild = locate(self.target, prediction.frames, self.relevance, prediction.noisy), False
@@ -115,7 +115,7 @@ class _Search:
             self._frames = None
         more_rank = replace(level, rank=level.rank + 1) if level.rank + 1 < len(self.ranks) else None
         more_size = replace(level, smooth=level.smooth + 1) if level.smooth + 1 < len(self.sizes) else None
-        if rank_error > outcome.error / 4 and max(outcome.fit.slice.train.ranks) >= self.ranks[level.rank]:
+        if rank_error > outcome.error / 4 and (more_rank or not self.may_box):
             return more_rank
         hopeless = level.smooth >= 3 and outcome.error > max(0.01, self.goal(level))
         if self.may_box and (hopeless or (more_size is None and outcome.error > PIECEWISE_EASE * self.tolerance)):

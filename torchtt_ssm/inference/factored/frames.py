@@ -10,7 +10,7 @@ from torch import Tensor
 from ...tt.approximation import grid
 from ...tt.bases import Hermite
 
-TILT_NODES = 16
+NUDGE_NODES = 16
 MOMENT_NODES = 8
 MOMENT_PASSES = 4
 NEWTON_STEPS = 12
@@ -78,9 +78,9 @@ def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     return mean[:, 0], (centred.mT * weights[:, None]) @ centred
 
 
-def tilt(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
+def nudge(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
     """For a scalar state, predicted frames updated as if the prediction were Gaussian; None if they move far."""
-    u, log_weights = grid((Hermite(TILT_NODES),), frames.mean.dtype, frames.mean.device)
+    u, log_weights = grid((Hermite(NUDGE_NODES),), frames.mean.dtype, frames.mean.device)
     weights = (log_likelihood(frames.color(u)).nan_to_num(-torch.inf) + log_weights).softmax(1)
     mean, square = (weights @ torch.cat([u, u * u], 1)).nan_to_num(0.0).chunk(2, 1)
     variance = square - mean.square()

@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...transport.points import normal_points
 from ...transport.preconditioners import Conditional, Linear
 
 LENGTHS = (0.6, 1.0, 1.6, 2.5, 4.0)
 NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5)
+RIM_POINTS = 512
 DEAD = 2000.0  # nats below the best node, beyond which a node's values are not used
 
 
@@ -104,17 +106,24 @@ class Interpolator:
         return (weights @ residuals.square()).sqrt()
 
     def tuned(self, values: Tensor, log_posterior: Tensor, weights: Tensor) -> "Interpolator":
-        """With the chart, length and nugget that predict left-out nodes best."""
+        """With the chart, length and nugget that predict left-out nodes best, without false peaks at the rim."""
         deficits = (log_posterior.max() - log_posterior).nan_to_num(DEAD, DEAD).clamp_max(DEAD)
         best = replace(self, deficits=deficits)
-        least = float(best.error(values, weights))
+        rim = normal_points(RIM_POINTS, self.nodes.shape[1], values.dtype, values.device)
+        rim = self.design.color(rim * (self._radius / rim.norm(dim=1, keepdim=True)))[0]
+
+        def score(trial: Interpolator) -> float:
+            overshoot = (trial.log_likelihood(rim, values).max() - values.max()).clamp(0, 50)
+            return float(trial.error(values, weights) + 0.05 * overshoot)
+
+        least = score(best)
         charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
         ladders: tuple[tuple[str, Any], ...] = (("chart", charts), ("length", LENGTHS), ("nugget", NUGGETS))
         for name, options in ladders:
             held = getattr(best, name)
             near = [o for k, o in enumerate(options) if name == "chart" or abs(k - options.index(held)) == 1]
             for trial in [replace(best, **{name: option}) for option in near if option != held]:
-                error = float(trial.error(values, weights))
+                error = score(trial)
                 if error < least or math.isnan(least):
                     best, least = trial, error
         return best

@@ -10,6 +10,7 @@ from torch import Tensor
 from ...models.parameters import ParameterSpace
 from ...transport.fitting import LogDensity, home_in, spread
 from ...transport.preconditioners import Conditional, Linear
+from ...transport.weights import log_mean
 from .bank import Bank
 from .interpolation import Interpolator, centre, judging_weights
 
@@ -68,9 +69,12 @@ class Marginal:
         at_nodes = weights @ interpolation
         state = at_nodes @ state_mean
         spread_of_state = at_nodes @ (state_variance + (state_mean - state).square())
+        log_evidence = log_weights.logsumexp(0) + top
+        # Mass that the nodes' own weights do not bear out may be a false peak of the interpolant.
+        unsupported = (log_evidence - log_mean(bank.log_weights) - 1).clamp_min(0)
         signs = [
-            log_weights.logsumexp(0) + top,
-            self.interpolator.error(bank.log_likelihood, judging),
+            log_evidence,
+            self.interpolator.error(bank.log_likelihood, judging) + unsupported,
             weights @ outside,
             1 / (len(weights) * weights @ weights),
             judging @ bank.errors,

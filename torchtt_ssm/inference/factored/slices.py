@@ -15,6 +15,17 @@ ALL = slice(None)
 
 
 @dataclass(frozen=True, eq=False)
+class Tilt:
+    """The factor exp(slope . (x_t - centre)) at each node; both are (n, 1, m). See `lookahead`."""
+
+    slope: Tensor
+    centre: Tensor
+
+    def log_factor(self, x: Tensor, rows: Tensor | slice = ALL) -> Tensor:
+        return ((x - self.centre[rows]) * self.slope[rows]).sum(-1)
+
+
+@dataclass(frozen=True, eq=False)
 class Slice:
     """At node i, u = frames.whiten(x) has the density weight(u) ((loadings[i] @ train(u))^2 + defensive).
 
@@ -24,6 +35,7 @@ class Slice:
     frames: Frames
     loadings: Tensor
     train: Train
+    tilt: Tilt | None = None  # a factor that the density includes
 
     def ratio(self, u: Tensor, rows: Tensor | slice = ALL) -> Tensor:
         """The marginal density over the weight, (B, K), at whitened points (B, K, k) of the nodes `rows`."""

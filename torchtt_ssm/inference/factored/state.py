@@ -12,9 +12,9 @@ from ...transport.density import Density
 from ...transport.fitting import fit_density
 from ...transport.points import Uniforms, seeded
 from ..recursion import Conditional, Diagnostics, Problem, impossible
-from . import design
-from .bank import Bank, Report
-from .fitting import fit_swapped
+from . import design, lookahead
+from .bank import Bank
+from .fitting import Errors, fit_swapped
 from .interpolation import Interpolator
 from .marginal import Marginal, Reading, log_posterior
 from .slices import Slice
@@ -25,6 +25,7 @@ LOST_ERROR = 1.5
 LOST_OUTSIDE = 0.3
 UNSETTLED_ERROR = 1.0
 UNSETTLED_OUTSIDE = 0.1
+SURPRISE_LIMIT = 3.5  # standard deviations by which one observation may move the state before it
 MISSED_LIMIT = 0.1
 
 
@@ -79,17 +80,22 @@ class Factored:
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
         t = self.t + 1
         relevance = self.bank.log_weights.softmax(0)
-        bank, report = self.bank.absorb(problem, self._step_tolerance(problem, t), relevance, report=True)
-        assert report is not None
-        figures = report.figures.tolist()
-        if math.isnan(figures[0]):
+        bank, errors, prediction = self.bank.absorb(problem, self._step_tolerance(problem, t), relevance)
+        weights = (relevance[:, None] * prediction.weights).flatten().nan_to_num(0.0).to(problem.model.dtype)
+        weights = weights / weights.sum()
+        undefined = ~(prediction.log_likelihood + prediction.log_prior < math.inf).flatten()
+        signs = torch.stack([(weights * undefined).sum(), bank.links[-1].offset.abs().max()])
+        figures = torch.cat([bank.quality(errors), signs, problem.data[t - 1].pit(prediction.law, weights)])
+        ess, hellinger, invalid, surprise, *pit = figures.tolist()
+        if math.isnan(ess):
             raise impossible(t)
-        baseline = replace(self.baseline, state_error=self.baseline.state_error + 2 * figures[1] ** 2)
-        state, reading, later = replace(self, bank=bank, baseline=baseline)._settle(problem)
+        baseline = replace(self.baseline, state_error=self.baseline.state_error + 2 * hellinger**2)
+        state, reading, later = replace(self, bank=bank, baseline=baseline)._settle(problem, surprise > SURPRISE_LIMIT)
         if not math.isfinite(reading.log_evidence):
             raise impossible(t)
         if later is not None:
-            report, figures = later, later.figures.tolist()
+            ess, hellinger = state.bank.quality(later).tolist()
+        train = state.bank.history[-1].train
         count, half = len(problem.model.parameters.names), len(reading.moments) // 2
         means, sds = reading.moments[:half], reading.moments[half:]
         return state, Diagnostics(
@@ -100,14 +106,14 @@ class Factored:
             parameter_sd=sds[:count],
             state_mean=means[count:],
             state_sd=sds[count:],
-            pit=figures[3:],
-            ess=figures[0],
-            hellinger=figures[1],
-            invalid=figures[2],
-            rank=report.rank,
-            basis_size=report.basis_size,
+            pit=pit,
+            ess=ess,
+            hellinger=hellinger,
+            invalid=invalid,
+            rank=max(train.ranks),
+            basis_size=train.bases[0].size,
             replayed=state.spent - self.spent,
-            settled=not state.adrift and figures[1] < 0.25,
+            settled=not state.adrift and hellinger < 0.25,
         )
 
     def _read(self, problem: Problem) -> Reading:
@@ -137,33 +143,37 @@ class Factored:
         reading = state._read(problem)
         return replace(state, baseline=replace(self.baseline, panel_ess=reading.panel_ess)), reading
 
-    def _settle(self, problem: Problem) -> tuple["Factored", Reading, Report | None]:
+    def _settle(self, problem: Problem, surprised: bool) -> tuple["Factored", Reading, Errors | None]:
         """Refit the marginal, and replay, until the nodes serve the posterior or the budget is spent."""
-        state, reading, report = self, self._read(problem), None
+        state, reading, errors = self, self._read(problem), None
         strained = not state._strain(problem, reading) <= 1
         affordable = problem.affords(state.spent, state.t)
         if (strained and affordable) or not reading.panel_ess >= state.baseline.panel_ess / 2.5:
             state, reading = state._refit(problem)
             strained = not state._strain(problem, reading) <= (0.7 if strained else 1)
-        if strained and affordable:
-            state, reading, report = state._chase(problem, reading)
-        adrift = not (reading.error <= 1.25 * UNSETTLED_ERROR and reading.outside <= UNSETTLED_OUTSIDE)
-        return replace(state, log_evidence=reading.log_evidence, adrift=adrift), reading, report
+        if (strained or surprised) and affordable:
+            state, reading, errors = state._chase(problem, reading)
+        return state._stamped(reading), reading, errors
 
-    def _chase(self, problem: Problem, reading: Reading) -> tuple["Factored", Reading, Report | None]:
+    def _stamped(self, reading: Reading) -> "Factored":
+        adrift = not (reading.error <= 1.25 * UNSETTLED_ERROR and reading.outside <= UNSETTLED_OUTSIDE)
+        return replace(self, log_evidence=reading.log_evidence, adrift=adrift)
+
+    def _chase(self, problem: Problem, reading: Reading) -> tuple["Factored", Reading, Errors | None]:
         """Replay on new nodes: nearer to the posterior while it moves, and more of them once it does not."""
-        state, report, limit = self, None, self._error_limit(problem)
+        state, errors, limit = self, None, self._error_limit(problem)
         count, (least, most) = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)
         if self.t > 3 * self.baseline.t:  # a posterior gets simpler as it narrows
             count = max(round(count / design.GROWTH), least)
         aimed = 0
         for _ in range(MAX_REPLAYS):
-            assert state.marginal is not None
+            if state.marginal is None:
+                return state._replay(problem, None, 1)
             lost = not (reading.error <= LOST_ERROR and reading.outside <= LOST_OUTSIDE)
             focus = design.step_towards(state.marginal.interpolator.nodes, state.bank) if lost else state.marginal.focus
             aimed += not lost
             before = reading.error
-            state, reading, report = state._replay(problem, focus, count)
+            state, reading, errors = state._replay(problem, focus, count)
             good = reading.error <= 0.75 * limit and reading.outside <= 0.6 * OUTSIDE_LIMIT
             if good or not problem.affords(state.spent, state.t) or aimed >= 3:
                 break
@@ -172,26 +182,29 @@ class Factored:
                     break
                 count = min(round(count * design.GROWTH), most)
         baseline = Baseline(reading.error, reading.outside, reading.panel_ess, self.t, reading.state_error)
-        return replace(state, baseline=baseline), reading, report
+        return replace(state, baseline=baseline), reading, errors
 
-    def _filter_again(self, problem: Problem, bank: Bank, relevance: Tensor) -> tuple[Bank, Report | None]:
-        tolerance, report = self._step_tolerance(problem, self.t), None
-        for t in range(1, self.t + 1):
-            problem.on_replay(t - 1, self.t)
+    def _filter_again(self, problem: Problem, bank: Bank, relevance: Tensor) -> tuple[Bank, Errors | None]:
+        tolerance, errors = self._step_tolerance(problem, self.t), None
+        for done, shift in enumerate(lookahead.shifts(self.bank.links)):
+            problem.on_replay(done, self.t)
             alive = relevance * bank.log_likelihood.isfinite() + 1e-300
-            bank, report = bank.absorb(problem, tolerance, alive / alive.sum(), report=t == self.t)
+            bank, errors, _ = bank.absorb(problem, tolerance, alive / alive.sum(), shift)
         problem.on_replay(self.t, self.t)
         if not bool(bank.log_weights.isfinite().any()):
             raise impossible(self.t)
-        return bank, report
+        return bank, errors
 
     def _replay(
-        self, problem: Problem, focus: preconditioners.Linear | preconditioners.Conditional, count: int
-    ) -> tuple["Factored", Reading, Report | None]:
-        assert self.marginal is not None
+        self, problem: Problem, focus: preconditioners.Linear | preconditioners.Conditional | None, count: int
+    ) -> tuple["Factored", Reading, Errors | None]:
+        if self.marginal is None or focus is None:
+            bank, errors = self._filter_again(problem, self.start(problem).bank, self.bank.log_weights.softmax(0))
+            state = replace(self, bank=bank, spent=self.spent + self.t)
+            return state, state._read(problem), errors
         space = problem.model.parameters
         z, bank, relevance = design.place(space, focus, count, problem.model.like)
-        bank, report = self._filter_again(problem, bank, relevance)
+        bank, errors = self._filter_again(problem, bank, relevance)
         chart = self.marginal.interpolator.chart
         interpolator = replace(
             self.marginal.interpolator, nodes=z, design=focus, chart="plain" if chart == "straight" else chart
@@ -199,21 +212,17 @@ class Factored:
         state = replace(
             self, bank=bank, marginal=Marginal.fit(space, interpolator, focus, bank), spent=self.spent + self.t
         )
-        return state, state._read(problem), report
+        return state, state._read(problem), errors
 
     def refine(self, problem: Problem) -> "Factored | None":
         if not problem.affords(self.spent, self.t):
             return None
         state = replace(self, strictness=4 * self.strictness)
-        if self.marginal is None:
-            bank, _ = state._filter_again(problem, self.start(problem).bank, self.bank.log_weights.softmax(0))
-            return replace(state, bank=bank, spent=self.spent + self.t, log_evidence=float(bank.log_likelihood))
-        state, _ = state._refit(problem)
-        assert state.marginal is not None
+        if self.marginal is not None:
+            state, _ = state._refit(problem)
         count = min(round(len(self.bank.theta) * design.GROWTH), design.node_limits(problem.model.parameters.dim)[1])
-        state, reading, _ = state._replay(problem, state.marginal.focus, count)
-        adrift = not (reading.error <= 1.25 * UNSETTLED_ERROR and reading.outside <= UNSETTLED_OUTSIDE)
-        return replace(state, log_evidence=reading.log_evidence, adrift=adrift)
+        state, reading, _ = state._replay(problem, None if state.marginal is None else state.marginal.focus, count)
+        return state._stamped(reading)
 
     def doubts(self, problem: Problem) -> list[str]:
         found = []

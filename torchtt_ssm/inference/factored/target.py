@@ -1,6 +1,6 @@
 """The density that one step approximates: p(x_{t-1} | theta) f(x_t | x_{t-1}, theta) g(y_t | x_t, theta)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,9 +12,10 @@ from ...models.base import Parameters
 from ...models.bound import BoundModel, finite
 from ...models.parameters import ParameterSpace
 from ..recursion import Datum
+from . import lookahead
 from .belief import CLOUD_POINTS, Belief
 from .frames import Frames, gaussians, weighted_moments
-from .slices import ALL
+from .slices import ALL, Tilt
 
 WIDENING = 1.5
 CPU_POINTS = 2**15  # of one coordinate; larger batches fall out of the cache
@@ -48,21 +49,32 @@ class Target:
     previous: Belief | None
     datum: Datum
     batch: int  # the most points to evaluate at once
+    tilt: Tilt | None = None
     swapped: bool = False  # whether points are (x_{t-1}, x_t) in place of (x_t, x_{t-1})
 
     def _parameters(self, rows: Tensor | slice, repeats: int) -> Parameters:
         space = self.model.parameters
         return _repeated(space, self.theta, repeats) if rows is ALL else _repeat(space, self.theta[rows], repeats)
 
-    def log_likelihood(self, x: Tensor) -> Tensor:
-        """(n, K) at states (n, K, m)."""
-        p = self._parameters(ALL, x.shape[1])
-        return self.datum.log_likelihood(self.model, x.flatten(0, 1), p).view(x.shape[:2])
+    def log_likelihood(self, x: Tensor, rows: Tensor | slice = ALL, p: Parameters | None = None) -> Tensor:
+        """The factors that depend on x_t alone, (B, K) at states (B, K, m)."""
+        p = p or self._parameters(rows, x.shape[1])
+        value = self.datum.log_likelihood(self.model, x.flatten(0, 1), p).view(x.shape[:2])
+        return value if self.tilt is None else value + self.tilt.log_factor(x, rows)
 
     def _log_previous(self, x: Tensor, rows: Tensor | slice, p: Parameters) -> Tensor:
-        if self.previous is not None:
-            return self.previous.log_prob(x, rows)
-        return self.model.score(self.model.initial(p), x.flatten(0, 1), 0).view(x.shape[:2])
+        if self.previous is None:
+            return self.model.score(self.model.initial(p), x.flatten(0, 1), 0).view(x.shape[:2])
+        value = self.previous.log_prob(x, rows)
+        return value if self._undone is None else value - self._undone.log_factor(x, rows)
+
+    @property
+    def _undone(self) -> Tilt | None:
+        return None if self.previous is None else self.previous.source.tilt
+
+    @property
+    def tilted(self) -> bool:
+        return self.tilt is not None or self._undone is not None
 
     def __call__(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
         """The log target (B, K) at points (B, K, 2m) of the nodes `rows`, or of all nodes."""
@@ -77,10 +89,9 @@ class Target:
     def _evaluate(self, points: Tensor, rows: Tensor | slice) -> Tensor:
         model, step, p = self.model, self.datum.step, self._parameters(rows, points.shape[1])
         x, before = points.chunk(2, -1)[:: -1 if self.swapped else 1]
-        x, before = x.flatten(0, 1).contiguous(), before.contiguous()
-        value = model.score(model.transition(before.flatten(0, 1), p, step), x, step.t)
-        value = value + self.datum.log_likelihood(model, x, p)
-        return finite(value.view(points.shape[:2]) + self._log_previous(before, rows, p))
+        x, before = x.contiguous(), before.contiguous()
+        value = model.score(model.transition(before.flatten(0, 1), p, step), x.flatten(0, 1), step.t)
+        return finite(value.view(x.shape[:2]) + self.log_likelihood(x, rows, p) + self._log_previous(before, rows, p))
 
     def on_product(self, first: Tensor, second: Tensor) -> Tensor:
         """The log target (n, len(first), len(second)) on a grid of scalar states that all nodes share.
@@ -132,6 +143,17 @@ class Target:
         return Prediction(
             points, weights, frames, noisy, log_transition + log_previous, likelihood.view_as(weights), observed
         )
+
+    def look_ahead(self, prediction: Prediction, shift: Tensor | None) -> tuple["Target", Prediction]:
+        """This target, moved by `shift`, and the prediction with this step's tilt and the last one's folded in."""
+        target = self if shift is None else replace(self, tilt=lookahead.tilt_for(prediction.frames, shift))
+        if not target.tilted:
+            return self, prediction
+        gain = prediction.log_likelihood
+        for sign, tilt, x in zip((1, -1), (target.tilt, self._undone), prediction.points.chunk(2, -1), strict=True):
+            gain = gain if tilt is None else gain + sign * tilt.log_factor(x)
+        frames = lookahead.moved(prediction.frames, target.tilt, self._undone)
+        return target, prediction._replace(frames=frames, log_likelihood=gain)
 
 
 def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights: Tensor) -> Frames:
