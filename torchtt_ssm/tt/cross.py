@@ -16,7 +16,6 @@ from . import kernels
 Entries = Callable[[Tensor], Tensor]
 """Maps indices (B, K, D) to entries (B, K). The first index is the same all along K."""
 
-OVERSAMPLING = 5
 RANDOM_FIBRES = 3
 VALIDATION_POINTS = 256
 
@@ -65,15 +64,20 @@ def _draw(weights: Sequence[Tensor], count: int) -> Tensor:
     return torch.stack(columns, 1)
 
 
+def _surplus(rank: int) -> int:
+    """How many fibres to use beyond the rank."""
+    return max(5, rank // 2)
+
+
 def _pivots(matrix: Tensor) -> Tensor:
     """Rows of a tall matrix of full rank: a well-conditioned square, then the rows it explains worst."""
     count, rank = matrix.shape
-    if count <= rank + OVERSAMPLING:
+    if count <= rank + _surplus(rank):
         return torch.arange(count, device=matrix.device)
     factors, swaps, _ = torch.linalg.lu_factor_ex(matrix)
     square = torch.lu_unpack(factors, swaps, unpack_data=False)[0][:, :rank].argmax(0)
     leverage = torch.linalg.solve_ex(matrix[square], matrix, left=False)[0].square().sum(1)
-    return torch.cat([square, leverage.index_fill(0, square, -1).topk(OVERSAMPLING).indices])
+    return torch.cat([square, leverage.index_fill(0, square, -1).topk(_surplus(rank)).indices])
 
 
 def _left_sets(cores: Sequence[Tensor]) -> list[Tensor]:
@@ -83,9 +87,6 @@ def _left_sets(cores: Sequence[Tensor]) -> list[Tensor]:
         size = core.shape[1]
         candidates = (interface @ core.flatten(1)).view(-1, core.shape[2])
         chosen = _pivots(candidates)
-        if len(chosen) < len(candidates):
-            extra = _draw([candidates.norm(dim=1)], RANDOM_FIBRES)[:, 0]
-            chosen = torch.cat([chosen, extra])
         rows, interface = torch.cat([rows[chosen // size], (chosen % size)[:, None]], 1), candidates[chosen]
         sets.append(rows)
     return sets
@@ -105,31 +106,32 @@ def _sweep(
     entries: Entries, weights: Sequence[Tensor], start: Sequence[Tensor] | None, rank: int, tolerance: float, log: bool
 ) -> tuple[list[Tensor], Tensor]:
     halves = [0.5 * w.log() for w in weights]
-    if start is None:
-        drawn = _draw(weights, rank + OVERSAMPLING + RANDOM_FIBRES)
-        sets = [drawn[:, :k] for k in range(1, len(weights))]
-    else:
-        sets = _left_sets(start)
+    # The best fibres of the last train keep what it knew, and random ones find what it lacked.
+    count = rank + _surplus(rank) + RANDOM_FIBRES
+    drawn = _draw(weights, count)
+    known = [drawn[:0, :k] for k in range(1, len(weights))] if start is None else _left_sets(start)
+    sets = [torch.cat([rows, drawn[: max(count - len(rows), RANDOM_FIBRES), : rows.shape[1]]]) for rows in known]
     right = weights[0].new_zeros(1, 0, dtype=torch.long)
     right_weight, interface, cores = weights[0].new_zeros(1), weights[0].new_ones(1, 1), []
     for k, left in reversed(list(enumerate([right, *sets]))):
         size, scaling = len(weights[k]), halves[k][:, None] + right_weight
-        block, shift = _fibres(entries, left, size, right), scaling
-        if start is not None and k:  # drawn rows already follow the weights; chosen ones do not
-            shift = shift + torch.stack([halves[j][left[:, j]] for j in range(k)]).sum(0)[:, None, None]
+        block = _fibres(entries, left, size, right)
         if log:
-            block = block + shift
-            log_scale = block.max().nan_to_num(neginf=0.0)
+            block = block + scaling
+            log_scale = (block.amax((1, 2), keepdim=True) if k else block.max()).nan_to_num(neginf=0.0)
             block = (block - log_scale).exp()
         else:
-            log_scale = shift.max()
-            block = block * (shift - log_scale).exp()
+            log_scale = scaling.max()
+            block = block * (scaling - log_scale).exp()
         q, r = torch.linalg.qr(interface.T)
         fitted = torch.linalg.solve_triangular(r.T, (block @ q).flatten(0, 1), upper=False, left=False)
         if k == 0:
             cores.append(fitted[None])
             break
-        rows = kernels.row_space(fitted.reshape(len(left), -1), rank, tolerance)
+        # Each fibre stands for many, in unknown numbers, so all count alike.
+        rows = kernels.row_space(
+            torch.nn.functional.normalize(fitted.reshape(len(left), -1), eps=1e-30), rank, tolerance
+        )
         cores.append(rows.reshape(len(rows), size, -1))
         candidates = (cores[-1] @ interface).flatten(1)
         chosen = _pivots(candidates.T)
