@@ -31,6 +31,9 @@ def load_model(name: str, arguments: dict[str, Any]) -> tuple[StateSpaceModel, d
     signature = [] if cls.__init__ is StateSpaceModel.__init__ else list(inspect.signature(cls).parameters.values())
     if not any(entry.kind is entry.VAR_KEYWORD for entry in signature):
         refuse_unknown(arguments, [entry.name for entry in signature], f"argument of {cls.__name__}:")
+    for entry in signature:
+        if type(entry.default) in (int, float) and isinstance(arguments.get(entry.name), str):
+            raise ValueError(f"{entry.name} of {cls.__name__} takes a number, not {arguments[entry.name]!r}")
     try:
         model = cls(**arguments)
     except Exception as error:

@@ -9,10 +9,9 @@ from ..io.checkpoint import Checkpoint
 from ..io.folder import CHECKPOINT, FORECAST, PLOTS, RunFolder
 from ..io.storage import RunError, write
 from ..io.writing import frame_to_csv
-from ..learning import tables
+from ..learning import results, tables
 from ..learning.devices import choose_device, choose_dtype, threads
 from ..learning.posterior import Posterior
-from ..learning.results import write_plots
 from ..learning.run import Run, Setup, make_settings
 from ..learning.saved import CODEC, Saved
 from .failures import say
@@ -54,7 +53,7 @@ def forecast(options: Options) -> None:
         )
         text = frame_to_csv(tables.with_index(posterior, posterior.to_pandas(ahead)))
         write(Path(options["run"], FORECAST), text)
-        write_plots(Path(options["run"], PLOTS), posterior, {"forecast": ahead})
+        results.write_plots(Path(options["run"], PLOTS), posterior, {"forecast": ahead})
     sys.stdout.write(text)
 
 
@@ -62,7 +61,7 @@ def plot(options: Options) -> None:
     folder = Path(options["out"] or Path(options["run"], PLOTS))
     with threads(options["threads"]):
         posterior = _posterior(options)
-        names = list(write_plots(folder, posterior))
+        names = list(results.write_plots(folder, posterior))
         if posterior._problem.settings.algorithm != "basic" and not posterior._header.covariate_names:
-            names += write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
+            names += results.write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
     print(*(folder / f"{name}.png" for name in names), sep="\n")

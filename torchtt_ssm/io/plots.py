@@ -53,12 +53,12 @@ def _panels(title: str, names: Sequence[str], index: pd.Index) -> tuple[Figure, 
     size = (8.0 if columns == 1 else 4.0, 3.0 if len(names) == 1 else 1.6)
     figure, grid = _grid(title, math.ceil(len(names) / columns), columns, *size, (0.9, 0.4))
     panels = [_axes(figure, grid[k]) for k in range(len(names))]
-    for axes, name in zip(panels, names, strict=True):
+    for k, (axes, name) in enumerate(zip(panels, names, strict=True)):
         axes.set_ylabel(name, parse_math=False)
         if isinstance(index, pd.DatetimeIndex):
             locator = AutoDateLocator(minticks=3, maxticks=8)
             axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=k >= len(names) - columns))
         elif index.dtype.kind in "iu":
             axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
     for axes in panels[-columns:]:
@@ -141,7 +141,7 @@ def corner(title: str, names: Sequence[str], values: np.ndarray, weights: np.nda
     side = max(4.5 / count, 1.3)
     figure, grid = _grid(title, count, count, side, side, (0.15, 0.15))
     edges = [_edges(column, weights) for column in values.T[:count]]
-    for i, j in ((i, j) for i in range(count) for j in range(i + 1)):
+    for i, j in np.transpose(np.tril_indices(count)).tolist():
         axes = _axes(figure, grid[i, j])
         if i == j:
             axes.stairs(*np.histogram(values[:, i], edges[i], weights=weights), fill=True, color=BLUE, alpha=0.6)

@@ -18,15 +18,15 @@ LEAST_PAST = 40  # steps shown before a forecast
 
 
 def _states(posterior: "Posterior") -> Figure:
-    bands = {"filtered, from the data so far": tables.filtering(posterior)}
+    bands = {"filtered: mean ± 1.64 sd": tables.filtering(posterior)}
     if posterior._has_paths:
-        bands["smoothed, from all data"] = tables.smoothing(posterior)
-    return plots.bands("States: means and 90% bands", tables.state_names(posterior), bands)
+        bands["smoothed: mean and 90% interval"] = tables.smoothing(posterior)
+    return plots.bands("States", tables.state_names(posterior), bands)
 
 
 def _parameters(posterior: "Posterior") -> Figure:
-    bands = {"from the data so far": tables.filtering(posterior)}
-    return plots.bands("Parameters: means and 90% bands", posterior.parameter_names, bands)
+    bands = {"mean ± 1.64 sd": tables.filtering(posterior)}
+    return plots.bands("Parameters, from the data up to each step", posterior.parameter_names, bands)
 
 
 def _corner(posterior: "Posterior") -> Figure:
