@@ -47,7 +47,7 @@ class _Search:
 
     def __init__(self, target: Target, prediction: Prediction, relevance: Tensor, settings: Settings, tolerance: float):
         self.target, self.prediction, self.relevance = target, prediction, relevance
-        self.settings, self.tolerance = settings, tolerance * max(target.model.state_dim / 4, 1)
+        self.settings, self.tolerance = settings, tolerance * max(target.model.state_dim / 2, 1)
         self.scalar = target.model.state_dim == 1
         self.may_box = (
             self.scalar
