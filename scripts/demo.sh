@@ -10,5 +10,5 @@ torchtt-ssm fit --model sv --data "$folder/series.csv" --out "$folder/fit"
 
 echo
 echo "Series:  $folder/series.csv"
-echo "Results: $folder/fit (summary.json, filtering.csv, samples.npz)"
+echo "Results: $folder/fit (summary.json, filtering.csv, samples.npz, plots/)"
 printf 'TensorBoard logs are in the same folder: %q --logdir %q\n' "$VENV/bin/tensorboard" "$folder/fit"

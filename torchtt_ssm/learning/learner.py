@@ -238,8 +238,10 @@ class SequentialLearner:
         if (recorder := self._recorder) is None:
             return
         run, folder = self._started(), recorder.folder.path
+        began = time.perf_counter()
         recorder.open()
         recorder.save()
+        run.seconds += time.perf_counter() - began
         results.write_results(folder, posterior, run.seconds)
         images = results.write_plots(folder / PLOTS, posterior)
         if recorder.finished_at != run.t:

@@ -32,7 +32,7 @@ def one_row(y: Any, time: Any, covariates: Any, position: int | None) -> Series:
 
     The label of a pandas row is its time stamp, unless it is `position`: then it only counts the rows.
     """
-    if isinstance(y, pd.Series) and (len(y) > 1 or isinstance(y.index[0], str)):
+    if isinstance(y, pd.Series) and (len(y) != 1 or isinstance(y.index[0], str)):
         counts = y.name is None or (isinstance(y.name, int | np.integer) and y.name == position)
         stamped = not counts and not (isinstance(y.name, str) and time is not None)
         y = _as_row(y).set_axis(pd.Index([y.name]) if stamped else pd.RangeIndex(1))
