@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...transport import weights
 from ...transport.fitting import LogDensity, spread
-from ...transport.preconditioners import Linear
+from ...transport.preconditioners import Conditional, Linear, best_fit
 from ..recursion import impossible
 from .target import Prediction, Target
 
@@ -15,6 +15,7 @@ ROUNDS = 40
 LEAST_ESS = 0.1
 BRIDGE_ESS = 0.7  # of the bridge as a proposal for the target
 LEAST_EXPONENT = 0.4
+CONDITIONAL_LIMIT = 14  # coordinates
 
 
 def _tempered_fit(points: Tensor, log_weights: Tensor) -> Linear:
@@ -43,7 +44,22 @@ def gaussian_bridge(target: Target, prediction: Prediction) -> Linear:
     # When y_t rules out nearly every predicted point, start from the prediction itself.
     enough = log_weights.isfinite().sum() > 20 * target.dim
     log_weights = torch.where(enough, log_weights, (points != 0).any(1).to(points.dtype).log())
-    return match_moments(target, target, _tempered_fit(points, log_weights))
+    # A plain train is fitted in L2, so its frame follows the target's square, which is blind to noisy tails.
+    power = 2 if target.problem.settings.algorithm == "basic" else 1
+    frame = _tempered_fit(points, log_weights)
+    return match_moments(target, lambda x: power * target(x), Linear(frame.mean, frame.root / math.sqrt(power)))
+
+
+def straighten(target: Target, frame: Linear) -> Linear | Conditional:
+    """A conditional map in place of `frame`, if the target is curved and has few enough coordinates to fit one."""
+    current: Linear | Conditional = frame
+    for _ in range(2 if target.dim <= CONDITIONAL_LIMIT else 0):
+        points, log_design = spread(current, 2 * target.probes, target.dim, frame.mean, 1.1)
+        log_weights = target(points) - log_design
+        current = best_fit(points, (weights.temper(log_weights, LEAST_ESS) * log_weights).softmax(0))
+        if isinstance(current, Linear):
+            break
+    return current
 
 
 def choose_exponent(target: Target, frame: Linear) -> float:

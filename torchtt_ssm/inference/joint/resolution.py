@@ -11,7 +11,7 @@ SIZES = (6, 8, 10, 12, 14, 16)
 FLAT_SIZES = (16, 24, 32, 40, 48, 64)  # for the bases whose weight is not Gaussian
 RANKS = (8, 14, 20, 28, 40, 56)
 TOP = len(RANKS) - 1
-PARAMETER_STRETCH = 0.2
+PARAMETER_STRETCH = 0.15
 STATE_STRETCH = 0.1
 
 

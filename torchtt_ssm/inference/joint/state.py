@@ -39,7 +39,9 @@ class Joint:
         """Climb the ladder while the error is too large. Returns the best fit, and the level for the next step."""
         problem, frame = target.problem, gaussian_bridge(target, prediction)
         tolerance, fits = self._tolerance(problem, target.t), {}
-        for level in range(self.level, min(FIRST_CEILING + self.refinements, TOP) + 1):
+        # The two trains of a tempered step do at one level what a single train does at the next.
+        ceiling = FIRST_CEILING - (problem.settings.preconditioner == "tempered") + self.refinements
+        for level in range(self.level, min(ceiling, TOP) + 1):
             if fits and resolution(problem, level) == resolution(problem, level - 1):
                 break
             fit = Fitter(target, frame, resolution(problem, level), tolerance / 2)(start)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...models import laws
 from ...models.base import Parameters
 from ...models.bound import finite
 from ...transport.density import Density, Layer
@@ -31,13 +30,12 @@ class Prediction(NamedTuple):
 def cloud(density: Density | Signed, count: int, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """A quadrature rule for the marginal of the first `dim` coordinates: points, and weights that sum to one."""
     if isinstance(density, Signed):
-        points, log_design = spread(density.preconditioner, SIGNED_SURPLUS * count, dim, like, 1.1)
+        points, log_design = spread(density.preconditioner, SIGNED_SURPLUS * count, dim, like, 1.4)
         log_size, sign = density.marginal(points)
         weights = sign * (log_size - log_design).softmax(0)
         return points, weights / weights.sum()
-    return Layer(density).color(normal_points(count, dim, like.dtype, like.device))[0], like.new_full(
-        (count,), 1 / count
-    )
+    points, _ = Layer(density).color(normal_points(count, dim, like.dtype, like.device))
+    return points, like.new_full((count,), 1 / count)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,9 +106,7 @@ class Target:
         x = model.draw(law, len(z), self.t)
         log_likelihood = datum.log_likelihood(model, x, p)
         invalid = ~(log_likelihood + model.score(law, x, self.t) < math.inf)
-        y = datum.y.expand(len(x), -1)
-        cdf = None if datum.empty else laws.marginal_cdf(model.observation(x, p, datum.step), y)
-        pit = datum.y * math.nan if cdf is None else (weights @ cdf.nan_to_num(0.5)).clamp(0, 1) + 0 * datum.y
+        pit = datum.pit(None if datum.empty else model.observation(x, p, datum.step), weights).clamp(0, 1)
         weights, points = weights.clamp_min(0), torch.cat([z, before, x] if self.swapped else [z, x, before], 1)
         # A flow that blows up throws a few points so far that they would decide the covariance.
         distance = (points - points.nanmedian(0).values).abs()
