@@ -19,6 +19,7 @@ from ..learning import results, sharing
 from ..learning.devices import threads
 from ..learning.learner import SequentialLearner
 from ..learning.posterior import Posterior, Sampler
+from ..learning.reference import ReferenceErrors
 from ..learning.run import make_settings
 from . import report
 from .failures import one_line
@@ -67,6 +68,7 @@ def _learner(options: Options, fabric: Fabric, out: Path | None) -> SequentialLe
         seed=options["seed"],
         device=fabric.device,
         dtype=options["dtype"],
+        callbacks=[ReferenceErrors()] if options["reference"] else [],
         progress=options["progress"] and fabric.is_global_zero,
         resume=options["resume"] and out is not None,
         overwrite=options["overwrite"],

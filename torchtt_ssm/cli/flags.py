@@ -86,6 +86,7 @@ def _fit(parser: ArgumentParser) -> None:
     _flag(parser, "dtype", Literal["float64", "float32"], "float64", "The precision of the trains.")
     _machine_flags(parser)
     _flag(parser, "devices", int, 1, "Processes that share the files, or the path draws of one file.")
+    _flag(parser, "reference", bool, False, "For a linear Gaussian model, log the true error of the posterior.")
     _flag(parser, "progress", bool, True, "Show a progress bar in a terminal.")
     _fields(parser, "Data", DataOptions)
     _fields(parser, "Settings", Settings)
