@@ -32,6 +32,9 @@ class Doomed(Level):
                 time.sleep(0.01)
             if fate == "full":
                 resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+            elif fate == "SIGTERM":
+                os.kill(os.getppid(), signal.SIGTERM)
+                time.sleep(100)
             else:
                 os.kill(os.getpid(), getattr(signal, fate))
         return super().transition(x, p, step)
@@ -53,12 +56,15 @@ def spawn(cli, device):
     return spawn
 
 
-@pytest.mark.parametrize(("fate", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9), ("full", 1)])
-def test_a_broken_run_resumes_to_the_unbroken_result(cli, spawn, fate, status):
+@pytest.mark.parametrize(("fate", "status"), [("SIGINT", 130), ("SIGKILL", -9), ("full", 1), ("SIGTERM", 143)])
+def test_a_broken_run_resumes_to_the_unbroken_result(cli, spawn, device, fate, status):
+    if fate == "SIGTERM" and device.type != "cpu":
+        pytest.skip("two ranks would need two GPUs")
     cli("simulate --model doomed.py:Doomed --steps 45 --out y.csv")
-    broken = spawn(f"{FIT} --data y.csv --samples 200 --out run", FATE=fate)
+    ranks = "--devices 2" if fate == "SIGTERM" else ""  # the launcher gets it, and must pass it on
+    broken = spawn(f"{FIT} --data y.csv --samples 200 --out run {ranks}", FATE=fate)
     assert broken.returncode == status, broken.stderr
-    assert len(broken.stderr.splitlines()) == (status != -signal.SIGKILL)
+    assert ranks or len(broken.stderr.splitlines()) == (status != -signal.SIGKILL)
     assert not Path("run/summary.json").exists()
     cli("fit --out run --resume")
     cli(f"{FIT} --data y.csv --samples 200 --out unbroken")

@@ -1,5 +1,6 @@
 """Running one function in every process of a job."""
 
+import multiprocessing
 import os
 from collections.abc import Callable
 from datetime import timedelta
@@ -42,10 +43,11 @@ def launch(work: Work, device: str, count: int) -> int:
             process_group_backend="gloo", timeout=PATIENCE, start_method="popen" if external else "spawn"
         ),
     )
+    others = set(multiprocessing.active_children())
     try:
         return fabric.launch(partial(_in_rank, work))
     except KeyboardInterrupt:
-        for process in getattr(fabric.strategy.launcher, "procs", ()):
+        for process in set(multiprocessing.active_children()) - others:
             process.terminate()  # each saves its run and ends
         raise
 

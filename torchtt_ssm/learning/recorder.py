@@ -136,13 +136,26 @@ class Recorder(Logger):
             if events is None or not events.write(folder):
                 events = Tail.first(layout(run.problem))
                 events.write(folder)
+                self._written = _Written(before, events, serial)
             if offer is before and not due:
                 return
             events = events.followed_by(entry for _, entry in due)
             assert self.identity is not None
-            rows = tuple(run.data[:t]), tuple(run.labels[:t]), tuple(run.history[:t])
-            latest = offer.state, offer.seconds, offer.finished, offer.refined
-            self._checkpoint.save(Saved(self.identity, self._setup.options, run.header, *rows, *latest, events))
+            self._checkpoint.save(
+                Saved(
+                    identity=self.identity,
+                    options=self._setup.options,
+                    header=run.header,
+                    data=tuple(run.data[:t]),
+                    labels=tuple(run.labels[:t]),
+                    history=tuple(run.history[:t]),
+                    state=offer.state,
+                    seconds=offer.seconds,
+                    finished=offer.finished,
+                    refined=offer.refined,
+                    events=events,
+                )
+            )
             self._written = _Written(offer, events, due[-1][0] if due else serial)
             while self._log and self._log[0][0] <= self._written.serial:
                 self._log.popleft()
