@@ -1,0 +1,161 @@
+"""Learn the unknown part of a drift from one noisy series, and score another.
+
+    python scripts/train_hybrid.py --train train.csv --test test.csv --out runs/hybrid
+
+The model is x_t = 0.7 x_{t-1} + net(x_{t-1}) + q e_t and y_t = x_t + r e'_t, from a standard normal x_0. A cheap first
+stage trains the network on windows, with single values of q and r. The second gives q and r their posterior on the
+whole series, and trains the network on under it. The last line of output is JSON.
+"""
+
+import argparse
+import json
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+from torch.distributions import Distribution, LogNormal, Normal
+from torch.utils.data import DataLoader
+
+from torchtt_ssm import DataError, SequentialLearner, StateSpaceModel
+from torchtt_ssm.inference.paths import Paths
+from torchtt_ssm.io.reading import read_series
+from torchtt_ssm.io.series import Series
+from torchtt_ssm.models.base import Parameters, Prior, Step
+from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windows
+
+KNOWN = 0.7
+WINDOW = 100
+LAST_UPDATES = 50
+# A steep drift bends the density of (x_t, x_{t-1}), which suits the piecewise basis.
+ONE_PASS: dict[str, Any] = {"basis": "lagrange", "budget": 0}
+
+
+class Hybrid(StateSpaceModel):
+    """With `noise`, q and r are trainable weights that start at these values; without, they have a prior."""
+
+    def __init__(self, law: ResidualTransition, noise: Tensor | None = None) -> None:
+        super().__init__()
+        self.law, self.log_noise = law, None if noise is None else nn.Parameter(noise.log())
+
+    def prior(self) -> Prior:
+        return {"q": LogNormal(-0.5, 0.7), "r": LogNormal(-0.5, 0.7)} if self.log_noise is None else {}
+
+    def initial(self, p: Parameters) -> Distribution:
+        return Normal(0.0, 1.0)
+
+    def transition(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
+        return self.law(x, KNOWN * x, p.q if self.log_noise is None else self.log_noise[0].exp())
+
+    def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
+        return Normal(x, p.r if self.log_noise is None else self.log_noise[1].exp())
+
+
+class Annealed(HybridModule):
+    """Large steps find the shape of the drift, and small ones average over the windows."""
+
+    def configure_optimizers(self) -> Any:
+        optimizer = super().configure_optimizers()
+        decay = 0.05 ** (1 / max((self.trainer.max_epochs or 1) - 1, 1))
+        return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, decay)]
+
+
+def first_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> None:
+    model = Hybrid(law, torch.ones(2) / 2)
+    module = Annealed(model, learning_rate=0.02, updates=40, seed=options.seed, samples=32, basis_size=32, **ONE_PASS)
+    trainer = Trainer(
+        accelerator=options.device,
+        devices=1,
+        max_epochs=options.epochs,
+        logger=TensorBoardLogger(options.out, name="tensorboard"),
+        log_every_n_steps=1,
+        limit_val_batches=0,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+        enable_progress_bar=False,
+    )
+    loader: DataLoader[Any] = DataLoader(windows(train, WINDOW), batch_size=2, shuffle=True)  # type: ignore[arg-type]
+    trainer.fit(module, loader)
+    print(f"first stage: {module.skipped} windows skipped; {time.process_time():.0f} s of CPU so far", flush=True)
+
+
+def second_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> tuple[Paths, bool]:
+    """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
+    evidence = Evidence(Hybrid(law).to(options.device), train, seed=options.seed, budget=2.5, basis="lagrange")
+    optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths
+    for _ in range(LAST_UPDATES):
+        before = {name: value.clone() for name, value in law.state_dict().items()}
+        optimizer.zero_grad()
+        (-evidence.estimate()).backward()
+        optimizer.step()
+        if (moved := evidence.reweighted()).ess < evidence.paths.ess / 2:
+            law.load_state_dict(before)
+            break
+        paths = moved
+    print(f"second stage: {time.process_time():.0f} s of CPU so far; {evidence.verdict}", flush=True)
+    return paths, evidence.verdict.reliable
+
+
+def plot_drift(law: ResidualTransition, paths: Paths, path: Path) -> None:
+    states = paths.states[paths.weights.argmax(), :, 0].cpu()
+    x = torch.linspace(float(states.min()), float(states.max()), 400)[:, None]
+    with torch.no_grad():
+        drift = law.cpu()(x, KNOWN * x, 1.0).mean
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(states[:-1], states[1:], ".", color="0.7", markersize=3, label="one smoothed path")
+    axes.plot(x, KNOWN * x, "--", label="known drift")
+    axes.plot(x, drift, linewidth=2, label="learned drift")
+    axes.set(xlabel="$x_{t-1}$", ylabel="$x_t$")
+    axes.legend()
+    figure.savefig(path, dpi=130)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--train", type=Path, required=True, help="a file with one column of observations")
+    parser.add_argument("--test", type=Path, required=True, help="another, which is only scored")
+    parser.add_argument("--out", type=Path, required=True, help="for drift.png, network.pt and TensorBoard's events")
+    parser.add_argument("--epochs", type=int, default=3, help="of the first stage")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
+    options = parser.parse_args()
+    try:
+        train, test = read_series(options.train), read_series(options.test)
+    except (DataError, OSError) as error:
+        parser.error(str(error))
+    if len(train.names) != 1 or len(test.names) != 1:
+        parser.error(f"each file must hold one column of observations, got {train.names} and {test.names}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    torch.set_num_threads(1)
+    torch.manual_seed(options.seed)
+
+    law = ResidualTransition(1, hidden=(24, 24))
+    first_stage(law, train, options)
+    paths, reliable = second_stage(law, train, options)
+    noise = paths.parameters()
+    learner = SequentialLearner(
+        Hybrid(law, noise.mean),
+        seed=options.seed,
+        device=options.device,
+        progress=False,
+        samples=500,
+        basis_size=48,
+        **ONE_PASS,
+    )
+    scored = learner.fit(test)
+
+    plot_drift(law, paths, options.out / "drift.png")
+    torch.save(law.state_dict(), options.out / "network.pt")
+    result = {"test_log_likelihood": scored.paths.log_evidence, "test_ess": scored.paths.ess}
+    result |= dict(zip(("q", "r", "q_sd", "r_sd"), noise.mean.tolist() + noise.sd.tolist(), strict=True))
+    result |= {"train_log_evidence": paths.log_evidence, "train_ess": paths.ess}
+    print(json.dumps(result | {"reliable": reliable and scored.verdict.reliable, "cpu_seconds": time.process_time()}))
+
+
+if __name__ == "__main__":
+    main()

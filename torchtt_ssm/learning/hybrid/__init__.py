@@ -1,0 +1,1 @@
+"""Training networks by the gradient of the log evidence. The public names are in `torchtt_ssm.neural`."""
