@@ -119,7 +119,9 @@ class Posterior:
     @cached_property
     def verdict(self) -> Verdict:
         """Whether to trust this posterior. It costs one pass over the series."""
-        return judge(self._problem, self._recursion, self.history, self.paths if self._has_paths else None)
+        paths = self.paths if self._has_paths else None
+        with self._query("verdict"):
+            return judge(self._problem, self._recursion, self.history, paths)
 
     def parameters(self, count: int | None = None, *, seed: int = 0) -> Draws:
         """Draws (N, D) of theta from the latest train. `paths.parameters()` gives them with weights."""
@@ -208,8 +210,11 @@ class Posterior:
                 break
             latest = Posterior(self._problem, recursion, self._history, self._header, self._labels)
             latest._sampler = self._sampler
+            stalled = latest.paths.ess < 1.5 * best.paths.ess and 1 - latest.paths.ess > 0.8 * (1 - best.paths.ess)
             if (latest.verdict.reliable, latest.paths.ess) > (best.verdict.reliable, best.paths.ess):
                 best = latest
+            if stalled and (best.verdict.reliable or best is not latest):
+                break
         return best
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..inference import particles, recursion, update
-from ..inference.factored import bank, filtering, frames, interpolation, lookahead, marginal, slices, state
+from ..inference.factored import bank, filtering, frames, interpolation, lookahead, marginal, slices, state, tracking
 from ..inference.joint.signed import Signed
 from ..inference.joint.state import Joint
 from ..io.codec import Codec
@@ -49,7 +49,8 @@ CODEC = Codec(
         "State": update.State,
         "Particles": particles.Particles,
         "Factored": state.Factored,
-        "Baseline": state.Baseline,
+        "Tracker": tracking.Tracker,
+        "Baseline": tracking.Baseline,
         "Bank": bank.Bank,
         "Resolution": filtering.Resolution,
         "Frames": frames.Frames,

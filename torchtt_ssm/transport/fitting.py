@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..tt.approximation import approximate
-from ..tt.bases import Basis, Hermite
-from ..tt.domains import Gaussian
+from ..tt.bases import Basis, Hermite, Lagrange
+from ..tt.domains import Algebraic, Gaussian
 from . import weights
 from .density import Density, Layer
 from .points import Uniforms, normal_points
@@ -106,12 +106,16 @@ def fit_density(log_density: LogDensity, start: Linear | Conditional, target_ess
     mean = (start.linear if isinstance(start, Conditional) else start).mean
     dim, tolerance = len(mean), math.sqrt(1 - target_ess) / 8
     preconditioner: Preconditioner = home_in(log_density, start, 1024 * min(2 * dim, 16))
-    sizes = {1: (48, 96), 2: (24, 48), 3: (16, 32)}.get(dim, (8, 14))
+    small, large = {1: (48, 96), 2: (24, 48), 3: (16, 32)}.get(dim, (8, 14))
+    ladder: list[tuple[Basis, bool]] = [(Hermite(size, Gaussian(STRETCH)), False) for size in (small, large)]
+    if dim <= 3:  # for narrow, separated modes
+        ladder.append((Lagrange({1: 1024, 2: 192, 3: 96}[dim], Algebraic(2.0)), False))
+    ladder += [(Hermite(size), True) for size in (small, large)]
     best: Fit | None = None
-    for size, layered in ((sizes[0], False), (sizes[1], False), (sizes[0], True), (sizes[1], True)):
+    for basis, layered in ladder:
         if layered and best is not None:
             preconditioner = Layer(best.density)
-        bases = [Hermite(size, Gaussian(0.0 if layered else STRETCH))] * dim
+        bases = [basis] * dim
         # The defensive term follows the tolerance, so that a tail which the train misses keeps its weights bounded.
         density, _ = fit_train(
             log_density, preconditioner, bases, mean, rank=rank, tolerance=tolerance, sweeps=3, defensive=tolerance**2

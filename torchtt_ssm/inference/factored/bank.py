@@ -10,7 +10,6 @@ from ...transport.points import seeded
 from ..recursion import Problem
 from .belief import Belief
 from .filtering import Resolution, filter_nodes
-from .fitting import Errors
 from .lookahead import Link, link
 from .slices import Slice
 from .target import Prediction, Target
@@ -26,10 +25,16 @@ class Bank:
     log_likelihood: Tensor
     errors: Tensor  # each node's squared errors, summed over the steps
     missed: Tensor  # the part of them that is missed mass
+    latest: Tensor  # (2, n) the last slice's chi-squared divergence and squared error
     t: int = 0
     resolution: Resolution = field(default_factory=Resolution)
     history: tuple[Slice, ...] = ()  # the last two slices at least
     links: tuple[Link, ...] = ()
+
+    @classmethod
+    def empty(cls, theta: Tensor, log_prior: Tensor, log_design: Tensor) -> "Bank":
+        zeros = torch.zeros_like(log_prior)
+        return cls(theta, log_prior, log_design, zeros, zeros, zeros, torch.stack([zeros, zeros]))
 
     @property
     def log_weights(self) -> Tensor:
@@ -48,7 +53,7 @@ class Bank:
 
     def absorb(
         self, problem: Problem, tolerance: float, relevance: Tensor, shift: Tensor | None = None
-    ) -> tuple["Bank", Errors, Prediction]:
+    ) -> tuple["Bank", Prediction]:
         """Filter one more step, most accurately at the nodes of high `relevance` (n,)."""
         t, like, settings = self.t + 1, problem.model.like, problem.settings
         target, relevance = self.target(problem, t), relevance.to(like.dtype)
@@ -60,19 +65,21 @@ class Bank:
         increments, latest = fit.increments, replace(fit.slice, tilt=target.tilt)
         if target.datum.empty and not target.tilted:  # exactly zero, whatever the quadrature says
             increments = torch.where(increments.isfinite(), 0.0, increments)
+        favoured = (relevance.log() + increments).softmax(0).to(like.dtype)
         bank = replace(
             self,
             t=t,
             log_likelihood=self.log_likelihood + increments,
             errors=self.errors + errors.squared,
             missed=self.missed + errors.missed,
+            latest=torch.stack([errors.chi_squared, errors.squared]).double(),
             resolution=resolution,
             history=(*(self.history if settings.keep_history else self.history[-1:]), latest),
-            links=(*self.links, link(self.history[-1] if self.t else None, latest, relevance, shift)),
+            links=(*self.links, link(self.history[-1] if self.t else None, latest, favoured, shift)),
         )
-        return bank, errors, prediction
+        return bank, prediction
 
-    def quality(self, errors: Errors) -> Tensor:
+    def quality(self) -> Tensor:
         """The latest slice's ESS and Hellinger distance, averaged over the posterior."""
-        weights = self.log_weights.softmax(0).to(errors.squared.dtype)
-        return torch.stack([1 / (1 + weights @ errors.chi_squared), (weights @ errors.squared / 2).sqrt()])
+        chi_squared, squared = self.latest @ self.log_weights.softmax(0)
+        return torch.stack([1 / (1 + chi_squared), (squared / 2).sqrt()])

@@ -1,12 +1,13 @@
 """Where the nodes go, and how many there are."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ...models.parameters import ParameterSpace
-from ...transport.fitting import home_in
+from ...transport.fitting import home_in, spread
 from ...transport.points import normal_points
 from ...transport.preconditioners import Conditional, Linear
 from ...transport.weights import temper
@@ -20,7 +21,7 @@ GROWTH = 1.6
 def node_limits(dim: int) -> tuple[int, int]:
     """The first and the largest number of nodes."""
     first = {1: 20, 2: 48, 3: 128, 4: 192}.get(dim, min(max(64 * dim, 2 * (dim + 1) * (dim + 2)), 1024))
-    return first, min(4 * first, 1536)
+    return first, min(max(4 * first, 64 + 128 * dim), 1536)
 
 
 def prior_focus(space: ParameterSpace) -> Linear | Conditional:
@@ -43,14 +44,28 @@ def place(space: ParameterSpace, focus: Linear | Conditional, count: int, like: 
     log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
     log_ball = (1 / power - dim) * radii.log() - math.log(power * radius(dim) ** (1 / power)) - log_sphere
     theta, log_prior = space.log_density(z)
-    zeros = torch.zeros_like(log_prior)
     relevance = (0.7 * (-0.5 * radii.square() - log_ball)).masked_fill(log_prior.isneginf(), -torch.inf).softmax(0)
-    return z, Bank(theta, log_prior, log_ball + log_slope.sum(1), zeros, zeros, zeros), relevance
+    return z, Bank.empty(theta, log_prior, log_ball + log_slope.sum(1)), relevance
+
+
+def scatter(space: ParameterSpace, focus: Linear | Conditional, count: int, like: Tensor) -> tuple[Tensor, Bank]:
+    """Nodes z that follow `focus` itself, and an empty bank at them."""
+    z, log_design = spread(focus, count, space.dim, like.double(), 1.0)
+    return z, Bank.empty(*space.log_density(z), log_design)
+
+
+def keep_one_mode(z: Tensor, bank: Bank) -> Bank:
+    """The bank with weight on the best node's neighbours alone."""
+    points = Linear.fit(z, torch.full_like(bank.log_prior, 1 / len(z))).whiten(z)[0]
+    distance = (points - points[(bank.log_prior + bank.log_likelihood).argmax()]).norm(dim=1)
+    far = distance > distance.kthvalue(max(len(z) // 8, min(4 * z.shape[1] + 4, len(z)))).values
+    return replace(bank, log_prior=bank.log_prior.masked_fill(far, -math.inf))
 
 
 def step_towards(z: Tensor, bank: Bank) -> Linear:
     """A focus part of the way to a posterior that the nodes are too coarse, or too far off, to interpolate."""
     count, dim = z.shape
     weights = (temper(bank.log_weights, max(0.1, (2 * dim + 2) / count)) * bank.log_weights).softmax(0)
-    fitted = Linear.fit(z, 0.995 * weights + 0.005 / count)
+    floor = bank.log_prior.isfinite().double()  # keeps the covariance regular
+    fitted = Linear.fit(z, 0.995 * weights + 0.005 * floor / floor.sum())
     return Linear(fitted.mean, 0.8 * fitted.root)

@@ -19,6 +19,7 @@ FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
 PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256)
 RANKS = (6, 10, 16, 24, 36)
 SCALAR_RANKS = (12, 20, 32, 64)
+LARGEST_GRID = 2**22
 ATTEMPTS = 8
 RETURN_INTERVAL = 16
 PIECEWISE_EASE = 8.0
@@ -32,6 +33,7 @@ class Resolution:
     piecewise: int = 2
     rank: int = 0
     boxed: bool = False  # whether the piecewise basis is in use
+    streak: int = 0  # for how many steps it has been
     floor: float = 0.0  # a squared error that the top of the ladders recently failed to beat
 
 
@@ -60,7 +62,8 @@ class _Search:
             SMOOTH_SIZES.get(target.model.state_dim, WIDE_SIZES) if settings.basis in (None, "hermite") else FLAT_SIZES
         )
         self.sizes = sizes[:1] if settings.basis_size else sizes
-        self.box_sizes = (settings.basis_size,) if settings.basis_size else PIECEWISE_SIZES
+        fitting_sizes = tuple(size for size in PIECEWISE_SIZES if len(relevance) * size**2 <= LARGEST_GRID)
+        self.box_sizes = (settings.basis_size,) if settings.basis_size else fitting_sizes
         self.ranks = (settings.rank,) if settings.rank else SCALAR_RANKS if self.scalar else RANKS
         self.start = None if target.previous is None else target.previous.source
         self.mild = False  # whether the frames come from `nudge`
@@ -131,8 +134,9 @@ def filter_nodes(
     The outcome's resolution is the one that the next step should try first.
     """
     search = _Search(target, prediction, relevance, settings, tolerance)
-    t = target.datum.step.t
-    trial: Resolution | None = search.clamp(replace(level, boxed=level.boxed and t % RETURN_INTERVAL != 0))
+    streak = level.streak
+    retry = streak in (1, 3, 7) or streak % RETURN_INTERVAL == 0  # the cheaper basis may do again
+    trial: Resolution | None = search.clamp(replace(level, boxed=level.boxed and not retry))
     outcomes: list[Outcome] = []
     while trial is not None and len(outcomes) < ATTEMPTS:
         outcome, rank_error = search.attempt(trial)
@@ -141,7 +145,7 @@ def filter_nodes(
             break
         trial = search.raise_level(outcome, rank_error)
     best = min(outcomes, key=lambda outcome: outcome.error)
-    level = best.resolution
+    level = replace(best.resolution, streak=streak + 1 if best.resolution.boxed else 0)
     if best.error > search.goal(level):
         return best._replace(resolution=replace(level, floor=min(2 * best.error, 0.01)))
     level = replace(level, floor=0.8 * level.floor if level.floor > tolerance else 0.0)

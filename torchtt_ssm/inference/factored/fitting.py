@@ -156,7 +156,7 @@ def measure(target: Target, fit: Fit, prediction: Prediction, mild: bool) -> Err
     """
     fitted = fit.slice
     scale = fit.increments.to(fitted.loadings.dtype)[:, None]
-    gain = (prediction.log_likelihood - scale).clamp_max_(LARGEST_RATIO)
+    gain = finite(prediction.log_likelihood - scale).clamp_max_(LARGEST_RATIO)
     mass = (prediction.weights * gain.exp()).nan_to_num_(0.0)
     excess = (fitted.log_prob(prediction.points) - prediction.log_prior - gain).nan_to_num_(0.0).clamp_(-3, 3)
     missed = (mass * (excess < -2)).sum(1).clamp_max_(1)

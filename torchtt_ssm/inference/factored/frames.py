@@ -7,6 +7,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from ...models.bound import finite
 from ...tt.approximation import grid
 from ...tt.bases import Hermite
 
@@ -81,7 +82,7 @@ def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
 def nudge(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
     """For a scalar state, predicted frames updated as if the prediction were Gaussian; None if they move far."""
     u, log_weights = grid((Hermite(NUDGE_NODES),), frames.mean.dtype, frames.mean.device)
-    weights = (log_likelihood(frames.color(u)).nan_to_num(-torch.inf) + log_weights).softmax(1)
+    weights = (finite(log_likelihood(frames.color(u))) + log_weights).softmax(1)
     mean, square = (weights @ torch.cat([u, u * u], 1)).nan_to_num(0.0).chunk(2, 1)
     variance = square - mean.square()
     if float(relevance @ ((mean.abs() > 2.5) | (variance < 0.25) | (variance > 2))[:, 0].to(relevance)) > NEGLIGIBLE:

@@ -11,8 +11,12 @@ from torch import Tensor
 from ...transport.points import normal_points
 from ...transport.preconditioners import Conditional, Linear
 
-LENGTHS = (0.6, 1.0, 1.6, 2.5, 4.0)
-NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5)
+LENGTHS = (0.08, 0.13, 0.22, 0.36, 0.6, 1.0, 1.6, 2.5, 4.0)
+NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
+KNEES = (math.inf, 20.0, 4.0, 1.0)
+STARTS = ((1.6, 1e-9, math.inf), (0.6, 1e-5, 1.0))  # a smooth kernel and a rough one; walks from one may miss the other
+GOOD_ENOUGH = 0.05  # nats
+CHEAP_NODES = 100
 RIM_POINTS = 512
 DEAD = 2000.0  # nats below the best node, beyond which a node's values are not used
 
@@ -29,8 +33,9 @@ class Interpolator:
     bounded: Tensor  # (d,) bool
     deficits: Tensor  # (n,) how far each node's log posterior was below the best; far nodes are fitted loosely
     chart: str = "plain"
-    length: float = LENGTHS[2]
-    nugget: float = NUGGETS[1]
+    length: float = 1.6
+    nugget: float = 1e-9
+    knee: float = math.inf  # nats below the best, beyond which values are interpolated on a log scale
 
     def _chart(self, z: Tensor) -> Tensor:
         if self.chart == "natural":
@@ -88,25 +93,36 @@ class Interpolator:
         features, penalty = self._project(z)
         return features @ self._operator, penalty
 
+    def squash(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Log-likelihoods on the scale that is interpolated, relative to the largest; and the largest."""
+        top = values.max()
+        centred = (values - top).clamp_min(-10 * DEAD)
+        return centred if math.isinf(self.knee) else self.knee * torch.asinh(centred / self.knee), top
+
+    def unsquash(self, squashed: Tensor) -> Tensor:
+        if math.isinf(self.knee):
+            return squashed
+        return self.knee * torch.sinh(squashed.clamp(-30 * self.knee, 0) / self.knee) + squashed.clamp_min(0)
+
     def log_likelihood(self, z: Tensor, values: Tensor) -> Tensor:
         """The interpolant of the log-likelihoods `values` (n,) at z (N, d), less the penalty."""
-        centred, top = centre(values)
-        coefficients = self._operator @ centred
-        parts = (self._project(block) for block in z.split(max(2**19 // len(values), 256)))
-        return torch.cat([features @ coefficients - penalty for features, penalty in parts]) + top
+        squashed, top = self.squash(values)
+        coefficients = self._operator @ squashed
+        parts = (self._project(block) for block in z.split(max(2**20 // len(values), 256)))
+        return torch.cat([self.unsquash(features @ coefficients) - penalty for features, penalty in parts]) + top
 
     def error(self, values: Tensor, weights: Tensor) -> Tensor:
         """The root mean square, under `weights` (n,), of the error at each node when it is left out.
 
         A node that would be overestimated gains weight accordingly, as it would in the interpolated posterior.
         """
-        square = self._operator[: len(values)]
-        residuals = (square @ centre(values)[0] / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
-        weights = (weights.log() + (-residuals).clamp(0, 10)).softmax(0)
-        return (weights @ residuals.square()).sqrt()
+        square, squashed = self._operator[: len(values)], self.squash(values)[0]
+        left_out = squashed - (square @ squashed / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
+        excess = self.unsquash(left_out) - self.unsquash(squashed)
+        return ((weights.log() + excess.clamp(0, 10)).softmax(0) @ excess.clamp(-30, 30).square()).sqrt()
 
     def tuned(self, values: Tensor, log_posterior: Tensor, weights: Tensor) -> "Interpolator":
-        """With the chart, length and nugget that predict left-out nodes best, without false peaks at the rim."""
+        """With the chart and the kernel that predict left-out nodes best, without false peaks at the rim."""
         deficits = (log_posterior.max() - log_posterior).nan_to_num(DEAD, DEAD).clamp_max(DEAD)
         best = replace(self, deficits=deficits)
         rim = normal_points(RIM_POINTS, self.nodes.shape[1], values.dtype, values.device)
@@ -114,30 +130,36 @@ class Interpolator:
 
         def score(trial: Interpolator) -> float:
             overshoot = (trial.log_likelihood(rim, values).max() - values.max()).clamp(0, 50)
-            return float(trial.error(values, weights) + 0.05 * overshoot)
+            return float((trial.error(values, weights) + 0.05 * overshoot).nan_to_num(math.inf))
 
         least = score(best)
         charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
-        ladders: tuple[tuple[str, Any], ...] = (("chart", charts), ("length", LENGTHS), ("nugget", NUGGETS))
-        for name, options in ladders:
-            held = getattr(best, name)
-            near = [o for k, o in enumerate(options) if name == "chart" or abs(k - options.index(held)) == 1]
-            for trial in [replace(best, **{name: option}) for option in near if option != held]:
-                error = score(trial)
-                if error < least or math.isnan(least):
-                    best, least = trial, error
+        for length, nugget, knee in STARTS:
+            if (
+                least > GOOD_ENOUGH
+                and (error := score(trial := replace(best, length=length, nugget=nugget, knee=knee))) < least
+            ):
+                best, least = trial, error
+        for chart in charts:
+            if chart != self.chart and (error := score(trial := replace(best, chart=chart))) < least:
+                best, least = trial, error
+        ladders: dict[str, tuple[Any, ...]] = {"length": LENGTHS, "nugget": NUGGETS, "knee": KNEES}
+        for name, ladder in ladders.items():
+            first = ladder.index(getattr(best, name))
+            for rungs in (ladder[first + 1 :], ladder[:first][::-1]):
+                for rung in rungs:  # walk each way for as long as it pays, or trials are cheap and the fit is poor
+                    if (error := score(trial := replace(best, **{name: rung}))) < 0.97 * least:
+                        best, least = trial, error
+                    elif len(values) > CHEAP_NODES or least < GOOD_ENOUGH:
+                        break
+                if getattr(best, name) != ladder[first]:
+                    break
         return best
 
 
 def radius(dim: int) -> float:
     """Of the ball that the nodes fill, in standard deviations of the posterior that they were placed for."""
     return math.sqrt(dim) + 3.8
-
-
-def centre(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Finite log-likelihoods relative to the largest, and the largest."""
-    top = values.max()
-    return (values - top).clamp_min(-10 * DEAD), top
 
 
 def judging_weights(log_weights: Tensor, dim: int) -> Tensor:

@@ -43,7 +43,7 @@ def shifts(links: Sequence[Link]) -> list[Tensor | None]:
     for step in reversed(links):
         totals.append(u if step.shift is None else u + step.shift)
         u = torch.addmv(step.offset, step.gain, u)
-    stacked = torch.stack(totals[::-1])
+    stacked = torch.stack(totals[::-1]).nan_to_num(0.0)
     far = (stacked.abs().amax(1) > WORTHWHILE).tolist()
     return [total.clone() if moved else None for total, moved in zip(stacked, far, strict=True)]
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -10,12 +10,16 @@ from torch import Tensor
 from ...models.parameters import ParameterSpace
 from ...transport.fitting import LogDensity, home_in, spread
 from ...transport.preconditioners import Conditional, Linear
-from ...transport.weights import log_mean
+from ...transport.weights import ess, log_mean
 from .bank import Bank
-from .interpolation import Interpolator, centre, judging_weights
+from .interpolation import Interpolator, judging_weights
+
+LARGEST_PANEL = 16384
+LEAST_PANEL_ESS = 400  # points
 
 
-class Reading(NamedTuple):
+@dataclass(frozen=True)
+class Reading:
     """The posterior at one step, and the signs that its nodes no longer serve."""
 
     log_evidence: float
@@ -24,6 +28,19 @@ class Reading(NamedTuple):
     panel_ess: float
     state_error: float  # the posterior mean of the slices' summed squared errors
     moments: list[float]  # means of theta and x_t, then their standard deviations
+
+    MAX_ERROR: ClassVar[float] = 1.2
+    MAX_OUTSIDE: ClassVar[float] = 0.1
+
+    @property
+    def adrift(self) -> bool:
+        """Whether the moments cannot be trusted."""
+        return not (self.error <= self.MAX_ERROR and self.outside <= self.MAX_OUTSIDE)
+
+    @property
+    def lost(self) -> bool:
+        """Whether they cannot even say where to put new nodes."""
+        return not (self.error <= 1.5 and self.outside <= 0.3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +54,9 @@ class Marginal:
     log_base: Tensor  # (M,) prior over proposal, over M
 
     @classmethod
-    def lay(cls, space: ParameterSpace, interpolator: Interpolator, focus: Linear | Conditional) -> "Marginal":
-        count = panel_size(space.dim)
+    def lay(
+        cls, space: ParameterSpace, interpolator: Interpolator, focus: Linear | Conditional, count: int
+    ) -> "Marginal":
         z, log_proposal = spread(focus, count, space.dim, interpolator.nodes, 1 + 0.5 / space.dim)
         theta, log_prior = space.log_density(z)
         log_base = log_prior - log_proposal - z.new_full((), count).log()
@@ -52,7 +70,13 @@ class Marginal:
         weights = judging_weights(bank.log_weights, space.dim)
         interpolator = interpolator.tuned(bank.log_likelihood, bank.log_prior + bank.log_likelihood, weights)
         density = log_posterior(space, interpolator, bank)
-        return cls.lay(space, interpolator, home_in(density, start, panel_size(space.dim), rounds=8))
+        count = panel_size(space.dim)
+        while True:  # separate humps, and ridges that the focus cannot follow, need more points
+            marginal = cls.lay(space, interpolator, home_in(density, start, count, rounds=8), count)
+            log_weights = marginal.log_base + interpolator.log_likelihood(marginal.z, bank.log_likelihood)
+            if count >= LARGEST_PANEL or float(ess(log_weights)) * count >= LEAST_PANEL_ESS:
+                return marginal
+            count = min(4 * count, LARGEST_PANEL)
 
     @cached_property
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -62,16 +86,16 @@ class Marginal:
     def read(self, bank: Bank, state_mean: Tensor, state_variance: Tensor) -> Reading:
         """`state_mean` and `state_variance` (n, m) are those of x_t at the nodes."""
         interpolation, log_base, outside = self._tables
-        centred, top = centre(bank.log_likelihood)
-        log_weights = torch.addmv(log_base, interpolation, centred)
+        squashed, top = self.interpolator.squash(bank.log_likelihood)
+        log_weights = log_base + self.interpolator.unsquash(interpolation @ squashed)
         weights, judging = log_weights.softmax(0), judging_weights(bank.log_weights, self.z.shape[1])
         mean = weights @ self.theta
         at_nodes = weights @ interpolation
         state = at_nodes @ state_mean
         spread_of_state = at_nodes @ (state_variance + (state_mean - state).square())
         log_evidence = log_weights.logsumexp(0) + top
-        # Mass that the nodes' own weights do not bear out may be a false peak of the interpolant.
-        unsupported = (log_evidence - log_mean(bank.log_weights) - 1).clamp_min(0)
+        # If the nodes' own weights disagree, the interpolant has a false peak or the panel misses a true one.
+        unsupported = ((log_evidence - log_mean(bank.log_weights)).abs() - 1).clamp_min(0)
         signs = [
             log_evidence,
             self.interpolator.error(bank.log_likelihood, judging) + unsupported,
@@ -81,7 +105,7 @@ class Marginal:
         ]
         variances = torch.cat([weights @ (self.theta - mean).square(), spread_of_state.clamp_min(0)])
         values = torch.cat([torch.stack(signs), mean, state, variances.sqrt()]).tolist()
-        return Reading._make([*values[:5], values[5:]])
+        return Reading(values[0], values[1], values[2], values[3], values[4], values[5:])
 
 
 def panel_size(dim: int) -> int:

@@ -1,0 +1,205 @@
+"""What can be shown about a GPU without one."""
+
+import sys
+from collections import Counter
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._device import _device_constructors
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchtt_ssm
+from tests.sketch import fit
+from torchtt_ssm import SequentialLearner
+from torchtt_ssm.inference.factored import frames
+from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, VolatilityOfReturns
+
+PACKAGE = str(Path(torchtt_ssm.__file__).parent)
+MODEL_METHODS = ("prior", "initial", "transition", "observation")
+
+
+class StrayTensor(BaseException):
+    """Not an Exception, so that nothing on the way can turn it into something else."""
+
+
+class NamesItsDevice(TorchFunctionMode):
+    """Fails when the library's own code makes a tensor on whatever the default device is."""
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func in _device_constructors() and (kwargs or {}).get("device") is None:
+            code = sys._getframe(1).f_code
+            if code.co_filename.startswith(PACKAGE) and code.co_name not in MODEL_METHODS:
+                raise StrayTensor(f"{func.__name__} in {code.co_name}")
+        return func(*args, **(kwargs or {}))
+
+
+class NothingOnMeta(TorchDispatchMode):
+    """With meta as the default device, fails on any tensor that missed the run's, whoever made it."""
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        result = func(*args, **(kwargs or {}))
+        if any(isinstance(leaf, torch.Tensor) and leaf.is_meta for leaf in tree_leaves((args, kwargs, result))):
+            raise StrayTensor(str(func))
+        return result
+
+
+@contextmanager
+def meta_default():
+    with torch.device("meta"), NothingOnMeta():
+        yield
+
+
+GUARDS = [NamesItsDevice, meta_default]
+RUNS = [
+    (StochasticVolatility(low=0.001), {"particles": 64}),
+    (VolatilityOfReturns(), {"sobol": True}),
+    (Kalman(), {"basis_size": 4}),
+    (Growth(), {"basis_size": 48, "basis": "lagrange", "budget": 1.0}),
+    (StochasticVolatility(), {"preconditioner": "tempered", "rank": 4, "basis_size": 6, "particles": 64}),
+]
+
+
+@pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")
+@pytest.mark.parametrize("guard", GUARDS)
+@pytest.mark.parametrize(("model", "settings"), RUNS)
+def test_no_tensor_is_made_without_the_device(guard, model, settings, device, tmp_path):
+    y = model.simulate(3, seed=1).observations.numpy()
+    y[1, 0] = float("nan")
+    options = {"device": device, "out": tmp_path, "samples": 128, "target_ess": 0.8, **settings}
+    with guard():
+        first = SequentialLearner(model, **options)
+        first.update(y[0])
+        first.close()
+        learner = SequentialLearner(model, resume=True, **options)
+        for row in y[1:]:
+            learner.update(row)
+        posterior = learner.posterior
+        with posterior._query("refine"):
+            replayed = posterior._recursion.refine(posterior._problem)
+        results = posterior.paths.states, posterior.forecast(2).states.sd, posterior.log_prob(posterior.paths.theta)
+        assert posterior.verdict.ess > 0
+        learner.close()
+    assert all(result.device == device for result in results)
+    assert replayed is not None or "rank" in settings
+
+
+def test_the_guards_catch_a_planted_fault(monkeypatch, device):
+    source = "def gaussians(mean, covariance):\n    return sound(mean + torch.zeros(1), covariance)"
+    planted = {"torch": torch, "sound": frames.gaussians}
+    exec(compile(source, frames.__file__, "exec"), planted)
+    monkeypatch.setattr(frames, "gaussians", planted["gaussians"])
+    learner = SequentialLearner(StochasticVolatility(), device=device)
+    with pytest.raises(StrayTensor, match="zeros in gaussians"), NamesItsDevice():
+        learner.update(0.5)
+    with pytest.raises(StrayTensor), meta_default():
+        torch.ones(2, 2, device=device) @ torch.ones(2)
+
+
+WAITS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "_linalg_check_errors", "_linalg_svd", "_linalg_eigh")
+
+
+@contextmanager
+def counting_waits():
+    """Counts the operations at which a host waits for its GPU."""
+    counts = Counter()
+
+    class Operators(TorchDispatchMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            name = func.overloadpacket.__name__
+            masked = name.startswith("index") and any(
+                getattr(a, "dtype", 0) == torch.bool for a in tree_leaves(args[1:2])
+            )
+            counts[name] += name in WAITS or masked
+            return func(*args, **(kwargs or {}))
+
+    class Copies(TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            name = getattr(func, "__name__", "")
+            counts[name] += name in ("tolist", "cpu", "numpy", "__array__")
+            return func(*args, **(kwargs or {}))
+
+    with Operators(), Copies():
+        yield counts
+
+
+def test_the_counter_sees_each_kind_of_wait(device):
+    x = torch.ones(3, device=device)
+    with counting_waits() as counts:
+        float(x[0]), x.tolist(), x[x > 0], torch.linalg.eigh(x.diag())
+    assert counts.total() >= 4
+
+
+@pytest.mark.parametrize(("model", "budget"), [(StochasticVolatility(), 12), (Kalman(), 24)])
+def test_host_waits_in_a_step_are_few_and_do_not_grow(model, budget, device):
+    y, waits = model.simulate(4, seed=2).observations.numpy(), []
+    scalar = y.shape[1] == 1
+    for rank, size, samples in (4, 8 if scalar else 2, 64), (24, 20 if scalar else 3, 4096):
+        settings = {"rank": rank, "basis": "hermite", "basis_size": size, "samples": samples, "particles": 0}
+        learner = SequentialLearner(model, device=device, budget=0, **settings)
+        for row in y[:-1]:
+            learner.update(row)
+        with counting_waits() as counts:
+            learner.update(y[-1])
+        waits.append(counts.total())
+        assert 0 < waits[-1] <= budget, +counts
+    assert waits[1] <= waits[0]
+
+
+@pytest.mark.parametrize(("model", "steps"), [(StochasticVolatility(), 100), (Kalman(), 20)])
+def test_float32_is_as_good_and_sums_in_float64(model, steps, device):
+    y = model.simulate(steps, seed=5).observations
+    single, double = (fit(model, y, device, dtype=dtype).paths for dtype in ("float32", "float64"))
+    assert single.states.dtype == torch.float32
+    assert single.log_weights.dtype == torch.float64
+    assert single.ess > double.ess - 0.05
+    assert single.log_evidence == pytest.approx(double.log_evidence, abs=0.03)
+
+
+def test_tf32_is_off_inside_a_run_and_back_on_after(device, request):
+    seen, matmul = set(), torch.backends.cuda.matmul
+
+    class Watchful(StochasticVolatility):
+        def observation(self, x, p, step):
+            seen.add(matmul.fp32_precision)
+            return super().observation(x, p, step)
+
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "tf32"
+    fit(Watchful(), [0.3, 0.1], device, dtype="float32")
+    assert seen == {"ieee"}
+    assert matmul.fp32_precision == "tf32"
+
+
+def test_a_small_memory_budget_splits_batches_and_changes_nothing(device):
+    sizes = []
+
+    class Watchful(Kalman):
+        def transition(self, x, p, step):
+            sizes.append(len(x))
+            return super().transition(x, p, step)
+
+    y, largest, evidence = Kalman().simulate(3).observations, [], []
+    for memory in (256, 8):
+        sizes.clear()
+        posterior = fit(Watchful(), y, device, memory_mb=memory, basis_size=3)
+        largest.append(max(sizes))
+        evidence.append(posterior.history[-1].log_evidence)
+        assert posterior.paths.ess > 0.95
+    assert largest[1] < largest[0]
+    assert evidence[0] == pytest.approx(evidence[1], abs=1e-6)
+
+
+def test_a_learner_that_only_filters_keeps_two_trains_and_the_same_estimates(device):
+    model = StochasticVolatility()
+    full, light = (SequentialLearner(model, device=device, keep_history=keep) for keep in (True, False))
+    for y in model.simulate(12).observations:
+        assert full.update(y).parameter_mean == light.update(y).parameter_mean
+    assert len(light.posterior._recursion.bank.history) == 2
+    assert light.posterior.forecast(2).states.mean.isfinite().all()
+    with pytest.raises(ValueError, match="keep_history"):
+        light.posterior.sample_paths(10)

@@ -1,0 +1,75 @@
+import math
+
+import numpy as np
+import pytest
+import torch
+from torch.distributions import Normal
+
+from tests.sketch import fit, sketch
+from torchtt_ssm import ReliabilityWarning, SequentialLearner
+from torchtt_ssm.inference.paths import Paths
+from torchtt_ssm.inference.verdict import judge
+from torchtt_ssm.models import StochasticVolatility
+
+
+@pytest.fixture(scope="module")
+def regime_change():
+    model = StochasticVolatility(sigma=0.2, low=0.01, high=0.95)
+    calm, wild = (model.simulate(60, parameters={"gamma": 0.5, "beta": beta}).observations for beta in (0.02, 0.9))
+    return model, torch.cat([calm, wild])
+
+
+def test_a_starved_run_on_a_regime_change_is_unreliable(regime_change, device):
+    with pytest.warns(ReliabilityWarning, match="budget"):
+        posterior = fit(*regime_change, device, budget=0)
+    assert not posterior.verdict.reliable
+    assert not any(row.replayed for row in posterior.history)
+
+
+def test_with_its_budget_the_same_run_replays_and_is_reliable(regime_change, device):
+    posterior = fit(*regime_change, device)
+    assert posterior.verdict.reliable
+    assert posterior.paths.ess > 0.9
+    assert any(row.replayed for row in posterior.history[60:])
+    assert sum(row.replayed for row in posterior.history) <= 20 * (120 + 15)
+
+
+def test_a_mode_that_the_trains_miss_is_not_called_reliable(device):
+    """Path weights cannot see a mode that is never sampled."""
+    model = sketch(
+        initial=lambda p: Normal(torch.full((2,), 0.3), 3.0),
+        transition=lambda x, p, step: Normal(0.9 * x, 1.0),
+        observation=lambda x, p, step: Normal(x**2, 0.7),
+    )
+    with pytest.warns(ReliabilityWarning, match="separate mode"):
+        fit(model, [[9.0, 12.0], [11.0, 8.0]], device)
+
+
+def test_refinement_meets_a_higher_target_than_the_online_pass(device):
+    model = StochasticVolatility()
+    learner = SequentialLearner(model, device=device, target_ess=0.9)
+    for y in model.simulate(20).observations:
+        learner.update(y)
+    online = learner.posterior
+    with online._query("refine"):
+        finer = online._recursion.refine(online._problem)
+    assert float(finer.bank.errors.median()) < float(online._recursion.bank.errors.median()) / 2
+
+
+@pytest.mark.parametrize(
+    ("log_weights", "reason"),
+    [
+        (lambda u: 0 * u, None),
+        (lambda u: 2 * torch.special.ndtri(u) - 2, "path ESS"),
+        (lambda u: 0 * u + 1.0, "log evidence"),
+        (lambda u: (1 + 0.03 * u**-0.85).log() - 0.12, "heavy tail"),
+        (lambda u: (0 * u)[:20], "too few"),
+    ],
+)
+def test_each_sign_of_trouble_is_enough_alone(device, log_weights, reason):
+    posterior = fit(sketch(), np.zeros(2), device)
+    values = log_weights((torch.arange(2000.0, dtype=torch.float64) + 0.5) / 2000) + posterior.log_evidence
+    verdict = judge(posterior._problem, posterior._recursion, posterior.history, Paths(None, None, None, values))
+    assert verdict.reliable == (reason is None)
+    assert reason is None or reason in " ".join(verdict.reasons)
+    assert math.isfinite(verdict.evidence_gap)

@@ -1,0 +1,209 @@
+"""Keeping the nodes under the posterior: when to refit the marginal, when to replay, and where."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ...transport.points import seeded
+from ...transport.preconditioners import Conditional, Linear
+from ..recursion import Problem, impossible
+from . import design, lookahead
+from .bank import Bank
+from .interpolation import Interpolator
+from .marginal import Marginal, Reading, panel_size
+
+MAX_REPLAYS = 24  # at one step
+MAX_AIMED = 3  # of them, once the posterior has been found
+MAX_STUCK = 2  # of them, with all the nodes allowed and no gain, before all modes but one are let go
+OUTSIDE_LIMIT = 0.004
+SURVEY_TOLERANCE = 0.02
+RIVAL_MARGIN = 3.0  # nats by which another mode must be worse to be left out
+SEARCH_MARGIN = 30.0  # nats by which a scout may miss the top of a mode that is known to exist
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """The signs as they stood after the last replay. Another is worth it only once they are much worse."""
+
+    error: float = 0.0
+    outside: float = 0.0
+    panel_ess: float = 0.5
+    t: int = 0
+    state_error: float = 0.0  # grows by each later step's error, as it was measured then
+
+
+@dataclass(frozen=True, eq=False)
+class Tracker:
+    """The bank and the marginal drawn from it. A model without parameters has one node and no marginal."""
+
+    bank: Bank
+    marginal: Marginal | None
+    baseline: Baseline = field(default_factory=Baseline)
+    spent: int = 0  # replayed steps
+    strictness: float = 1.0  # divides every tolerance; refinement raises it
+    let_go: bool = False  # whether a mode has been given up since the last survey
+
+    @classmethod
+    def start(cls, problem: Problem) -> "Tracker":
+        space, like = problem.model.parameters, problem.model.like
+        if not space.dim:
+            zero = like.new_zeros(1, dtype=torch.float64)
+            return cls(Bank.empty(space.sample(1), zero, zero), None)
+        focus = _prior_focus(problem)
+        z, bank, _ = design.place(space, focus, design.node_limits(space.dim)[0], like)
+        bounded = torch.tensor(space.bounded, device=like.device)
+        interpolator = Interpolator(z, focus, bounded, (bank.log_prior.max() - bank.log_prior).clamp_max(1e4))
+        return cls(bank, Marginal.lay(space, interpolator, focus, panel_size(space.dim)))
+
+    def affords(self, problem: Problem) -> bool:
+        return problem.affords(self.spent, self.bank.t)
+
+    def tolerance(self, problem: Problem, t: int) -> float:
+        """Of one slice. The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
+        return problem.settings.allowance / (24 * self.strictness * (t + 10))
+
+    def _error_limit(self, problem: Problem, reading: Reading) -> float:
+        """Of the interpolant. Leaving a node out overstates the error, the more so in more dimensions.
+
+        The likelihood is rough at the scale of the slices' own error, which more nodes would not mend.
+        """
+        looseness = min(max(0.1 * problem.model.parameters.dim**2, 0.3), 2.0)
+        return looseness * math.sqrt(problem.settings.allowance / self.strictness + 4 * reading.state_error)
+
+    def read(self, problem: Problem) -> Reading:
+        x, weights = problem.model.natural(self.bank.belief.points, self.bank.t), self.bank.belief.weights
+        mean = weights[:, None] @ x
+        variance = (weights[:, None] @ (x - mean).square())[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
+        mean = mean[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
+        if self.marginal is not None:
+            return self.marginal.read(self.bank, mean, variance)
+        evidence, *moments = torch.cat([self.bank.log_likelihood, mean[0], variance[0].sqrt()]).tolist()
+        return Reading(evidence, 0.0, 0.0, 1.0, 0.0, moments)
+
+    def _strain(self, problem: Problem, reading: Reading) -> float:
+        """Above one, the nodes no longer serve."""
+        ratios = [
+            reading.error / max(self._error_limit(problem, reading), min(2 * self.baseline.error, reading.MAX_ERROR)),
+            reading.outside / max(OUTSIDE_LIMIT, min(3 * self.baseline.outside, reading.MAX_OUTSIDE)),
+            reading.state_error / (3 * self.baseline.state_error + problem.settings.allowance),
+        ]
+        return math.inf if math.isnan(sum(ratios)) else max(ratios)
+
+    def settle(self, problem: Problem, surprised: bool) -> tuple["Tracker", Reading]:
+        """Refit, and replay, until the nodes serve the posterior or the budget is spent. A surprise forces a replay."""
+        tracker, reading = self, self.read(problem)
+        strained = self._strain(problem, reading) > 1 and self.affords(problem)
+        if strained or not reading.panel_ess >= self.baseline.panel_ess / 2.5:
+            tracker, reading = self._refit(problem)
+            strained = tracker._strain(problem, reading) > (0.7 if strained else 1)
+        if (strained or surprised) and self.affords(problem):
+            return tracker._chase(problem, reading)
+        return tracker, reading
+
+    def _refit(self, problem: Problem) -> tuple["Tracker", Reading]:
+        if (marginal := self.marginal) is not None:
+            marginal = Marginal.fit(problem.model.parameters, marginal.interpolator, marginal.focus, self.bank)
+        tracker = replace(self, marginal=marginal)
+        reading = tracker.read(problem)
+        return replace(tracker, baseline=replace(self.baseline, panel_ess=reading.panel_ess)), reading
+
+    def _chase(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading]:
+        """Replay on new nodes: nearer to the posterior while it moves, and more of them once it does not."""
+        tracker, aimed = self, 0
+        count, (least, most) = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)
+        if self.bank.t > 3 * self.baseline.t:  # a posterior gets simpler as it narrows
+            count = max(round(count / design.GROWTH), least)
+        stuck = 0
+        for _ in range(MAX_REPLAYS):
+            if stuck >= MAX_STUCK and tracker.marginal is not None:
+                bank = design.keep_one_mode(tracker.marginal.interpolator.nodes, tracker.bank)
+                tracker, stuck = replace(tracker, bank=bank, let_go=True), 0
+            before, aimed = reading, aimed + (not reading.lost)
+            tracker, reading = tracker._replay(problem, count, lost=reading.lost)
+            fine = reading.error <= 0.75 * self._error_limit(problem, reading)
+            if (fine and reading.outside <= OUTSIDE_LIMIT) or aimed >= MAX_AIMED or not tracker.affords(problem):
+                break
+            if (
+                not fine
+                and reading.outside <= 5 * OUTSIDE_LIMIT
+                and (not before.lost or reading.error > before.error / 2)
+            ):
+                if count >= most and not reading.lost:
+                    break
+                stuck += count >= most
+                count = min(round(count * design.GROWTH), most)
+        return tracker, reading
+
+    def _filter(self, problem: Problem, bank: Bank, relevance: Tensor, tolerance: float, look_ahead: bool) -> Bank:
+        """Run an empty bank through the series so far."""
+        t = self.bank.t
+        for done, shift in enumerate(lookahead.shifts(self.bank.links) if look_ahead else [None] * t):
+            problem.on_replay(done, t)
+            alive = relevance * bank.log_likelihood.isfinite() + 1e-300
+            bank, _ = bank.absorb(problem, tolerance, alive / alive.sum(), shift)
+        problem.on_replay(t, t)
+        return bank
+
+    def _replay(self, problem: Problem, count: int, *, lost: bool) -> tuple["Tracker", Reading]:
+        """When the posterior is `lost`, neither the marginal nor the smoothed states are a guide."""
+        space, t, marginal = problem.model.parameters, self.bank.t, self.marginal
+        if marginal is None:
+            empty, relevance = self.start(problem).bank, torch.ones_like(self.bank.log_prior)
+        else:
+            focus = design.step_towards(marginal.interpolator.nodes, self.bank) if lost else marginal.focus
+            z, empty, relevance = design.place(space, focus, count, problem.model.like)
+        bank = self._filter(problem, empty, relevance, self.tolerance(problem, t), not lost)
+        if not bool(bank.log_weights.isfinite().any()):
+            raise impossible(t)
+        if marginal is not None:
+            marginal = Marginal.fit(space, replace(marginal.interpolator, nodes=z, design=focus), focus, bank)
+        tracker = replace(self, bank=bank, marginal=marginal, spent=self.spent + t)
+        reading = tracker.read(problem)
+        baseline = Baseline(reading.error, reading.outside, reading.panel_ess, t, reading.state_error)
+        return replace(tracker, baseline=baseline), reading
+
+    def sharpen(self, problem: Problem) -> tuple["Tracker", Reading]:
+        """Replay with more nodes and tighter tolerances."""
+        tracker, reading = replace(self, strictness=4 * self.strictness)._refit(problem)
+        count = min(round(len(self.bank.theta) * design.GROWTH), design.node_limits(problem.model.parameters.dim)[1])
+        tracker, reading = tracker._replay(problem, count, lost=reading.lost)
+        return tracker._chase(problem, reading) if reading.adrift and tracker.affords(problem) else (tracker, reading)
+
+    def survey(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading, bool]:
+        """Search the whole prior, coarsely, for a mode that was let go and has since become the better one.
+
+        Returns the better of the two, and whether the other is near enough in evidence to be missed.
+        """
+        assert self.marginal is not None
+        space, t, here = problem.model.parameters, self.bank.t, self.marginal.interpolator
+        least, most = design.node_limits(space.dim)
+        z, scouts = design.scatter(
+            space, _prior_focus(problem), least if self.bank.resolution.boxed else most, problem.model.like
+        )
+        scouts = self._filter(problem, scouts, torch.ones_like(scouts.log_prior), SURVEY_TOLERANCE, False)
+        tracker = replace(self, spent=self.spent + t, let_go=False)
+        scouts = replace(scouts, log_prior=scouts.log_prior.masked_fill(~here.outside(z), -math.inf))
+        best, best_elsewhere = ((bank.log_prior + bank.log_likelihood).max() for bank in (self.bank, scouts))
+        if not bool(best_elsewhere > best - (SEARCH_MARGIN if self.let_go else RIVAL_MARGIN)):
+            return tracker, reading, False
+        if not tracker.affords(problem):
+            return tracker, reading, True
+        marginal = replace(self.marginal, interpolator=replace(here, nodes=z))
+        away = replace(tracker, bank=design.keep_one_mode(z, scouts), marginal=marginal, baseline=Baseline())
+        other, found = away._chase(problem, replace(reading, error=math.inf))
+        assert other.marginal is not None
+        origin, gain = torch.zeros_like(z[:1]), found.log_evidence - reading.log_evidence
+        if gain > 0 and not found.adrift:
+            kept, other = replace(other, let_go=False), self
+        else:
+            kept, found = replace(tracker, spent=other.spent), reading
+        assert kept.marginal is not None and other.marginal is not None
+        apart = bool(kept.marginal.interpolator.outside(other.marginal.focus.color(origin)[0]))
+        return kept, found, apart and (abs(gain) < RIVAL_MARGIN or (gain > 0 and found is reading))
+
+
+def _prior_focus(problem: Problem) -> Linear | Conditional:
+    with seeded(problem.model.device, problem.seed, "prior"):
+        return design.prior_focus(problem.model.parameters)
