@@ -103,14 +103,14 @@ def draw_ess(axes: Axes, results: dict[str, Result], title: str = "Path ESS") ->
     for label, result in results.items():
         axes.plot(list(result.ess), list(result.ess.values()), "o-", label=label)
     axes.set(title=title, xlabel="t", ylim=(0, 1.03))
-    axes.legend()
+    axes.legend(fontsize="small", framealpha=0.5)
 
 
 def draw_errors(axes: Axes, results: dict[str, Result], field: str, title: str) -> None:
     for label, result in results.items():
         axes.semilogy([error.t for error in result.errors], [getattr(e, field) for e in result.errors], label=label)
     axes.set(title=title, xlabel="t")
-    axes.legend()
+    axes.legend(fontsize="small", framealpha=0.5)
 
 
 def draw_path(axes: Axes, posterior: Posterior, truth: Tensor | None, column: int, title: str) -> None:
@@ -120,7 +120,7 @@ def draw_path(axes: Axes, posterior: Posterior, truth: Tensor | None, column: in
     if truth is not None:
         axes.plot(truth[:, column], color="tab:red", linewidth=0.8, label="truth")
     axes.set(title=title, xlabel="t")
-    axes.legend()
+    axes.legend(fontsize="small", framealpha=0.5)
 
 
 def draw_contours(axes: Axes, posterior: Posterior, low: float, high: float, exact: bool = False) -> None:
@@ -153,7 +153,7 @@ def kalman_sweeps(plan: Plan, out: Path) -> Iterator[Row]:
     draw_errors(axes[0], basic, "relative_l1", "Algorithm 1: relative L1 error")
     draw_errors(axes[1], by_rank, "relative_l1", "Algorithm 2: relative L1 error")
     axes[1].sharey(axes[0])
-    axes[0].set_ylim(1e-3, 2)
+    axes[0].set_ylim(1e-2, 2)
     draw_errors(axes[2], by_size, "hellinger", f"Algorithm 2 at rank {rank}: Hellinger distance")
     draw_errors(axes[3], maps, "hellinger", "Preconditioners: Hellinger distance")
     draw_ess(axes[4], maps)

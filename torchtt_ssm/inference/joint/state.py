@@ -38,7 +38,8 @@ class Joint:
     def _fit(self, target: Target, prediction: Prediction, start: Density | Signed | None) -> tuple[Fit, int]:
         """Climb the ladder while the error is too large. Returns the best fit, and the level for the next step."""
         problem, frame = target.problem, gaussian_bridge(target, prediction)
-        tolerance, fits = self._tolerance(problem, target.t), {}
+        tolerance = self._tolerance(problem, target.t)
+        fits: dict[int, Fit] = {}
         # The two trains of a tempered step do at one level what a single train does at the next.
         ceiling = FIRST_CEILING - (problem.settings.preconditioner == "tempered") + self.refinements
         for level in range(self.level, min(ceiling, TOP) + 1):
