@@ -101,6 +101,8 @@ def test_the_guards_catch_a_planted_fault(monkeypatch, device):
 
 
 WAITS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "_linalg_check_errors", "_linalg_svd", "_linalg_eigh")
+# Inference mode shows the composite operators instead.
+WAITS += ("item", "linalg_eigh", "linalg_svd", "linalg_cholesky", "linalg_solve", "linalg_inv", "linalg_lstsq")
 
 
 @contextmanager
@@ -127,11 +129,14 @@ def counting_waits():
         yield counts
 
 
-def test_the_counter_sees_each_kind_of_wait(device):
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_counter_sees_each_kind_of_wait(device, mode):
     x = torch.ones(3, device=device)
-    with counting_waits() as counts:
-        float(x[0]), x.tolist(), x[x > 0], torch.linalg.eigh(x.diag())
-    assert counts.total() >= 4
+    waits = lambda: float(x[0]), lambda: bool(x[0]), x.tolist, lambda: x[x > 0], lambda: torch.linalg.eigh(x.diag())
+    for wait in waits:
+        with counting_waits() as counts, mode():
+            wait()
+        assert counts.total() >= 1
 
 
 @pytest.mark.parametrize(("model", "budget"), [(StochasticVolatility(), 12), (Kalman(), 24)])

@@ -150,3 +150,14 @@ def test_shares_on_a_simplex_have_their_conjugate_posterior(device):
     orders = (special.gammaln(11) - special.gammaln(y + 1).sum(1)).sum()
     evidence = orders + special.gammaln(exact.alpha).sum() - special.gammaln(33) + np.log(2)
     assert_matches(fit(model, y, device), evidence, np.r_[exact.mean(), 0], np.r_[exact.var() ** 0.5, 1])
+
+
+def test_a_drift_that_is_the_gradient_of_a_potential(device):
+    def transition(x, p, step):
+        with torch.enable_grad():
+            position = x.detach().requires_grad_()
+            (force,) = torch.autograd.grad(-0.1 * position.square().sum(), position)
+        return dist.Normal(x + force, p.q)
+
+    model = sketch(prior=lambda: {"q": dist.Uniform(0.3, 1.0)}, transition=transition)
+    check(model, 5, device, uniform_grid(0.3, 1, 8), LINE, start, lambda q, x, old, t: normal(x, 0.8 * old, q), noisy)

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Normal
+from torch.distributions import Normal, Uniform
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
@@ -73,3 +73,15 @@ def test_each_sign_of_trouble_is_enough_alone(device, log_weights, reason):
     assert verdict.reliable == (reason is None)
     assert reason is None or reason in " ".join(verdict.reasons)
     assert math.isfinite(verdict.evidence_gap)
+
+
+def test_a_mode_that_comes_back_after_a_change_of_regime_is_found(device):
+    model = sketch(
+        prior=lambda: {"frequency": Uniform(0.0, 3.0)},
+        observation=lambda x, p, step: Normal(x + (p.frequency * step.t).sin(), 0.5),
+    )
+    y = np.r_[np.sin(0.5 * np.arange(1, 31)), 2 * np.sin(2.0 * np.arange(31, 71))]
+    posterior = fit(model, y, device)
+    assert posterior.history[29].parameter_mean[0] == pytest.approx(0.5, abs=0.02)
+    assert posterior.verdict.reliable
+    assert float(posterior.paths.parameters().mean) == pytest.approx(2.0, abs=0.02)

@@ -32,7 +32,7 @@ def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
     """Absorb the step after `state`, or the first step."""
     began, model = time.perf_counter(), problem.model
     t = 1 if state is None else state.recursion.t + 1
-    with torch.no_grad(), model.context(), seeded(model.device, problem.seed, "update", t):
+    with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):
         if state is None:
             state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
         recursion, diagnostics = state.recursion.advance(problem)

@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -61,6 +61,12 @@ class BoundModel:
             self.parameters = ParameterSpace(self.module, self.like)
             # Two batch sizes, so that one of them differs from the state dimension.
             found = [self._probe(count, step) for count in (11, 13)]
+            self.quietly: Callable[[], Any] = torch.inference_mode  # a fifth faster than no_grad
+            try:
+                with self.quietly():
+                    self._probe(11, step)
+            except RuntimeError:  # the model differentiates something itself, or keeps tensors between calls
+                self.quietly = torch.no_grad
         self.state_dim, self.observation_dim, self._first, self._later = found[0]
         if found[0][:2] != found[1][:2]:
             method = "initial" if found[0][0] != found[1][0] else "observation"

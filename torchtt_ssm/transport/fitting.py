@@ -33,7 +33,7 @@ class Fit(NamedTuple):
 def spread(preconditioner: Preconditioner, count: int, dim: int, like: Tensor, width: float) -> tuple[Tensor, Tensor]:
     """Fixed points (count, dim) that follow the preconditioner, widened and with longer tails, and their density.
 
-    A quarter of a conditional map's points follow its linear part, and find the ends of a ridge that it bends away from.
+    A quarter of a conditional map's points follow its linear part, and find the ends of a ridge that it misses.
     """
     domain = Gaussian(0.45 / math.sqrt(dim))
     parts = [(preconditioner, count, width)]

@@ -56,6 +56,7 @@ class Basis(ABC):
 
 
 @lru_cache(maxsize=512)
+@torch.inference_mode(False)  # cached tensors must also serve callers that differentiate
 def _tables(basis: Basis, dtype: torch.dtype, device: torch.device) -> Tables:
     nodes, weights = basis._rule()
     values, points = basis(nodes), basis._partition()
@@ -93,6 +94,7 @@ class _Family:
 
 
 @cache
+@torch.inference_mode(False)
 def _recurrence(family: _Family, dtype: torch.dtype, device: torch.device) -> tuple[list[float], Tensor]:
     """Rescale p_k = scales[k] h_k so that one fused operation gives h_{k+1} = h_{k-1} + factors[k - 1] x h_k."""
     scales, factors = [1.0, 1 / family.b(1)], []

@@ -14,6 +14,7 @@ from .slices import Slice
 
 CLOUD_POINTS = 1280
 TABLE_STRIDE = 6
+STEEPEST_TAIL = 2.0  # nats for each standard deviation, on top of the Gaussian's
 
 
 class Belief:
@@ -33,6 +34,7 @@ class Belief:
             u = line[::TABLE_STRIDE, None]
             self.log_density = self._table[:, ::TABLE_STRIDE] - 0.5 * u.square().T
             self.weights = self.log_density.softmax(1)
+            self._table = _with_tails(self._table, self._reach)
         else:
             u, log_weights = _rule(basis, dim, size, like.dtype, like.device)
             log_ratio = source.ratio(u.expand(count, -1, -1)).log()
@@ -46,10 +48,20 @@ class Belief:
             return self.source.log_prob(x, rows)
         table, u = self._table[rows], self.source.frames.select(rows).whiten(x)[..., 0]
         cells = table.shape[1] - 1
-        position = (u * (cells / (2 * self._reach))).add_(cells / 2).nan_to_num_(0.0).clamp_(0, cells - 0.01)
-        cell = position.long()
-        value = torch.lerp(table.gather(1, cell), table[:, 1:].gather(1, cell), position.frac_())
+        position = (u * ((cells - 2) / (2 * self._reach))).add_(cells / 2).nan_to_num_(0.0)
+        start = position.floor().clamp_(0, cells - 1)
+        cell = start.long()
+        value = torch.lerp(table.gather(1, cell), table[:, 1:].gather(1, cell), position.sub_(start))
         return value.addcmul_(u, u, value=-0.5)
+
+
+def _with_tails(table: Tensor, reach: float) -> Tensor:
+    """With a cell more at each end, whose slope carries on the trend inside: a tail is seldom exactly Gaussian."""
+    cells = table.shape[1] - 1
+    gap, limit = cells // 10, STEEPEST_TAIL * 2 * reach / cells
+    outer, inner = (table[:, k : cells - k + 1 : cells - 2 * k] for k in (gap // 2, gap // 2 + gap))
+    ends = ((outer - inner) / gap).clamp_(-limit, limit).add_(table[:, ::cells])
+    return torch.cat([ends[:, :1], table, ends[:, 1:]], 1)
 
 
 @lru_cache(maxsize=64)

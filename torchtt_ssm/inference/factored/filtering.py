@@ -13,7 +13,7 @@ from .fitting import Errors, Fit
 from .frames import Frames, locate, nudge
 from .target import Prediction, Target
 
-SMOOTH_SIZES = {1: (6, 8, 10, 12, 16, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
+SMOOTH_SIZES = {1: (6, 8, 10, 12, 14, 17, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
 WIDE_SIZES = (2, 3, 4, 5, 6, 8)
 FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
 PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256)

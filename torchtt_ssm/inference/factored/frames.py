@@ -45,6 +45,10 @@ class Frames:
         centred = x - self.mean[:, None, :k]
         if k == 1:
             return centred / self.root[:, :1, :1]
+        if k == 2:  # a batch of tiny solves is slower
+            first = centred[..., 0] / self.root[:, :1, 0]
+            second = torch.addcmul(centred[..., 1], first, self.root[:, 1:2, 0], value=-1) / self.root[:, 1:2, 1]
+            return torch.stack([first, second]).permute(1, 2, 0)
         return torch.linalg.solve_triangular(self.root[:, :k, :k].mT, centred, upper=True, left=False)
 
     def log_volume(self, first: int = 0, last: int | None = None) -> Tensor:

@@ -39,15 +39,16 @@ class Slice:
 
     def ratio(self, u: Tensor, rows: Tensor | slice = ALL) -> Tensor:
         """The marginal density over the weight, (B, K), at whitened points (B, K, k) of the nodes `rows`."""
-        (first, *cores), (basis, *bases) = self.train.cores, self.train.bases
+        (first, *cores), basis = self.train.cores, self.train.bases[0]
         loadings, u = self.loadings if len(self.loadings) == 1 else self.loadings[rows], clip(self.train, u)
         mixed = (loadings @ first.flatten(1)).view(len(loadings), *first.shape[1:]).mT
-        left = mixed @ basis(u[..., 0]).transpose(0, 1)
+        functions = basis(u.permute(2, 0, 1).contiguous()).unbind(1)  # all coordinates share one basis
+        left = mixed @ functions[0].transpose(0, 1)
         if u.shape[-1] == 1:
             return left.square_().sum(1).add_(DEFENSIVE)
         left = left.transpose(0, 1).flatten(1)
-        for basis, core, column in zip(bases, cores, u.flatten(0, 1).T[1:], strict=False):
-            left = contract(left, basis(column), core)
+        for core, values in zip(cores, functions[1:], strict=False):
+            left = contract(left, values.flatten(1), core)
         return left.square_().sum(0).view(u.shape[:2]).add_(DEFENSIVE)
 
     def log_prob(self, x: Tensor, rows: Tensor | slice = ALL) -> Tensor:
