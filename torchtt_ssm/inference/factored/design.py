@@ -16,6 +16,7 @@ from .interpolation import radius
 from .marginal import panel_size
 
 GROWTH = 1.6
+GOLDEN = (1 + math.sqrt(5)) / 2
 
 
 def node_limits(dim: int) -> tuple[int, int]:
@@ -30,17 +31,27 @@ def prior_focus(space: ParameterSpace) -> Linear | Conditional:
     return home_in(lambda z: space.log_density(z)[1], start, panel_size(space.dim))
 
 
+def _directions(index: Tensor, dim: int) -> Tensor:
+    """Unit vectors (count, dim), of which any run of neighbours is spread evenly."""
+    if dim == 1:
+        return 1 - 2 * (index % 2)[:, None]
+    if dim == 2:  # a sunflower
+        angle = 2 * math.pi * index / GOLDEN
+        return torch.stack([angle.cos(), angle.sin()], 1)
+    points = normal_points(len(index), dim, index.dtype, index.device)
+    return torch.nn.functional.normalize(points[points.norm(dim=1).argsort()], dim=1)
+
+
 def place(space: ParameterSpace, focus: Linear | Conditional, count: int, like: Tensor) -> tuple[Tensor, Bank, Tensor]:
     """Nodes z around `focus`, an empty bank at them, and their weights if the posterior is about `focus`.
 
     They fill a ball, more densely towards its centre: the rim gives the posterior room to move, the centre to shrink.
     """
     dim = space.dim
-    points = normal_points(count, dim, torch.float64, like.device)
-    norms = points.norm(dim=1)
+    index = torch.arange(count, dtype=torch.float64, device=like.device)
     power = min(1.2 * dim**-0.4, 1.0)
-    radii = radius(dim) * ((norms.argsort().argsort().double() + 0.5) / count) ** power
-    z, log_slope = focus.color(points * (radii / norms)[:, None])
+    radii = radius(dim) * ((index + 0.5) / count) ** power
+    z, log_slope = focus.color(_directions(index, dim) * radii[:, None])
     log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - math.lgamma(dim / 2)
     log_ball = (1 / power - dim) * radii.log() - math.log(power * radius(dim) ** (1 / power)) - log_sphere
     theta, log_prior = space.log_density(z)

@@ -144,7 +144,8 @@ class Factored:
         assert self.marginal is not None
         if "_density" not in self.__dict__:
             target = log_posterior(problem.model.parameters, self.marginal.interpolator, self.bank)
-            ess = 1 - min(problem.settings.allowance / (10 * self.tracker.strictness), 0.1)
+            share = 0.01 if problem.model.parameters.dim <= 2 else 0.1
+            ess = 1 - min(share * problem.settings.allowance / self.tracker.strictness, 0.1)
             with seeded(problem.model.device, problem.seed, "parameters", self.t):
                 self.__dict__["_density"] = fit_density(target, self.marginal.focus, ess).density
         return self.__dict__["_density"]

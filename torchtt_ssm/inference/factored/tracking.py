@@ -17,6 +17,7 @@ from .marginal import Marginal, Reading, panel_size
 MAX_REPLAYS = 24  # at one step
 MAX_AIMED = 3  # of them, once the posterior has been found
 MAX_STUCK = 2  # of them, with all the nodes allowed and no gain, before all modes but one are let go
+EARLY = 128  # steps, during which replays with one or two parameters are so cheap that more accuracy is asked
 OUTSIDE_LIMIT = 0.004
 SURVEY_TOLERANCE = 0.02
 RIVAL_MARGIN = 3.0  # nats by which another mode must be worse to be left out
@@ -69,7 +70,8 @@ class Tracker:
 
         The likelihood is rough at the scale of the slices' own error, which more nodes would not mend.
         """
-        looseness = min(max(0.1 * problem.model.parameters.dim**2, 0.3), 2.0)
+        dim = problem.model.parameters.dim
+        looseness = 0.11 if dim <= 2 and self.bank.t < EARLY else min(max(0.1 * dim**2, 0.3), 2.0)
         return looseness * math.sqrt(problem.settings.allowance / self.strictness + 4 * reading.state_error)
 
     def read(self, problem: Problem) -> Reading:
@@ -98,7 +100,9 @@ class Tracker:
         if strained or not reading.panel_ess >= self.baseline.panel_ess / 2.5:
             tracker, reading = self._refit(problem)
             strained = tracker._strain(problem, reading) > (0.7 if strained else 1)
-        if (strained or surprised) and self.affords(problem):
+        dim = problem.model.parameters.dim
+        surplus = self.bank.t == EARLY and dim <= 2 and len(self.bank.theta) > design.node_limits(dim)[0]
+        if (strained or surprised or surplus) and self.affords(problem):
             return tracker._chase(problem, reading)
         return tracker, reading
 
@@ -113,7 +117,9 @@ class Tracker:
         """Replay on new nodes: nearer to the posterior while it moves, and more of them once it does not."""
         tracker, aimed = self, 0
         count, (least, most) = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)
-        if self.bank.t > 3 * self.baseline.t:  # a posterior gets simpler as it narrows
+        if self.bank.t == EARLY:  # a posterior gets simpler as it narrows
+            count = least
+        elif self.bank.t > 3 * self.baseline.t:
             count = max(round(count / design.GROWTH), least)
         stuck = 0
         for _ in range(MAX_REPLAYS):
