@@ -43,9 +43,14 @@ class Basis(ABC):
     def _rule(self) -> tuple[Tensor, Tensor]:
         """Nodes and weights of a quadrature that is exact for products of two functions."""
 
-    def _partition(self) -> Tensor:
-        """Increasing points of the domain, dense enough to follow a product of two functions linearly."""
-        return self.domain.from_unit(_grid(0, 1, max(64, 8 * self.size)).clamp(1e-9, 1 - 1e-9))
+    @property
+    def _cells(self) -> int:
+        return max(64, 8 * self.size)
+
+    def _partition(self) -> tuple[Tensor, Tensor]:
+        """Increasing points, dense enough to follow a product of two functions linearly, and the functions there."""
+        points = self.domain.from_unit(_grid(0, 1, self._cells).clamp(1e-9, 1 - 1e-9))
+        return points, self(points)
 
     def clip(self, x: Tensor) -> Tensor:
         """Pull `x` back to where an interpolant can be trusted."""
@@ -59,11 +64,11 @@ class Basis(ABC):
 @torch.inference_mode(False)  # cached tensors must also serve callers that differentiate
 def _tables(basis: Basis, dtype: torch.dtype, device: torch.device) -> Tables:
     nodes, weights = basis._rule()
-    values, points = basis(nodes), basis._partition()
+    values, (points, at_points) = basis(nodes), basis._partition()
     edges = basis.domain.to_unit(points)
     edges[0], edges[-1] = 0.0, 1.0
     head = (part.to(device, dtype) for part in (nodes, weights, values * weights.sqrt(), values @ weights))
-    return Tables._make((*head, edges.to(device), basis(points).to(device, dtype)))
+    return Tables._make((*head, edges.to(device), at_points.to(device, dtype)))
 
 
 def _grid(low: float, high: float, cells: int) -> Tensor:
@@ -122,9 +127,13 @@ class Hermite(Basis):
         nodes, weights = _Family(True, self.size).rule()
         return self.domain.expand(nodes), weights
 
-    def _partition(self) -> Tensor:
-        reach = min(max(self.reach, 5.0), 7.0)
-        return self.domain.expand(_grid(-reach, reach, max(40, 5 * self.size)))
+    def _partition(self) -> tuple[Tensor, Tensor]:
+        """Beyond the reach the functions grow exponentially, so that a sampler errs towards too long a tail."""
+        reach = min(max(self.reach, 5.0), 6.8)
+        beyond = _grid(reach, 7.6, 4)[1:]
+        s = torch.cat([-beyond.flip(0), _grid(-reach, reach, max(40, 5 * self.size)), beyond])
+        inside = s.clamp(-reach, reach)
+        return self.domain.expand(s), self(self.domain.expand(inside)) * (s - inside).abs().exp()
 
     def clip(self, x: Tensor) -> Tensor:
         stretch = self.domain.stretch
@@ -191,5 +200,6 @@ class Lagrange(Basis):
         unit = _grid(0, 1, elements)[:-1, None] + (nodes + 1) / (2 * elements)
         return self.domain.from_unit(unit.flatten()), weights.repeat(elements) / elements
 
-    def _partition(self) -> Tensor:
-        return self.domain.from_unit(_grid(0, 1, max(64, 3 * self.size)).clamp(1e-9, 1 - 1e-9))
+    @property
+    def _cells(self) -> int:
+        return max(64, 3 * self.size)
