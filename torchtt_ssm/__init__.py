@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .io.storage import RunError
     from .learning.learner import SequentialLearner
     from .learning.posterior import Posterior
+    from .learning.reference import ReferenceErrors
     from .models.base import ModelError, StateSpaceModel
     from .transport.distribution import fit_transport
 
@@ -18,6 +19,7 @@ __all__ = [
     "InferenceError",
     "ModelError",
     "Posterior",
+    "ReferenceErrors",
     "ReliabilityWarning",
     "RunError",
     "SequentialLearner",
@@ -31,6 +33,7 @@ _HOMES = {
     "InferenceError": "inference.recursion",
     "ModelError": "models.base",
     "Posterior": "learning.posterior",
+    "ReferenceErrors": "learning.reference",
     "ReliabilityWarning": "inference.verdict",
     "RunError": "io.storage",
     "SequentialLearner": "learning.learner",

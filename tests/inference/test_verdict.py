@@ -19,11 +19,14 @@ def regime_change():
     return model, torch.cat([calm, wild])
 
 
-def test_a_starved_run_on_a_regime_change_is_unreliable(regime_change, device):
+def test_a_starved_run_on_a_regime_change_is_unreliable_until_it_gets_a_budget(regime_change, device, tmp_path):
     with pytest.warns(ReliabilityWarning, match="budget"):
-        posterior = fit(*regime_change, device, budget=0)
+        posterior = fit(*regime_change, device, budget=0, out=tmp_path)
     assert not posterior.verdict.reliable
     assert not any(row.replayed for row in posterior.history)
+    repaired = fit(*regime_change, device, out=tmp_path, resume=True).verdict
+    assert repaired.reliable
+    assert any("step-by-step" in note for note in repaired.notes)
 
 
 def test_with_its_budget_the_same_run_replays_and_is_reliable(regime_change, device):

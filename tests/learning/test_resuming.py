@@ -109,7 +109,7 @@ def test_another_model_or_setting_is_refused(make, tmp_path, monkeypatch):
         (slower, {}, "decay was 0.8 and is now 0.9"),
         (Weighted(), {"seed": 1}, "seed 0, not 1"),
         (Weighted(), {"dtype": "float32"}, "dtype float64"),
-        (Weighted(), {"budget": 3}, "budget"),
+        (Weighted(), {"target_ess": 0.5}, "target_ess"),
     ]:
         with pytest.raises(RunError, match=message):
             make(model, out=tmp_path, resume=True, **options)

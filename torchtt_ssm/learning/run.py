@@ -25,7 +25,7 @@ from .posterior import Posterior
 from .rows import first_change, rows_of
 from .saved import Saved
 
-FREE_ON_RESUME = ("samples",)  # settings that no step reads
+FREE_ON_RESUME = ("samples", "budget")  # settings that leave the steps so far as valid as they were
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 
 
