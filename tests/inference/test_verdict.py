@@ -1,9 +1,11 @@
 import math
+import warnings
 
 import numpy as np
 import pytest
 import torch
-from torch.distributions import Normal, Uniform
+from scipy import stats
+from torch.distributions import Categorical, MixtureSameFamily, Normal, Uniform
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
@@ -88,3 +90,46 @@ def test_a_mode_that_comes_back_after_a_change_of_regime_is_found(device):
     assert posterior.history[29].parameter_mean[0] == pytest.approx(0.5, abs=0.02)
     assert posterior.verdict.reliable
     assert float(posterior.paths.parameters().mean) == pytest.approx(2.0, abs=0.02)
+
+
+def right_or_doubted(model, y, device, mean, sd):
+    """For the first parameter, or else for the first coordinate of the last state."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ReliabilityWarning)
+        posterior = fit(model, y, device)
+    draws = posterior.paths.parameters() if posterior.parameter_names else posterior.smoothing(len(y))
+    if posterior.verdict.reliable:
+        assert float(draws.mean[0]) == pytest.approx(mean, abs=0.15 * sd)
+        assert float(draws.sd[0]) == pytest.approx(sd, rel=0.15)
+    else:
+        assert "mode" in " ".join(posterior.verdict.reasons)
+    return posterior.verdict.reliable
+
+
+@pytest.mark.parametrize(
+    ("weights", "means", "sds", "effect"),
+    [
+        ([0.88, 0.12], [0.0, 8.0], [0.3, 0.3], lambda a: 3.6 + 0.05 * a),
+        ([0.9, 0.1], [0.0, 0.0], [0.01, 2.0], lambda a: 3.7 + 0.1 * a),
+        ([1.0], [1.0], [1.5], lambda a: a**2),
+    ],
+)
+def test_no_mode_of_a_parameter_is_dropped_in_silence(device, weights, means, sds, effect):
+    def prior():
+        components = Normal(torch.tensor(means), torch.tensor(sds))
+        return {"a": MixtureSameFamily(Categorical(torch.tensor(weights)), components)}
+
+    y, a = np.array([4.1, 3.9, 4.0]), np.linspace(-10, 10, 40001)
+    mass = stats.norm.pdf(a[:, None], means, sds) @ weights * stats.norm.pdf(y, effect(a)[:, None], 0.2).prod(1)
+    mean = mass @ a / mass.sum()
+    model = sketch(prior=prior, observation=lambda x, p, step: Normal(effect(p.a), 0.2))
+    right_or_doubted(model, y, device, mean, np.sqrt(mass @ (a - mean) ** 2 / mass.sum()))
+
+
+@pytest.mark.parametrize(("dim", "value", "noise"), [(1, 36.0, 2.0), (2, 25.0, 2.0), (2, 4.0, 0.1)])
+def test_a_mirror_image_of_the_state_is_found_however_far_or_narrow(device, dim, value, noise):
+    model = sketch(
+        initial=lambda p: Normal(torch.zeros(dim), 1.0),
+        observation=lambda x, p, step: Normal(x[:, :1] ** 2, noise),
+    )
+    assert right_or_doubted(model, [value], device, 0.0, value**0.5) == (dim == 1)

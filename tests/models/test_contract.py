@@ -11,7 +11,7 @@ from torch import distributions as dist
 from tests.sketch import fit, sketch
 from torchtt_ssm import ModelError, StateSpaceModel
 from torchtt_ssm.models import BUILT_IN, SIR, Parameters, PredatorPrey, Step, VolatilityOfReturns, laws
-from torchtt_ssm.models.bound import BoundModel
+from torchtt_ssm.models.bound import BoundModel, model_context
 from torchtt_ssm.models.supports import Box
 
 FIRST = Step(1, 1.0)
@@ -126,3 +126,46 @@ def test_a_wrong_shape_names_the_method_and_the_shape_expected(dim, method, wron
 def test_a_model_that_cannot_work_is_refused_with_the_cause(model, message, device):
     with pytest.raises(ModelError, match=message):
         fit(model, [0.0], device)
+
+
+def test_transformed_and_mixed_laws_have_their_true_supports():
+    one = torch.ones(1, 1)
+    with model_context(torch.float32, one.device):
+        shifted = dist.TransformedDistribution(dist.Exponential(one), dist.AffineTransform(2.0, 1.0))
+        halves = torch.tensor([[[1.0, 10.0]]])
+        mixed = dist.MixtureSameFamily(dist.Categorical(torch.tensor([[[0.9, 0.1]]])), dist.Uniform(-halves, halves))
+        assert laws.score(shifted, one) == -torch.inf
+        assert laws.score(dist.Independent(shifted, 1), one) == -torch.inf
+        assert laws.score(shifted, 3 * one) == -1
+        assert float(laws.score(mixed, 4 * one).exp()) == pytest.approx(0.1 / 20)
+
+
+def test_a_prior_under_a_monotone_map_keeps_its_bound(device):
+    model = sketch(prior=lambda: {"a": dist.TransformedDistribution(dist.Exponential(5.0), dist.ExpTransform())})
+    assert float(fit(model, [0.0], device).paths.parameters().mean) == pytest.approx(5 / 4, abs=0.03)
+
+
+def test_bounds_of_a_state_that_widen_are_an_error(device):
+    model = sketch(transition=lambda x, p, step: dist.Uniform(0 * x, 0 * x + step.t))
+    with pytest.raises(ModelError, match=r"step 2: transition\(\) drew a state outside the bounds"):
+        fit(model, [0.5, 1.2], device)
+
+
+def test_float32_tensors_in_lists_and_stored_laws_follow_the_run(device):
+    class Stored(StateSpaceModel):
+        def __init__(self):
+            super().__init__()
+            self.matrices, self.start = [0.5 * torch.eye(2)], dist.MultivariateNormal(torch.zeros(2), torch.eye(2))
+
+        def initial(self, p):
+            return self.start
+
+        def transition(self, x, p, step):
+            return dist.Normal(x @ self.matrices[0], 1.0)
+
+        def observation(self, x, p, step):
+            return dist.Normal(x, 1.0)
+
+    model = Stored()
+    assert fit(model, [[0.0, 0.0]], device).log_evidence == pytest.approx(2 * stats.norm.logpdf(0, 0, 1.5))
+    assert model.matrices[0].dtype == torch.float32

@@ -23,7 +23,7 @@ class InferenceError(RuntimeError):
 def impossible(t: int) -> InferenceError:
     return InferenceError(
         f"step {t}: the model gives this observation zero or undefined density wherever the posterior has mass. "
-        "Check the value and the model, or pass NaN to skip it"
+        "Check the value, the model and any fixed basis, or pass NaN to skip it"
     )
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Transform
 
 from . import laws
 from .base import ModelError, Parameters, StateSpaceModel, Step
@@ -16,6 +16,8 @@ from .parameters import ParameterSpace
 from .supports import Box, coordinates
 
 MAX_STATES = 128
+HINT = ". The logits of a Categorical or of a mixture of scalars must be (N, 1, K)"
+MODULE_STATE = frozenset(vars(torch.nn.Module()))
 
 
 @contextmanager
@@ -41,10 +43,20 @@ def snapshot(model: StateSpaceModel, dtype: torch.dtype, device: torch.device) -
     if not isinstance(model, StateSpaceModel):
         raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
     copied = copy.deepcopy(model).to(device, dtype).eval()
-    for module in copied.modules():
-        for name, value in vars(module).items():
-            if isinstance(value, Tensor):
-                setattr(module, name, value.to(device, dtype if value.is_floating_point() else value.dtype))
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, Tensor):
+            return value.to(device, dtype if value.is_floating_point() else value.dtype)
+        if type(value) in (list, tuple):
+            return type(value)(map(convert, value))
+        if type(value) is dict:
+            return {key: convert(item) for key, item in value.items()}
+        if isinstance(value, Distribution | Transform):
+            vars(value).update({key: convert(item) for key, item in vars(value).items() if key != "_inv"})
+        return value
+
+    for module in copied.modules():  # `to` moves only parameters and buffers
+        vars(module).update({key: convert(item) for key, item in vars(module).items() if key not in MODULE_STATE})
     return copied
 
 
@@ -65,12 +77,15 @@ class BoundModel:
             try:
                 with self.quietly():
                     self._probe(11, step)
-            except RuntimeError:  # the model differentiates something itself, or keeps tensors between calls
+            except (
+                RuntimeError,
+                ModelError,
+            ):  # the model differentiates something itself, or keeps tensors between calls
                 self.quietly = torch.no_grad
         self.state_dim, self.observation_dim, self._first, self._later = found[0]
         if found[0][:2] != found[1][:2]:
             method = "initial" if found[0][0] != found[1][0] else "observation"
-            raise ModelError(f"{method}() must return a law of shape (N, k) for N rows, got (N,) or (N, N)")
+            raise ModelError(f"{method}() must return a law of shape (N, k) for N rows, got (N,) or (N, N){HINT}")
 
     def context(self) -> Any:
         return model_context(self.dtype, self.device)
@@ -117,7 +132,14 @@ class BoundModel:
 
     def draw(self, law: Any, count: int, t: int) -> Tensor:
         """Draws of x_t from its law."""
-        return self.states(t).unconstrain(laws.draw(law, count))
+        box, value = self.states(t), laws.draw(law, count)
+        x = box.unconstrain(value)
+        if not box.free and bool((x.isnan() & value.isfinite()).any()):
+            raise ModelError(
+                f"{'transition' if t else 'initial'}() drew a state outside the bounds that its law had at the first "
+                "step. A state's bounds must not widen; measure it from its moving bound, or as a share of it"
+            )
+        return x
 
     def score(self, law: Any, x: Tensor, t: int) -> Tensor:
         """The log-density (..., N) of x_t (..., N, m) under its law."""
@@ -136,11 +158,13 @@ def _checked(method: str, law: Any, count: int, width: int | None) -> Tensor:
         shape = tuple(law.sample().shape)
     except NotImplementedError:
         raise ModelError(f"{method}() returned a {type(law).__name__}, which cannot sample") from None
+    except RuntimeError as error:
+        raise ModelError(f"the law from {method}() failed to draw: {error}{HINT}") from error
     last = shape[-1] if shape else 1
     if shape[:-1] not in ((), (1,), (count,)) or last != (width or last):
         raise ModelError(
             f"{method}() must return a law of shape (N, {width or 'k'}) for N rows, got {shape} for N = {count}; "
-            "states are (N, m) and scalar parameters are (N, 1)"
+            f"states are (N, m) and scalar parameters are (N, 1){HINT}"
         )
     value = laws.draw(law, count)
     terms = law.log_prob(value)

@@ -23,17 +23,34 @@ def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
     """The log-density (..., N) of `value` (..., N, k). Cells where `present` (k,) is false are integrated out."""
     if present is not None:
         return _score_present(law, value, present)
-    terms = _inside(law, value, law.log_prob(value))
+    terms = _log_prob(law, value)
     if terms.dim() < value.dim():
         return terms
     return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
 
 
-def _inside(law: Any, value: Tensor, terms: Tensor) -> Tensor:
-    """Without validation, a law's formula may give any number outside its support."""
-    if declared(law) is dist.constraints.real:
-        return terms
-    return torch.where(law.support.check(value), terms, -math.inf)
+def _log_prob(law: Any, value: Tensor) -> Tensor:
+    """Zero density outside the support, where without validation a law's formula may give any number."""
+    if isinstance(law, dist.MixtureSameFamily):  # torch's own support is that which all components share
+        parts = _log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
+        return (parts + law.mixture_distribution.logits).logsumexp(-1)
+    if isinstance(law, dist.Independent) and law.reinterpreted_batch_ndims == 1:
+        return _log_prob(law.base_dist, value).sum(-1)
+    terms, inside = law.log_prob(value), _inside(law, value)
+    return terms if inside is None else torch.where(inside, terms, -math.inf)
+
+
+def _inside(law: Any, value: Tensor) -> Tensor | None:
+    """Whether each value lies in the support, or None if all do."""
+    inside = None if declared(law) is dist.constraints.real else law.support.check(value)
+    if isinstance(law, dist.TransformedDistribution) and declared(law.base_dist) is not dist.constraints.real:
+        for transform in reversed(law.transforms):  # torch reports the last transform's whole range
+            value = transform.inv(value)
+        base = _inside(law.base_dist, value)
+        if base is not None:
+            base = base.all(-1) if len(law.event_shape) > len(law.base_dist.event_shape) else base
+            inside = base if inside is None else inside & base
+    return inside
 
 
 def _elementwise(law: Any) -> Any:
@@ -53,7 +70,7 @@ def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
         return marginal.log_prob(torch.where(present, value, law.loc))
     if getattr(law, "event_shape", None) == ():
         filled = torch.where(present, value, 1.0)
-        return torch.where(present, _inside(law, filled, law.log_prob(filled)), 0.0).sum(-1)
+        return torch.where(present, _log_prob(law, filled), 0.0).sum(-1)
     raise ModelError(
         f"observation() returned a {type(law).__name__}, whose missing cells cannot be integrated out; use "
         "independent cells, a multivariate normal or a mixture of these, or mark the whole row as missing"

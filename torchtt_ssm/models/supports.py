@@ -6,7 +6,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Independent, MixtureSameFamily, TransformedDistribution, constraints, transforms
+from torch.distributions import (
+    Independent,
+    MixtureSameFamily,
+    TransformedDistribution,
+    VonMises,
+    constraints,
+    transforms,
+)
 
 from ..tt.domains import Gaussian
 from .base import ModelError
@@ -70,8 +77,14 @@ def declared(law: Any) -> constraints.Constraint:
 
 def coordinates(law: Any, owner: str, like: Tensor) -> Box | Simplex:
     """The map from unconstrained coordinates onto the support of `law`."""
-    while isinstance(law, Independent | MixtureSameFamily):
-        law = law.base_dist if isinstance(law, Independent) else law.component_distribution
+    if isinstance(law, Independent):
+        return coordinates(law.base_dist, owner, like)
+    if isinstance(law, MixtureSameFamily):  # bounds that differ between components are left to the density
+        chart = coordinates(law.component_distribution, owner, like)
+        ends = (chart.low, chart.high) if isinstance(chart, Box) else ()
+        return Box(*(None if isinstance(end, Tensor) else end for end in ends)) if ends else chart
+    if isinstance(law, VonMises):
+        return Box(-math.pi, math.pi)
     support = declared(law)
     if support is constraints.simplex:
         return Simplex()
@@ -84,11 +97,14 @@ def coordinates(law: Any, owner: str, like: Tensor) -> Box | Simplex:
 
 
 def _image(law: TransformedDistribution, owner: str, like: Tensor) -> Box | None:
-    """The support of a shifted and scaled law, which torch reports as the whole line."""
+    """The support of a law under monotone maps, of which torch reports only the last one's range."""
     base = coordinates(law.base_dist, owner, like)
-    if not isinstance(base, Box) or not isinstance(
-        law.transforms[-1] if law.transforms else 0, transforms.AffineTransform
+    monotone = transforms.AffineTransform | transforms.ExpTransform | transforms.SigmoidTransform
+    if not isinstance(base, Box) or not all(
+        isinstance(t, monotone | transforms.PowerTransform) for t in law.transforms
     ):
+        return None
+    if base.free and not (law.transforms and isinstance(law.transforms[-1], transforms.AffineTransform)):
         return None
     ends = [
         like.new_zeros(()) + (side if end is None else end)

@@ -20,6 +20,7 @@ LogDensity = Callable[[Tensor], Tensor]
 """Maps points (N, D) to log-densities (N,), which may be -inf but not NaN."""
 
 STRETCH = 0.25
+LOST_MASS = 0.01
 TEST_POINTS = 2048
 
 
@@ -50,10 +51,11 @@ def spread(preconditioner: Preconditioner, count: int, dim: int, like: Tensor, w
 def home_in(log_density: LogDensity, start: Linear | Conditional, count: int, rounds: int = 60) -> Linear | Conditional:
     """Move `start` onto a target by tempered importance sampling, until it needs no tempering and stops gaining."""
     mean = (start.linear if isinstance(start, Conditional) else start).mean
-    current, before = start, 0.0
+    current, before, first = start, 0.0, None
     for _ in range(rounds):
         x, log_proposal = spread(current, count, len(mean), mean, 1.1)
         log_weights = log_density(x) - log_proposal
+        first = first or (x, log_weights)
         exponent = weights.temper(log_weights, 0.1)
         power, ess = torch.stack([exponent, weights.ess(log_weights)]).tolist()
         if not ess:
@@ -62,7 +64,12 @@ def home_in(log_density: LogDensity, start: Linear | Conditional, count: int, ro
         if power == 1 and (ess > 0.55 or abs(ess - before) < 0.08 * ess):
             break
         before = ess
-    return current
+    assert first is not None
+    # Closing in on the sharpest mode must not lose the mass that the first points saw elsewhere.
+    far = current.whiten(first[0])[0].norm(dim=1) > math.sqrt(len(mean)) + 4
+    near = current.whiten(x)[0].norm(dim=1) <= math.sqrt(len(mean)) + 4
+    both = torch.cat([first[1].masked_fill(~far, -math.inf), log_weights.masked_fill(~near, -math.inf)]).softmax(0)
+    return best_fit(torch.cat([first[0], x]), both) if bool(both[:count].sum() > LOST_MASS) else current
 
 
 def fit_train(

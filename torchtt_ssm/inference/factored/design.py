@@ -27,7 +27,7 @@ def node_limits(dim: int) -> tuple[int, int]:
 
 def prior_focus(space: ParameterSpace) -> Linear | Conditional:
     z = space.unconstrain(space.sample(2048)).nan_to_num(0.0, 40.0, -40.0).sort(0).values
-    start = Linear.diagonal(z[1024], ((z[1723] - z[325]) / 2).clamp_min(1e-12))
+    start = Linear.diagonal(z[4:-4].mean(0), z[4:-4].std(0).clamp_min(1e-12))
     return home_in(lambda z: space.log_density(z)[1], start, panel_size(space.dim))
 
 
@@ -59,16 +59,24 @@ def place(space: ParameterSpace, focus: Linear | Conditional, count: int, like: 
     return z, Bank.empty(theta, log_prior, log_ball + log_slope.sum(1)), relevance
 
 
-def scatter(space: ParameterSpace, focus: Linear | Conditional, count: int, like: Tensor) -> tuple[Tensor, Bank]:
-    """Nodes z that follow `focus` itself, and an empty bank at them."""
-    z, log_design = spread(focus, count, space.dim, like.double(), 1.0)
+def scatter(space: ParameterSpace, foci: list[Linear | Conditional], count: int, like: Tensor) -> tuple[Tensor, Bank]:
+    """Nodes z that follow the foci themselves, and an empty bank at them."""
+    parts = [spread(focus, count // len(foci), space.dim, like.double(), 1.0) for focus in foci]
+    z, log_design = (torch.cat(part) for part in zip(*parts, strict=True))
     return z, Bank.empty(*space.log_density(z), log_design)
 
 
-def keep_one_mode(z: Tensor, bank: Bank) -> Bank:
-    """The bank with weight on the best node's neighbours alone."""
+def summits(z: Tensor, log_density: Tensor) -> Tensor:
+    """Which of the points are higher than all their neighbours."""
+    points = Linear.fit(z, torch.full_like(log_density, 1 / len(z))).whiten(z)[0]
+    neighbours = torch.cdist(points, points).topk(min(6 * z.shape[1], len(z)), largest=False).indices
+    return log_density >= log_density[neighbours].amax(1)
+
+
+def keep_one_mode(z: Tensor, bank: Bank, best: Tensor) -> Bank:
+    """The bank with weight on the neighbours of node `best` alone."""
     points = Linear.fit(z, torch.full_like(bank.log_prior, 1 / len(z))).whiten(z)[0]
-    distance = (points - points[(bank.log_prior + bank.log_likelihood).argmax()]).norm(dim=1)
+    distance = (points - points[best]).norm(dim=1)
     far = distance > distance.kthvalue(max(len(z) // 8, min(4 * z.shape[1] + 4, len(z)))).values
     return replace(bank, log_prior=bank.log_prior.masked_fill(far, -math.inf))
 

@@ -11,6 +11,7 @@ from ..settings import Settings
 from . import fitting
 from .fitting import Errors, Fit
 from .frames import Frames, locate, nudge
+from .modes import OtherMode, other_mode
 from .target import Prediction, Target
 
 SMOOTH_SIZES = {1: (6, 8, 10, 12, 14, 17, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
@@ -69,6 +70,7 @@ class _Search:
         self.mild = False  # whether the frames come from `nudge`
         self._frames: Frames | None = None
         self._box: Tensor | None = None
+        self._other: OtherMode | None = None
 
     def clamp(self, level: Resolution) -> Resolution:
         smooth, piecewise = min(level.smooth, len(self.sizes) - 1), min(level.piecewise, len(self.box_sizes) - 1)
@@ -84,6 +86,7 @@ class _Search:
             self.mild = self._frames is not None
         if self._frames is None:
             self._frames, self.mild = locate(self.target, prediction.frames, self.relevance, prediction.noisy), False
+            self._other = other_mode(self.target, self._frames, prediction.frames, self.relevance)
         return self._frames
 
     def attempt(self, level: Resolution) -> tuple[Outcome, float]:
@@ -95,13 +98,19 @@ class _Search:
             math.sqrt(self.tolerance),
         )
         if level.boxed:
-            self._box = fitting.find_box(target, self.prediction, relevance) if self._box is None else self._box
+            if self._box is None:
+                self._box = fitting.find_box(target, self.prediction, relevance, self._other and self._other.extent)
             fit = fitting.fit_in_box(target, self._box, self.box_sizes[level.piecewise], rank, root, relevance)
         else:
             basis, sweeps = self.settings.make_basis(self.sizes[level.smooth]), self.settings.sweeps or 2
             fit = fitting.fit_in_frames(target, self.frames(), basis, rank, sweeps, root, relevance, self.start)
             self.start = fit.slice
         errors = fitting.measure(target, fit, self.prediction, self.mild and not level.boxed)
+        if self._other is not None and not level.boxed:
+            share = self._other.share  # a finer basis cannot mend it, but the piecewise one can
+            errors = errors._replace(
+                squared=errors.squared + share * self.may_box, missed=errors.missed.clamp_min(share)
+            )
         # A node that this observation all but rules out need not be accurate.
         gain = fit.increments - (relevance.log() + fit.increments).logsumexp(0)
         weights = relevance * (gain + 3).clamp_max(0).exp().to(relevance.dtype)
@@ -114,13 +123,15 @@ class _Search:
         level = outcome.resolution
         if level.boxed:
             return replace(level, piecewise=level.piecewise + 1) if level.piecewise + 1 < len(self.box_sizes) else None
+        hopeless = level.smooth >= 3 and outcome.error > max(0.01, self.goal(level))
+        if self.may_box and self._other is not None and self._other.share > self.goal(level):
+            return replace(level, boxed=True)
         if self.mild and outcome.error > 100 * self.goal(level):
             self._frames = None
         more_rank = replace(level, rank=level.rank + 1) if level.rank + 1 < len(self.ranks) else None
         more_size = replace(level, smooth=level.smooth + 1) if level.smooth + 1 < len(self.sizes) else None
         if rank_error > outcome.error / 4 and (more_rank or not self.may_box):
             return more_rank
-        hopeless = level.smooth >= 3 and outcome.error > max(0.01, self.goal(level))
         if self.may_box and (hopeless or (more_size is None and outcome.error > PIECEWISE_EASE * self.tolerance)):
             return replace(level, boxed=True)
         return more_size

@@ -109,12 +109,17 @@ def _on_box(target: Target, box: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
     return target.on_product(*lines).add_(spacing[:, None] + spacing), lines
 
 
-def find_box(target: Target, prediction: Prediction, relevance: Tensor) -> Tensor:
-    """For a scalar state, the ends (2, 2) of the intervals that hold the mass of x_t and of x_{t-1}."""
+def find_box(target: Target, prediction: Prediction, relevance: Tensor, extent: Tensor | None) -> Tensor:
+    """For a scalar state, the ends (2, 2) of the intervals that hold the mass of x_t and of x_{t-1}.
+
+    The search starts from the range of the prediction and of the points `extent`.
+    """
     emphasis = relevance.sqrt() * (relevance > 1e-6 * relevance.max())
     counted = (prediction.weights * emphasis[:, None] > BOX_TAIL)[..., None] & prediction.points.isfinite()
     low = torch.where(counted, prediction.points, math.inf).amin((0, 1))
     high = torch.where(counted, prediction.points, -math.inf).amax((0, 1))
+    if extent is not None:
+        low, high = torch.fmin(low, extent.amin(0)), torch.fmax(high, extent.amax(0))
     box = torch.stack([low - (high - low) / 5, high + (high - low) / 5], 1)
     basis = piecewise_basis(96)
     for _ in range(BOX_ZOOMS):

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,9 +16,23 @@ NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
 KNEES = (math.inf, 20.0, 4.0, 1.0)
 STARTS = ((1.6, 1e-9, math.inf), (0.6, 1e-5, 1.0))  # a smooth kernel and a rough one; walks from one may miss the other
 GOOD_ENOUGH = 0.05  # nats
-CHEAP_NODES = 100
+CHEAP_NODES, COSTLY_NODES = 100, 350
 RIM_POINTS = 512
+RIM = 0.65  # of the ball's radius
 DEAD = 2000.0  # nats below the best node, beyond which a node's values are not used
+
+
+class Stencil(NamedTuple):
+    """What interpolation at N fixed points needs, whatever the values.
+
+    Near the rim nodes are sparse and an interpolant overshoots, so there it may not rise far above its neighbours.
+    """
+
+    features: Tensor
+    penalty: Tensor  # (N,) nats for lying beyond the ball, or by a node of zero likelihood
+    rim: Tensor  # (R,) which points are near the rim
+    neighbours: Tensor  # (R, d + 1) their nearest nodes
+    headroom: Tensor  # (R,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +74,7 @@ class Interpolator:
         return torch.cat([squared.mul_(-0.5 / (dim * self.length**2)).clamp_min_(-200).exp_(), *trend], 1)
 
     @cached_property
-    def _operator(self) -> Tensor:
+    def operator(self) -> Tensor:
         """From values at the nodes to the coefficients of the features, (features, n)."""
         features = self._features(self._anchors[1])
         count, size = features.shape
@@ -71,27 +85,40 @@ class Interpolator:
         system.diagonal()[count:] -= 1e-9
         return torch.linalg.inv_ex(system)[0][:, :count] * alive
 
-    def _project(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The features of z, pulled back into the nodes' ball, and a penalty in nats for leaving it."""
+    def _pulled_in(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The features of z, pulled back into the nodes' ball, and its distance from the centre."""
         v = self.design.whiten(z)[0]
         norm = v.norm(dim=1)
-        excess = (norm - self._radius).clamp_min(0)
         inside = self.design.color(v * (self._radius / norm).clamp_max(1)[:, None])[0]
-        features = self._features(self._anchors[0].whiten(self._chart(inside))[0])
-        near_dead = self.deficits[features[:, : len(self.nodes)].argmax(1)] >= DEAD if self._any_dead else 0
-        return features, excess * (1.5 + excess / 4) + 20.0 * near_dead
+        return self._features(self._anchors[0].whiten(self._chart(inside))[0]), norm
+
+    def stencil(self, z: Tensor) -> Stencil:
+        features, norm = self._pulled_in(z)
+        closeness, excess = features[:, : len(self.nodes)], (norm - self._radius).clamp_min(0)
+        penalty = excess * (1.5 + excess / 4)
+        if self._any_dead:
+            penalty = penalty + 20.0 * (self.deficits[closeness.argmax(1)] >= DEAD)
+        rim = (norm > RIM * self._radius).nonzero()[:, 0]
+        headroom = 1.5 + 40 * (1 - norm[rim] / self._radius).clamp_min(0).square() / (1 - RIM)
+        return Stencil(features, penalty, rim, closeness[rim].topk(z.shape[1] + 1).indices, headroom)
 
     @cached_property
     def _any_dead(self) -> bool:
         return bool((self.deficits >= DEAD).any())
 
+    def evaluate(self, stencil: Stencil, values: Tensor) -> Tensor:
+        """The interpolant (N,) of the log-likelihoods `values` (n,), less the penalty."""
+        squashed, top = self.squash(values)
+        found = self.unsquash(stencil.features @ (self.operator @ squashed)) + top
+        ceiling = values[stencil.neighbours].amax(1) + stencil.headroom
+        return found.scatter_reduce(0, stencil.rim, ceiling, "amin") - stencil.penalty
+
     def outside(self, z: Tensor) -> Tensor:
         return self.design.whiten(z)[0].norm(dim=1) > self._radius
 
-    def weights(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Interpolation weights (N, n), whose rows sum to one, and the penalty (N,)."""
-        features, penalty = self._project(z)
-        return features @ self._operator, penalty
+    def weights(self, z: Tensor) -> Tensor:
+        """Interpolation weights (N, n), whose rows sum to one."""
+        return self._pulled_in(z)[0] @ self.operator
 
     def squash(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Log-likelihoods on the scale that is interpolated, relative to the largest; and the largest."""
@@ -105,18 +132,15 @@ class Interpolator:
         return self.knee * torch.sinh(squashed.clamp(-30 * self.knee, 0) / self.knee) + squashed.clamp_min(0)
 
     def log_likelihood(self, z: Tensor, values: Tensor) -> Tensor:
-        """The interpolant of the log-likelihoods `values` (n,) at z (N, d), less the penalty."""
-        squashed, top = self.squash(values)
-        coefficients = self._operator @ squashed
-        parts = (self._project(block) for block in z.split(max(2**20 // len(values), 256)))
-        return torch.cat([self.unsquash(features @ coefficients) - penalty for features, penalty in parts]) + top
+        blocks = z.split(max(2**20 // len(values), 256))
+        return torch.cat([self.evaluate(self.stencil(block), values) for block in blocks])
 
     def error(self, values: Tensor, weights: Tensor) -> Tensor:
         """The root mean square, under `weights` (n,), of the error at each node when it is left out.
 
         A node that would be overestimated gains weight accordingly, as it would in the interpolated posterior.
         """
-        square, squashed = self._operator[: len(values)], self.squash(values)[0]
+        square, squashed = self.operator[: len(values)], self.squash(values)[0]
         left_out = squashed - (square @ squashed / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
         excess = self.unsquash(left_out) - self.unsquash(squashed)
         return ((weights.log() + excess.clamp(0, 10)).softmax(0) @ excess.clamp(-30, 30).square()).sqrt()
@@ -129,12 +153,12 @@ class Interpolator:
         rim = self.design.color(rim * (self._radius / rim.norm(dim=1, keepdim=True)))[0]
 
         def score(trial: Interpolator) -> float:
-            overshoot = (trial.log_likelihood(rim, values).max() - values.max()).clamp(0, 50)
+            overshoot = (trial._pulled_in(rim)[0] @ (trial.operator @ trial.squash(values)[0])).max().clamp(0, 50)
             return float((trial.error(values, weights) + 0.05 * overshoot).nan_to_num(math.inf))
 
         least = score(best)
         charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
-        for length, nugget, knee in STARTS:
+        for length, nugget, knee in STARTS[: 1 if len(values) > COSTLY_NODES else 2]:
             if (
                 least > GOOD_ENOUGH
                 and (error := score(trial := replace(best, length=length, nugget=nugget, knee=knee))) < least

@@ -12,7 +12,7 @@ from ...transport.fitting import LogDensity, home_in, spread
 from ...transport.preconditioners import Conditional, Linear
 from ...transport.weights import ess, log_mean
 from .bank import Bank
-from .interpolation import Interpolator, judging_weights
+from .interpolation import Interpolator, Stencil, judging_weights
 
 LARGEST_PANEL = 16384
 LEAST_PANEL_ESS = 400  # points
@@ -73,27 +73,27 @@ class Marginal:
         count = panel_size(space.dim)
         while True:  # separate humps, and ridges that the focus cannot follow, need more points
             marginal = cls.lay(space, interpolator, home_in(density, start, count, rounds=8), count)
-            log_weights = marginal.log_base + interpolator.log_likelihood(marginal.z, bank.log_likelihood)
-            if count >= LARGEST_PANEL or float(ess(log_weights)) * count >= LEAST_PANEL_ESS:
+            if count >= LARGEST_PANEL or float(ess(marginal.log_weights(bank))) * count >= LEAST_PANEL_ESS:
                 return marginal
             count = min(4 * count, LARGEST_PANEL)
 
     @cached_property
-    def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
-        weights, penalty = self.interpolator.weights(self.z)
-        return weights, self.log_base - penalty, self.interpolator.outside(self.z).double()
+    def _tables(self) -> tuple[Stencil, Tensor]:
+        return self.interpolator.stencil(self.z), self.interpolator.outside(self.z).double()
+
+    def log_weights(self, bank: Bank) -> Tensor:
+        """Of the panel's points; their sum is the evidence."""
+        return self.log_base + self.interpolator.evaluate(self._tables[0], bank.log_likelihood)
 
     def read(self, bank: Bank, state_mean: Tensor, state_variance: Tensor) -> Reading:
         """`state_mean` and `state_variance` (n, m) are those of x_t at the nodes."""
-        interpolation, log_base, outside = self._tables
-        squashed, top = self.interpolator.squash(bank.log_likelihood)
-        log_weights = log_base + self.interpolator.unsquash(interpolation @ squashed)
+        (stencil, outside), log_weights = self._tables, self.log_weights(bank)
         weights, judging = log_weights.softmax(0), judging_weights(bank.log_weights, self.z.shape[1])
         mean = weights @ self.theta
-        at_nodes = weights @ interpolation
+        at_nodes = weights @ stencil.features @ self.interpolator.operator
         state = at_nodes @ state_mean
         spread_of_state = at_nodes @ (state_variance + (state_mean - state).square())
-        log_evidence = log_weights.logsumexp(0) + top
+        log_evidence = log_weights.logsumexp(0)
         # If the nodes' own weights disagree, the interpolant has a false peak or the panel misses a true one.
         unsupported = ((log_evidence - log_mean(bank.log_weights)).abs() - 1).clamp_min(0)
         signs = [

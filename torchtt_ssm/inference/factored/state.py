@@ -33,7 +33,6 @@ class Factored:
     adrift: bool = False  # whether the last step needed a replay that it could not have
     misfit: float = 0.0  # by how much predictions have fallen short since the last survey
     surveyed: int = 0  # the step of that survey
-    rival: bool = False  # whether it left out a mode of like evidence
 
     @classmethod
     def start(cls, problem: Problem) -> "Factored":
@@ -68,7 +67,7 @@ class Factored:
         surprised = surprise > SURPRISE_LIMIT and t >= 1.2 * baseline.t + 4
         tracker, reading = replace(tracker, bank=bank, baseline=baseline).settle(problem, surprised)
         misfit = self.misfit if datum.empty else max(self.misfit + _shortfall(pit), 0.0)
-        due = t >= 2 * self.surveyed + 10
+        due = t >= 2 * self.surveyed + (1 if tracker.let_go else 10)
         state, reading = replace(self, misfit=misfit)._with(problem, tracker, reading, survey=due)
         if not math.isfinite(reading.log_evidence):
             raise impossible(t)
@@ -93,21 +92,23 @@ class Factored:
             rank=max(train.ranks),
             basis_size=train.bases[0].size,
             replayed=state.tracker.spent - self.tracker.spent,
-            settled=not (state.adrift or state.rival or state.tracker.let_go) and hellinger < 0.25,
+            settled=not (state.adrift or state.tracker.let_go or state.tracker.rival) and hellinger < 0.25,
         )
 
     @property
     def _suspect(self) -> bool:
         """A mode that was let go for its low mass can come back only while the present one predicts badly."""
-        return self.marginal is not None and (self.misfit > MISFIT_LIMIT or self.tracker.let_go)
+        return self.marginal is not None and (
+            self.misfit > MISFIT_LIMIT or self.tracker.let_go or bool(self.tracker.rival)
+        )
 
     def _with(
         self, problem: Problem, tracker: Tracker, reading: Reading, *, survey: bool
     ) -> tuple["Factored", Reading]:
-        state = self
-        if survey and self._suspect and tracker.affords(problem):
-            tracker, reading, rival = tracker.survey(problem, reading)
-            state = replace(self, misfit=0.0, surveyed=tracker.bank.t, rival=rival)
+        state = replace(self, tracker=tracker)
+        if survey and state._suspect and tracker.affords(problem):
+            tracker, reading = tracker.survey(problem, reading)
+            state = replace(self, misfit=0.0, surveyed=tracker.bank.t)
         return replace(state, tracker=tracker, log_evidence=reading.log_evidence, adrift=reading.adrift), reading
 
     def refine(self, problem: Problem) -> "Factored | None":
@@ -117,7 +118,7 @@ class Factored:
 
     def _concluded(self, problem: Problem) -> "Factored":
         """With the survey made, if one is due, that the online schedule has put off."""
-        if not (self._suspect and self.tracker.affords(problem)):
+        if not (self._suspect and self.surveyed < self.t and self.tracker.affords(problem)):
             return self
         return self._with(problem, self.tracker, self.tracker.read(problem), survey=True)[0]
 
@@ -127,9 +128,10 @@ class Factored:
         if self.adrift:
             cause = "replays did not catch up; check the model's fit, or narrow the priors" if affords else spent
             found.append(f"the parameters' posterior has left the region where its likelihood is known, and {cause}")
-        if (latest := self._concluded(problem))._suspect:
+        latest = self._concluded(problem)
+        if latest._suspect and not latest.tracker.rival:
             found.append(f"the prior was not searched again for a better mode of the parameters, as {spent}")
-        if latest.rival or latest.log_evidence > self.log_evidence + 1:
+        if latest.tracker.rival or latest.log_evidence > self.log_evidence + 1:
             found.append("the parameters have another mode that this posterior leaves out; narrow the priors to one")
         missed = float(self.bank.log_weights.softmax(0) @ self.bank.missed)
         if missed > MISSED_LIMIT:
@@ -153,7 +155,7 @@ class Factored:
     def _blend_weights(self, problem: Problem, z: Tensor) -> Tensor:
         if self.marginal is None:
             return problem.model.like.new_ones(len(z), 1)
-        return self.marginal.interpolator.weights(z)[0].to(problem.model.dtype)
+        return self.marginal.interpolator.weights(z).to(problem.model.dtype)
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
         value = z.new_zeros(len(z)) if self.marginal is None else self._parameter_density(problem).log_prob(z)

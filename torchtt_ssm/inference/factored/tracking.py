@@ -20,8 +20,9 @@ MAX_STUCK = 2  # of them, with all the nodes allowed and no gain, before all mod
 EARLY = 128  # steps, during which replays with one or two parameters are so cheap that more accuracy is asked
 OUTSIDE_LIMIT = 0.004
 SURVEY_TOLERANCE = 0.02
-RIVAL_MARGIN = 3.0  # nats by which another mode must be worse to be left out
-SEARCH_MARGIN = 30.0  # nats by which a scout may miss the top of a mode that is known to exist
+RIVAL_MARGIN = 4.0  # nats by which another mode must be worse to be left out
+SEARCH_MARGIN = 200.0  # nats by which a scout may miss the top of a narrow mode
+SURVEYED_DIM = 3  # up to which scouts are dense enough to check on every leap of the nodes
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,8 @@ class Tracker:
     baseline: Baseline = field(default_factory=Baseline)
     spent: int = 0  # replayed steps
     strictness: float = 1.0  # divides every tolerance; refinement raises it
-    let_go: bool = False  # whether a mode has been given up since the last survey
+    let_go: bool = False  # whether a mode may have been left behind since the last survey
+    rival: Linear | Conditional | None = None  # a mode of like evidence that the nodes leave out
 
     @classmethod
     def start(cls, problem: Problem) -> "Tracker":
@@ -124,7 +126,8 @@ class Tracker:
         stuck = 0
         for _ in range(MAX_REPLAYS):
             if stuck >= MAX_STUCK and tracker.marginal is not None:
-                bank = design.keep_one_mode(tracker.marginal.interpolator.nodes, tracker.bank)
+                best = (tracker.bank.log_prior + tracker.bank.log_likelihood).argmax()
+                bank = design.keep_one_mode(tracker.marginal.interpolator.nodes, tracker.bank, best)
                 tracker, stuck = replace(tracker, bank=bank, let_go=True), 0
             before, aimed = reading, aimed + (not reading.lost)
             tracker, reading = tracker._replay(problem, count, lost=reading.lost)
@@ -165,7 +168,8 @@ class Tracker:
             raise impossible(t)
         if marginal is not None:
             marginal = Marginal.fit(space, replace(marginal.interpolator, nodes=z, design=focus), focus, bank)
-        tracker = replace(self, bank=bank, marginal=marginal, spent=self.spent + t)
+        let_go = self.let_go or (lost and 0 < space.dim <= SURVEYED_DIM and t < EARLY)
+        tracker = replace(self, bank=bank, marginal=marginal, spent=self.spent + t, let_go=let_go)
         reading = tracker.read(problem)
         baseline = Baseline(reading.error, reading.outside, reading.panel_ess, t, reading.state_error)
         return replace(tracker, baseline=baseline), reading
@@ -177,37 +181,36 @@ class Tracker:
         tracker, reading = tracker._replay(problem, count, lost=reading.lost)
         return tracker._chase(problem, reading) if reading.adrift and tracker.affords(problem) else (tracker, reading)
 
-    def survey(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading, bool]:
-        """Search the whole prior, coarsely, for a mode that was let go and has since become the better one.
-
-        Returns the better of the two, and whether the other is near enough in evidence to be missed.
-        """
+    def survey(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading]:
+        """Search the whole prior, coarsely, for another mode, and keep the better of the two."""
         assert self.marginal is not None
         space, t, here = problem.model.parameters, self.bank.t, self.marginal.interpolator
         least, most = design.node_limits(space.dim)
-        z, scouts = design.scatter(
-            space, _prior_focus(problem), least if self.bank.resolution.boxed else most, problem.model.like
-        )
+        foci = [_prior_focus(problem), *([] if self.rival is None else [self.rival])]
+        z, scouts = design.scatter(space, foci, least if self.bank.resolution.boxed else most, problem.model.like)
         scouts = self._filter(problem, scouts, torch.ones_like(scouts.log_prior), SURVEY_TOLERANCE, False)
-        tracker = replace(self, spent=self.spent + t, let_go=False)
-        scouts = replace(scouts, log_prior=scouts.log_prior.masked_fill(~here.outside(z), -math.inf))
-        best, best_elsewhere = ((bank.log_prior + bank.log_likelihood).max() for bank in (self.bank, scouts))
-        if not bool(best_elsewhere > best - (SEARCH_MARGIN if self.let_go else RIVAL_MARGIN)):
-            return tracker, reading, False
+        tracker = replace(self, spent=self.spent + t, let_go=False, rival=None)
+        height = scouts.log_prior + scouts.log_likelihood - (self.bank.log_prior + self.bank.log_likelihood).max()
+        margin = SEARCH_MARGIN if self.let_go or self.rival is not None else RIVAL_MARGIN
+        promising = here.outside(z) & design.summits(z, height) & (height > -margin)
+        if not bool(promising.any()):
+            return tracker, reading
         if not tracker.affords(problem):
-            return tracker, reading, True
+            return replace(tracker, let_go=True), reading
+        best = height.masked_fill(~promising, -math.inf).argmax()
         marginal = replace(self.marginal, interpolator=replace(here, nodes=z))
-        away = replace(tracker, bank=design.keep_one_mode(z, scouts), marginal=marginal, baseline=Baseline())
+        away = replace(tracker, bank=design.keep_one_mode(z, scouts, best), marginal=marginal, baseline=Baseline())
         other, found = away._chase(problem, replace(reading, error=math.inf))
-        assert other.marginal is not None
-        origin, gain = torch.zeros_like(z[:1]), found.log_evidence - reading.log_evidence
+        gain = found.log_evidence - reading.log_evidence
         if gain > 0 and not found.adrift:
-            kept, other = replace(other, let_go=False), self
+            kept, other = other, self
         else:
-            kept, found = replace(tracker, spent=other.spent), reading
+            kept, found = tracker, reading
         assert kept.marginal is not None and other.marginal is not None
-        apart = bool(kept.marginal.interpolator.outside(other.marginal.focus.color(origin)[0]))
-        return kept, found, apart and (abs(gain) < RIVAL_MARGIN or (gain > 0 and found is reading))
+        apart = bool(kept.marginal.interpolator.outside(other.marginal.focus.color(torch.zeros_like(z[:1]))[0]))
+        matters = apart and (abs(gain) < RIVAL_MARGIN or (gain > 0 and kept is tracker))
+        rival, spent = other.marginal.focus if matters else None, max(kept.spent, other.spent)
+        return replace(kept, spent=spent, let_go=False, rival=rival), found
 
 
 def _prior_focus(problem: Problem) -> Linear | Conditional:
