@@ -36,7 +36,7 @@ class Bank:
         zeros = torch.zeros_like(log_prior)
         return cls(theta, log_prior, log_design, zeros, zeros, zeros, torch.stack([zeros, zeros]))
 
-    @property
+    @cached_property
     def log_weights(self) -> Tensor:
         """The nodes' importance weights for the posterior."""
         return self.log_prior + self.log_likelihood - self.log_design
