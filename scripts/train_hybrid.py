@@ -2,9 +2,9 @@
 
     python scripts/train_hybrid.py --train train.csv --test test.csv --out runs/hybrid
 
-The model is x_t = 0.7 x_{t-1} + net(x_{t-1}) + q e_t and y_t = x_t + r e'_t, from a standard normal x_0. A cheap first
-stage trains the network on windows, with single values of q and r. The second gives q and r their posterior on the
-whole series, and trains the network on under it. The last line of output is JSON.
+The model is x_t = 0.7 x_{t-1} + net(x_{t-1}) + q e_t and y_t = x_t + r e'_t, from a standard normal x_0. The network
+starts from a regression of y_t on y_{t-1}. A cheap first stage trains it on windows, with single values of q and r. The
+second gives q and r their posterior on the whole series, and trains on under it. The last line of output is JSON.
 """
 
 import argparse
@@ -13,6 +13,7 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
@@ -29,7 +30,8 @@ from torchtt_ssm.models.base import Parameters, Prior, Step
 from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windows
 
 KNOWN = 0.7
-WINDOW = 100
+WINDOW = 50
+REGRESSION_UPDATES = 500
 LAST_UPDATES = 50
 # A steep drift bends the density of (x_t, x_{t-1}), which suits the piecewise basis.
 ONE_PASS: dict[str, Any] = {"basis": "lagrange", "budget": 0}
@@ -56,17 +58,33 @@ class Hybrid(StateSpaceModel):
 
 
 class Annealed(HybridModule):
-    """Large steps find the shape of the drift, and small ones average over the windows."""
+    """The steps shrink from epoch to epoch, so that the last batch does not undo the others."""
 
     def configure_optimizers(self) -> Any:
         optimizer = super().configure_optimizers()
-        decay = 0.05 ** (1 / max((self.trainer.max_epochs or 1) - 1, 1))
+        decay = 0.2 ** (1 / max((self.trainer.max_epochs or 1) - 1, 1))
         return [optimizer], [torch.optim.lr_scheduler.ExponentialLR(optimizer, decay)]
 
 
+def regress(law: ResidualTransition, train: Series) -> float:
+    """Fit the drift as if there were no observation noise, and return the residuals' sd.
+
+    The result is too flat, but from a blank network the evidence has local maxima that blame the drift's shape on r.
+    """
+    pairs = torch.tensor(train.values[:, 0], dtype=torch.float32).unfold(0, 2, 1)
+    before, after = pairs[pairs.isfinite().all(1)].chunk(2, 1)
+    optimizer = torch.optim.Adam(law.parameters(), 0.01)
+    for _ in range(REGRESSION_UPDATES):
+        optimizer.zero_grad()
+        loss = (law(before, KNOWN * before, 1.0).mean - after).square().mean()
+        loss.backward()
+        optimizer.step()
+    return loss.item() ** 0.5
+
+
 def first_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> None:
-    model = Hybrid(law, torch.ones(2) / 2)
-    module = Annealed(model, learning_rate=0.02, updates=40, seed=options.seed, samples=32, basis_size=32, **ONE_PASS)
+    model = Hybrid(law, regress(law, train) * torch.tensor([0.7, 0.4]))
+    module = Annealed(model, learning_rate=0.005, updates=40, seed=options.seed, samples=32, basis_size=32, **ONE_PASS)
     trainer = Trainer(
         accelerator=options.device,
         devices=1,
@@ -78,14 +96,17 @@ def first_stage(law: ResidualTransition, train: Series, options: argparse.Namesp
         enable_model_summary=False,
         enable_progress_bar=False,
     )
-    loader: DataLoader[Any] = DataLoader(windows(train, WINDOW), batch_size=2, shuffle=True)  # type: ignore[arg-type]
+    # Half the series makes a batch: a few windows may all lie in one regime, and the network would forget the others.
+    parts: Any = windows(train, WINDOW, burn_in=3)
+    loader = DataLoader(parts, batch_size=(len(parts) + 1) // 2, shuffle=True)
     trainer.fit(module, loader)
     print(f"first stage: {module.skipped} windows skipped; {time.process_time():.0f} s of CPU so far", flush=True)
 
 
 def second_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> tuple[Paths, bool]:
     """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
-    evidence = Evidence(Hybrid(law).to(options.device), train, seed=options.seed, budget=2.5, basis="lagrange")
+    model = Hybrid(law).to(options.device)
+    evidence = Evidence(model, train, seed=options.seed, target_ess=0.4, budget=2.5, basis="lagrange", basis_size=48)
     optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths
     for _ in range(LAST_UPDATES):
         before = {name: value.clone() for name, value in law.state_dict().items()}
@@ -120,7 +141,7 @@ def main() -> None:
     parser.add_argument("--train", type=Path, required=True, help="a file with one column of observations")
     parser.add_argument("--test", type=Path, required=True, help="another, which is only scored")
     parser.add_argument("--out", type=Path, required=True, help="for drift.png, network.pt and TensorBoard's events")
-    parser.add_argument("--epochs", type=int, default=3, help="of the first stage")
+    parser.add_argument("--epochs", type=int, default=2, help="of the first stage")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     options = parser.parse_args()
@@ -130,6 +151,8 @@ def main() -> None:
         parser.error(str(error))
     if len(train.names) != 1 or len(test.names) != 1:
         parser.error(f"each file must hold one column of observations, got {train.names} and {test.names}")
+    if not np.isfinite(np.diff(train.values[:, 0])).any():
+        parser.error("the training series needs observations at consecutive steps")
     options.out.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.manual_seed(options.seed)
