@@ -10,6 +10,7 @@ second gives q and r their posterior on the whole series, and trains on under it
 import argparse
 import json
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, LogNormal, Normal
 from torch.utils.data import DataLoader
 
-from torchtt_ssm import DataError, SequentialLearner, StateSpaceModel
+from torchtt_ssm import DataError, Posterior, SequentialLearner, StateSpaceModel
 from torchtt_ssm.inference.paths import Paths
 from torchtt_ssm.io.reading import read_series
 from torchtt_ssm.io.series import Series
@@ -121,6 +122,13 @@ def second_stage(law: ResidualTransition, train: Series, options: argparse.Names
     return paths, evidence.verdict.reliable
 
 
+def score(model: Hybrid, test: Series, options: argparse.Namespace) -> Posterior:
+    """A small, fixed basis is tried first. A rough drift needs one that adapts."""
+    make = partial(SequentialLearner, model, seed=options.seed, device=options.device, progress=False)
+    posterior = make(samples=500, basis_size=48, **ONE_PASS).fit(test)
+    return posterior if posterior.verdict.reliable else make().fit(test)
+
+
 def plot_drift(law: ResidualTransition, paths: Paths, path: Path) -> None:
     states = paths.states[paths.weights.argmax(), :, 0].cpu()
     x = torch.linspace(float(states.min()), float(states.max()), 400)[:, None]
@@ -161,16 +169,7 @@ def main() -> None:
     first_stage(law, train, options)
     paths, reliable = second_stage(law, train, options)
     noise = paths.parameters()
-    learner = SequentialLearner(
-        Hybrid(law, noise.mean),
-        seed=options.seed,
-        device=options.device,
-        progress=False,
-        samples=500,
-        basis_size=48,
-        **ONE_PASS,
-    )
-    scored = learner.fit(test)
+    scored = score(Hybrid(law, noise.mean), test, options)
 
     plot_drift(law, paths, options.out / "drift.png")
     torch.save(law.state_dict(), options.out / "network.pt")
