@@ -27,6 +27,7 @@ class Bank:
     missed: Tensor  # the part of them that is missed mass
     latest: Tensor  # (2, n) the last slice's chi-squared divergence and squared error
     t: int = 0
+    boxed_steps: int = 0
     resolution: Resolution = field(default_factory=Resolution)
     history: tuple[Slice, ...] = ()  # the last two slices at least
     links: tuple[Link, ...] = ()
@@ -35,6 +36,11 @@ class Bank:
     def empty(cls, theta: Tensor, log_prior: Tensor, log_design: Tensor) -> "Bank":
         zeros = torch.zeros_like(log_prior)
         return cls(theta, log_prior, log_design, zeros, zeros, zeros, torch.stack([zeros, zeros]))
+
+    @property
+    def boxed(self) -> bool:
+        """Whether many of the steps need the piecewise basis."""
+        return self.boxed_steps > self.t / 4
 
     @cached_property
     def log_weights(self) -> Tensor:
@@ -69,6 +75,7 @@ class Bank:
         bank = replace(
             self,
             t=t,
+            boxed_steps=self.boxed_steps + resolution.boxed,
             log_likelihood=self.log_likelihood + increments,
             errors=self.errors + errors.squared,
             missed=self.missed + errors.missed,

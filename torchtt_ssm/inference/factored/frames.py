@@ -149,8 +149,8 @@ def _newton(target: LogTarget, frames: Frames, relevance: Tensor, tolerance: flo
         bend = 2 * values[:, :1] - plus - minus
         precision = torch.diag_embed(bend[:, :dim])
         precision[:, columns, rows] = (bend[:, dim:] - bend[:, rows] - bend[:, columns]) / 2
-        # Where the stencil meets zero density, step to its best point and look closer.
-        broken = ~bend.sum(1).isfinite()
+        # Where the stencil meets zero density, or a flow on its way to blowing up, step to its best point and zoom.
+        broken = ~(bend.abs().amax(1) < 1e30)
         closer = 4 * torch.eye(dim, dtype=values.dtype, device=values.device)
         curvature, axes = torch.linalg.eigh(torch.where(broken[:, None, None], closer, precision))
         curvature = curvature.clamp(0.25, 1e8)

@@ -63,6 +63,11 @@ class Tracker:
     def affords(self, problem: Problem) -> bool:
         return problem.affords(self.spent, self.bank.t)
 
+    def _node_limits(self, problem: Problem) -> tuple[int, int]:
+        """With the piecewise basis, more nodes would leave room only for a coarser grid."""
+        least, most = design.node_limits(problem.model.parameters.dim)
+        return least, round(least * design.GROWTH) if self.bank.boxed else most
+
     def tolerance(self, problem: Problem, t: int) -> float:
         """Of one slice. The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
         return problem.settings.allowance / (24 * self.strictness * (t + 10))
@@ -73,7 +78,8 @@ class Tracker:
         The likelihood is rough at the scale of the slices' own error, which more nodes would not mend.
         """
         dim = problem.model.parameters.dim
-        looseness = 0.11 if dim <= 2 and self.bank.t < EARLY else min(max(0.1 * dim**2, 0.3), 2.0)
+        cheap = dim <= 2 and self.bank.t < EARLY and not self.bank.boxed
+        looseness = 0.11 if cheap else min(max(0.1 * dim**2, 0.3), 2.0)
         return looseness * math.sqrt(problem.settings.allowance / self.strictness + 4 * reading.state_error)
 
     def read(self, problem: Problem) -> Reading:
@@ -118,7 +124,7 @@ class Tracker:
     def _chase(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading]:
         """Replay on new nodes: nearer to the posterior while it moves, and more of them once it does not."""
         tracker, aimed = self, 0
-        count, (least, most) = len(self.bank.theta), design.node_limits(problem.model.parameters.dim)
+        count, least = len(self.bank.theta), self._node_limits(problem)[0]
         if self.bank.t == EARLY:  # a posterior gets simpler as it narrows
             count = least
         elif self.bank.t > 3 * self.baseline.t:
@@ -129,6 +135,8 @@ class Tracker:
                 best = (tracker.bank.log_prior + tracker.bank.log_likelihood).argmax()
                 bank = design.keep_one_mode(tracker.marginal.interpolator.nodes, tracker.bank, best)
                 tracker, stuck = replace(tracker, bank=bank, let_go=True), 0
+            most = tracker._node_limits(problem)[1]
+            count = min(count, most)
             before, aimed = reading, aimed + (not reading.lost)
             tracker, reading = tracker._replay(problem, count, lost=reading.lost)
             fine = reading.error <= 0.75 * self._error_limit(problem, reading)
@@ -177,7 +185,7 @@ class Tracker:
     def sharpen(self, problem: Problem) -> tuple["Tracker", Reading]:
         """Replay with more nodes and tighter tolerances."""
         tracker, reading = replace(self, strictness=4 * self.strictness)._refit(problem)
-        count = min(round(len(self.bank.theta) * design.GROWTH), design.node_limits(problem.model.parameters.dim)[1])
+        count = min(round(len(self.bank.theta) * design.GROWTH), self._node_limits(problem)[1])
         tracker, reading = tracker._replay(problem, count, lost=reading.lost)
         return tracker._chase(problem, reading) if reading.adrift and tracker.affords(problem) else (tracker, reading)
 
@@ -185,9 +193,8 @@ class Tracker:
         """Search the whole prior, coarsely, for another mode, and keep the better of the two."""
         assert self.marginal is not None
         space, t, here = problem.model.parameters, self.bank.t, self.marginal.interpolator
-        least, most = design.node_limits(space.dim)
         foci = [_prior_focus(problem), *([] if self.rival is None else [self.rival])]
-        z, scouts = design.scatter(space, foci, least if self.bank.resolution.boxed else most, problem.model.like)
+        z, scouts = design.scatter(space, foci, self._node_limits(problem)[1], problem.model.like)
         scouts = self._filter(problem, scouts, torch.ones_like(scouts.log_prior), SURVEY_TOLERANCE, False)
         tracker = replace(self, spent=self.spent + t, let_go=False, rival=None)
         height = scouts.log_prior + scouts.log_likelihood - (self.bank.log_prior + self.bank.log_likelihood).max()
