@@ -17,11 +17,11 @@ from .target import Prediction, Target
 SMOOTH_SIZES = {1: (6, 8, 10, 12, 14, 17, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
 WIDE_SIZES = (2, 3, 4, 5, 6, 8)
 FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
-PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256)
+PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
 RANKS = (6, 10, 16, 24, 36)
 SCALAR_RANKS = (12, 20, 32, 64)
-LARGEST_GRID = 2**22
-ATTEMPTS = 8
+COSTLY_SIZE, COSTLY_SHARE = 256, 0.02  # larger grids are only for an error above this share of the allowance
+ATTEMPTS = 10
 RETURN_INTERVAL = 16
 PIECEWISE_EASE = 8.0
 
@@ -63,7 +63,8 @@ class _Search:
             SMOOTH_SIZES.get(target.model.state_dim, WIDE_SIZES) if settings.basis in (None, "hermite") else FLAT_SIZES
         )
         self.sizes = sizes[:1] if settings.basis_size else sizes
-        fitting_sizes = tuple(size for size in PIECEWISE_SIZES if len(relevance) * size**2 <= LARGEST_GRID)
+        largest = max(math.sqrt(settings.memory_mb * 2**20 / (16 * len(relevance))), PIECEWISE_SIZES[0])
+        fitting_sizes = tuple(size for size in PIECEWISE_SIZES if size <= largest)
         self.box_sizes = (settings.basis_size,) if settings.basis_size else fitting_sizes
         self.ranks = (settings.rank,) if settings.rank else SCALAR_RANKS if self.scalar else RANKS
         self.start = None if target.previous is None else target.previous.source
@@ -77,6 +78,8 @@ class _Search:
         return replace(level, smooth=smooth, piecewise=piecewise, boxed=level.boxed or self.must_box)
 
     def goal(self, level: Resolution) -> float:
+        if level.boxed and self.box_sizes[level.piecewise] >= COSTLY_SIZE:
+            return max(self.tolerance * PIECEWISE_EASE, COSTLY_SHARE * self.settings.allowance, level.floor)
         return max(self.tolerance * (PIECEWISE_EASE if level.boxed else 1), level.floor)
 
     def frames(self) -> Frames:
@@ -160,7 +163,8 @@ def filter_nodes(
     if best.error > search.goal(level):
         return best._replace(resolution=replace(level, floor=min(2 * best.error, 0.01)))
     level = replace(level, floor=0.8 * level.floor if level.floor > tolerance else 0.0)
-    if len(outcomes) == 1 and best.error < search.goal(level) / 100:
+    costly = level.boxed and search.box_sizes[level.piecewise] > COSTLY_SIZE
+    if costly or (len(outcomes) == 1 and best.error < search.goal(level) / 100):
         name = "piecewise" if level.boxed else "smooth"
         level = replace(level, **{name: max(getattr(level, name) - 1, 0)})  # type: ignore[arg-type]
     return best._replace(resolution=level)

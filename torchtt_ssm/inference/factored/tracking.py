@@ -104,10 +104,11 @@ class Tracker:
     def settle(self, problem: Problem, surprised: bool) -> tuple["Tracker", Reading]:
         """Refit, and replay, until the nodes serve the posterior or the budget is spent. A surprise forces a replay."""
         tracker, reading = self, self.read(problem)
-        strained = self._strain(problem, reading) > 1 and self.affords(problem)
+        resting = self.baseline.error > reading.MAX_ERROR and self.bank.t < 1.2 * self.baseline.t  # after a vain chase
+        strained = self._strain(problem, reading) > 1 and self.affords(problem) and not resting
         if strained or not reading.panel_ess >= self.baseline.panel_ess / 2.5:
             tracker, reading = self._refit(problem)
-            strained = tracker._strain(problem, reading) > (0.7 if strained else 1)
+            strained = tracker._strain(problem, reading) > (0.7 if strained else 1) and not resting
         dim = problem.model.parameters.dim
         surplus = self.bank.t == EARLY and dim <= 2 and len(self.bank.theta) > design.node_limits(dim)[0]
         if (strained or surprised or surplus) and self.affords(problem):
@@ -132,6 +133,8 @@ class Tracker:
         stuck = 0
         for _ in range(MAX_REPLAYS):
             if stuck >= MAX_STUCK and tracker.marginal is not None:
+                if problem.model.parameters.dim > SURVEYED_DIM:  # no survey would find the others again
+                    break
                 best = (tracker.bank.log_prior + tracker.bank.log_likelihood).argmax()
                 bank = design.keep_one_mode(tracker.marginal.interpolator.nodes, tracker.bank, best)
                 tracker, stuck = replace(tracker, bank=bank, let_go=True), 0
@@ -187,7 +190,8 @@ class Tracker:
         tracker, reading = replace(self, strictness=4 * self.strictness)._refit(problem)
         count = min(round(len(self.bank.theta) * design.GROWTH), self._node_limits(problem)[1])
         tracker, reading = tracker._replay(problem, count, lost=reading.lost)
-        return tracker._chase(problem, reading) if reading.adrift and tracker.affords(problem) else (tracker, reading)
+        hopeful = reading.adrift and self.baseline.error <= reading.MAX_ERROR and tracker.affords(problem)
+        return tracker._chase(problem, reading) if hopeful else (tracker, reading)
 
     def survey(self, problem: Problem, reading: Reading) -> tuple["Tracker", Reading]:
         """Search the whole prior, coarsely, for another mode, and keep the better of the two."""
