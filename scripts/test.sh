@@ -6,4 +6,4 @@ source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 ruff check .
 ruff format --check .
 mypy
-pytest "$@"
+pytest --numprocesses 2 --dist loadfile "$@"
