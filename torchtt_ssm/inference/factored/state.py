@@ -21,6 +21,7 @@ from .tracking import Tracker
 SURPRISE_LIMIT = 3.5  # standard deviations by which one observation may move the state before it
 MISSED_LIMIT = 0.1
 MISFIT_LIMIT = 12.0  # nats
+LONG = 1200  # steps
 UNKNOWN_MISFIT = 0.25  # for a step without a PIT
 
 
@@ -64,7 +65,7 @@ class Factored:
             raise impossible(t)
 
         baseline = replace(tracker.baseline, state_error=tracker.baseline.state_error + 2 * hellinger**2)
-        surprised = surprise > SURPRISE_LIMIT and t >= 1.2 * baseline.t + 4
+        surprised = surprise > SURPRISE_LIMIT + _leeway(t) / 2 and t >= 1.2 * baseline.t + 4
         tracker, reading = replace(tracker, bank=bank, baseline=baseline).settle(problem, surprised)
         misfit = self.misfit if datum.empty else max(self.misfit + _shortfall(pit), 0.0)
         due = t >= 2 * self.surveyed + (1 if tracker.let_go else 10)
@@ -99,7 +100,7 @@ class Factored:
     def _suspect(self) -> bool:
         """A mode that was let go for its low mass can come back only while the present one predicts badly."""
         return self.marginal is not None and (
-            self.misfit > MISFIT_LIMIT or self.tracker.let_go or bool(self.tracker.rival)
+            self.misfit > MISFIT_LIMIT + 6 * _leeway(self.t) or self.tracker.let_go or bool(self.tracker.rival)
         )
 
     def _with(
@@ -180,6 +181,11 @@ class Factored:
         relevance = self.bank.log_weights.softmax(0).to(problem.model.dtype)
         swapped = fit_swapped(self.bank.target(problem, self.t), self.bank.history[-1], relevance)
         return partial(_draw, swapped, self._blend_weights(problem, z))
+
+
+def _leeway(t: int) -> float:
+    """In a long series rare events come by chance, and each false alarm would cost a pass over all of it."""
+    return max(math.log(t / LONG), 0.0)
 
 
 def _shortfall(pit: list[float]) -> float:
