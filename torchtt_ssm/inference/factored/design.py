@@ -66,16 +66,21 @@ def scatter(space: ParameterSpace, foci: list[Linear | Conditional], count: int,
     return z, Bank.empty(*space.log_density(z), log_design)
 
 
+def _whitened(z: Tensor) -> Tensor:
+    """The nodes in coordinates where distances between them do not depend on the parameters' scales."""
+    return Linear.fit(z, z.new_full((len(z),), 1 / len(z))).whiten(z)[0]
+
+
 def summits(z: Tensor, log_density: Tensor) -> Tensor:
     """Which of the points are higher than all their neighbours."""
-    points = Linear.fit(z, torch.full_like(log_density, 1 / len(z))).whiten(z)[0]
+    points = _whitened(z)
     neighbours = torch.cdist(points, points).topk(min(6 * z.shape[1], len(z)), largest=False).indices
     return log_density >= log_density[neighbours].amax(1)
 
 
 def keep_one_mode(z: Tensor, bank: Bank, best: Tensor) -> Bank:
     """The bank with weight on the neighbours of node `best` alone."""
-    points = Linear.fit(z, torch.full_like(bank.log_prior, 1 / len(z))).whiten(z)[0]
+    points = _whitened(z)
     distance = (points - points[best]).norm(dim=1)
     far = distance > distance.kthvalue(max(len(z) // 8, min(4 * z.shape[1] + 4, len(z)))).values
     return replace(bank, log_prior=bank.log_prior.masked_fill(far, -math.inf))

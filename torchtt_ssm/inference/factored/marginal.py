@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ...models.bound import finite
 from ...models.parameters import ParameterSpace
 from ...transport.fitting import LogDensity, home_in, spread
 from ...transport.preconditioners import Conditional, Linear
@@ -116,7 +117,6 @@ def log_posterior(space: ParameterSpace, interpolator: Interpolator, bank: Bank)
     """log p(z, y_1..y_t)."""
 
     def density(z: Tensor) -> Tensor:
-        value = space.log_density(z)[1] + interpolator.log_likelihood(z, bank.log_likelihood)
-        return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return finite(space.log_density(z)[1] + interpolator.log_likelihood(z, bank.log_likelihood))
 
     return density
