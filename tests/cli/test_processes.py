@@ -17,13 +17,18 @@ ROOT = Path(__file__).parents[2]
 
 # At step 37, in the middle of its computation, this model does to its process what the environment says.
 MODEL = """
-import os, resource, signal, time
+import atexit, glob, os, resource, signal, time
 from tests.learning.support import Level
 from torchtt_ssm.learning import recorder, results
 
 if "IN_CHILD" in os.environ:
     recorder.SAVE_SECONDS, results.write_plots = 0.02, lambda folder, posterior: {}
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    @atexit.register
+    def refuse_live_gloo_threads():  # they would abort the process now and then; here they always fail it
+        if any("gloo_runloop" in open(name).read() for name in glob.glob("/proc/self/task/*/comm")):
+            os._exit(70)
 
 class Doomed(Level):
     def transition(self, x, p, step):

@@ -21,3 +21,4 @@ if __name__ == "__main__":
     result = {"weights": module.model.state_dict(), "skipped": module.skipped, "score": score}
     torch.save(result, f"rank{trainer.global_rank}.pt")
     trainer.strategy.barrier()
+    torch.distributed.destroy_process_group()

@@ -106,7 +106,7 @@ def _one(options: Options, fabric: Fabric) -> int:
 
 def _many(options: Options, names: list[str], fabric: Fabric) -> int:
     mine: dict[int, dict[str, Any]] = {}
-    for k in range(fabric.global_rank, len(names), fabric.world_size):
+    for k in sharing.claim(fabric, len(names)):
         mine[k] = {"series": names[k], "file": options["data"][k]}
         try:
             mine[k] |= report.row(_learn(options, fabric, options["data"][k], Path(options["out"], names[k]))[0])
@@ -115,7 +115,8 @@ def _many(options: Options, names: list[str], fabric: Fabric) -> int:
     shares = sharing.gather(fabric, mine)
     if not fabric.is_global_zero:
         return 0
-    rows = [shares[k % fabric.world_size][k] for k in range(len(names))]
+    done = {k: row for share in shares for k, row in share.items()}
+    rows = [done[k] for k in range(len(names))]
     columns = dict.fromkeys(["series", "file", *(key for row in rows for key in row if key != "error"), "error"])
     cells = [[text_cell(x) if isinstance(x := row.get(key), str) else x for key in columns] for row in rows]
     path = Path(options["out"], TABLE)

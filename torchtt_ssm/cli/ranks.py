@@ -53,4 +53,8 @@ def launch(work: Work, device: str, count: int) -> int:
 
 
 def _in_rank(work: Work, fabric: Fabric) -> int:
-    return guarded(partial(work, fabric))
+    try:
+        return guarded(partial(work, fabric))
+    finally:
+        # Fabric leaves a gloo group open, and its threads abort the process if they outlive the interpreter.
+        torch.distributed.destroy_process_group()

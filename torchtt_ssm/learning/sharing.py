@@ -1,4 +1,4 @@
-"""Sharing the draws of one posterior's paths among the ranks of a process group."""
+"""Sharing work among the ranks of a process group: many series, or the draws of one posterior's paths."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +22,17 @@ def gather(fabric: Fabric, value: Any) -> list[Any]:
     values = [None] * fabric.world_size
     dist.all_gather_object(values, value)
     return values
+
+
+def claim(fabric: Fabric, count: int) -> Iterator[int]:
+    """This rank's share of `range(count)`. Each number goes to the rank that asks first. Use it once in a job."""
+    if fabric.world_size == 1:
+        yield from range(count)
+        return
+    assert dist.group.WORLD is not None
+    store = dist.group.WORLD.get_group_store()
+    while (number := store.add("torchtt_ssm/claimed", 1) - 1) < count:
+        yield number
 
 
 def _draw_share(fabric: Fabric, posterior: Posterior, blocks: list[Block]) -> list[Any]:
