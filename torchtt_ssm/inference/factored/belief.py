@@ -13,7 +13,7 @@ from ...tt.domains import LOG_ROOT_TWO_PI
 from .slices import Slice
 
 CLOUD_POINTS = 1280
-TABLE_STRIDE = 6
+TABLE_STRIDE = 4
 STEEPEST_TAIL = 2.0  # nats for each standard deviation, on top of the Gaussian's
 
 
@@ -34,7 +34,7 @@ class Belief:
             u = line[::TABLE_STRIDE, None]
             self.log_density = self._table[:, ::TABLE_STRIDE] - 0.5 * u.square().T
             self.weights = self.log_density.softmax(1)
-            self._table = _with_tails(self._table, self._reach)
+            self._table = _for_lookup(self._table, self._reach)
         else:
             u, log_weights = _rule(basis, dim, size, like.dtype, like.device)
             log_ratio = source.ratio(u.expand(count, -1, -1)).log()
@@ -55,9 +55,14 @@ class Belief:
         return value.addcmul_(u, u, value=-0.5)
 
 
-def _with_tails(table: Tensor, reach: float) -> Tensor:
-    """With a cell more at each end, whose slope carries on the trend inside: a tail is seldom exactly Gaussian."""
+def _for_lookup(table: Tensor, reach: float) -> Tensor:
+    """The values to join by straight lines.
+
+    They are moved so that each line has the curve's own mean, or the evidence would drift by a little at every step.
+    A cell more at each end carries on the trend inside: a tail is seldom exactly Gaussian.
+    """
     cells = table.shape[1] - 1
+    table[:, 1:-1].sub_(table.diff(n=2).clamp_(-1, 1), alpha=1 / 12)
     gap, limit = cells // 10, STEEPEST_TAIL * 2 * reach / cells
     outer, inner = (table[:, k : cells - k + 1 : cells - 2 * k] for k in (gap // 2, gap // 2 + gap))
     ends = ((outer - inner) / gap).clamp_(-limit, limit).add_(table[:, ::cells])
