@@ -39,8 +39,8 @@ def orthogonalize(cores: Sequence[Tensor]) -> list[Tensor]:
 def row_space(matrix: Tensor, rank: int, tolerance: float) -> Tensor:
     """At most `rank` orthonormal rows that span those of `matrix` up to a relative Frobenius error."""
     if min(matrix.shape) > 1.5 * (rank + SKETCH_MARGIN):
-        sketch = torch.randn(rank + SKETCH_MARGIN, len(matrix), dtype=matrix.dtype, device=matrix.device)
-        span = torch.linalg.qr((sketch @ matrix).T).Q.T
+        sketch = torch.randn(rank + SKETCH_MARGIN, len(matrix), dtype=torch.float32, device=matrix.device)
+        span = torch.linalg.qr((sketch.to(matrix.dtype) @ matrix).T).Q.T
         return row_space(matrix @ span.T, rank, tolerance) @ span
     if matrix.shape[1] > 2 * len(matrix):
         q, r = torch.linalg.qr(matrix.T)

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from ...models.bound import finite
 from ...transport.squared import log_weight
-from ...tt.approximation import grid, locate, nodal_cores
+from ...tt.approximation import locate, nodal_cores
 from ...tt.bases import Basis, Lagrange
 from ...tt.cross import cross
 from ...tt.domains import Gaussian, Tailed
 from ...tt.kernels import decompose
 from ...tt.train import Train
 from ..settings import points_per_element
-from .frames import Frames
+from .frames import Frames, cells
 from .slices import Slice
 from .target import Prediction, Target
 
@@ -79,8 +79,8 @@ def fit_in_frames(
     """On the whole grid if it is small, else by a cross that starts from the fibres of `start`."""
     (count, dim), like = frames.mean.shape, frames.mean
     if dim == 2 or count * basis.size**dim <= DENSE_LIMIT:
-        u, log_weights = grid((basis,) * dim, like.dtype, like.device)
-        log_mass = target(frames.color(u)) + (log_weights - basis.domain.log_weight(u).sum(1))
+        u, log_cells = cells(basis, dim, like.dtype, like.device)
+        log_mass = target(frames.color(u), run=basis.size ** (dim // 2)) + log_cells
         return _from_grid(log_mass, frames, basis, rank, tolerance / 8, relevance)
     centre = target(frames.mean[:, None]).nan_to_num(neginf=0.0) + 0.5 * dim * math.log(2 * math.pi)
 

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 
 import torch
 from torch import Tensor
 
 from ...models.bound import finite
 from ...tt.approximation import grid
-from ...tt.bases import Hermite
+from ...tt.bases import Basis, Hermite
 
 NUDGE_NODES = 16
 MOMENT_NODES = 8
@@ -38,6 +38,9 @@ class Frames:
         k = u.shape[-1]
         if k == 1:
             return torch.addcmul(self.mean[:, None, :1], self.root[:, :1, :1], u)
+        if k == 2 and u.dim() == 2:  # one product for all nodes, which leaves each coordinate contiguous
+            rows = self.root[:, :2, :2].transpose(0, 1).reshape(-1, 2)
+            return torch.addmm(self.mean[:, :2].T.reshape(-1, 1), rows, u.T).view(2, -1, len(u)).permute(1, 2, 0)
         return (u @ self.root[:, :k, :k].mT).add_(self.mean[:, None, :k])
 
     def whiten(self, x: Tensor) -> Tensor:
@@ -68,19 +71,20 @@ class Frames:
 
 def gaussians(mean: Tensor, covariance: Tensor) -> Frames:
     """Frames from moments. Where these are not usable, a standard normal stands in."""
-    covariance = covariance + torch.diag_embed(1e-12 * covariance.diagonal(dim1=1, dim2=2))
+    covariance = covariance.clone()
+    covariance.diagonal(dim1=1, dim2=2).mul_(1 + 1e-12)
     root, info = torch.linalg.cholesky_ex(covariance)
     root = root.to(mean.dtype)
-    usable = (info == 0) & (root[:, -1, -1] + mean.sum(1)).isfinite()
+    usable = (0 * (root[:, -1] + mean).sum(1) + info == 0)[:, None]  # zero times an infinity is NaN
     identity = torch.eye(mean.shape[1], dtype=mean.dtype, device=mean.device)
-    return Frames(torch.where(usable[:, None], mean, 0.0), torch.where(usable[:, None, None], root, identity))
+    return Frames(torch.where(usable, mean, 0.0), torch.where(usable[..., None], root, identity))
 
 
-def weighted_moments(x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean (n, D) and, in float64, the covariance (n, D, D) of points (n, K, D) with weights (n, K)."""
-    mean = weights[:, None] @ x
-    centred = (x - mean).double()
-    return mean[:, 0], (centred.mT * weights[:, None]) @ centred
+@lru_cache(maxsize=64)
+def cells(basis: Basis, dim: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The grid (K, dim) of the basis' nodes, and the log of the volume (K,) that each point stands for."""
+    u, log_weights = grid((basis,) * dim, dtype, device)
+    return u, log_weights - basis.domain.log_weight(u).sum(1)
 
 
 def nudge(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
@@ -119,8 +123,8 @@ def locate(target: LogTarget, frames: Frames, relevance: Tensor, noisy: bool) ->
 
 def _match_moments(target: LogTarget, frames: Frames) -> tuple[Frames, Tensor]:
     """The target's moments by quadrature, in whitened coordinates, and how far they are from (0, I)."""
-    u, log_weights = grid((Hermite(MOMENT_NODES),) * 2, frames.mean.dtype, frames.mean.device)
-    weights = (target(frames.color(u)) + (log_weights + 0.5 * u.square().sum(1))).softmax(1)
+    u, log_cells = cells(Hermite(MOMENT_NODES), 2, frames.mean.dtype, frames.mean.device)
+    weights = (target(frames.color(u)) + log_cells).softmax(1)
     mean = weights @ u
     centred = (weights @ (u[:, :, None] * u[:, None]).flatten(1)).view(-1, 2, 2) - mean[:, :, None] * mean[:, None]
     determinant = (centred[:, 0, 0] * centred[:, 1, 1] - centred[:, 0, 1].square()).clamp_min(1e-9)

@@ -14,7 +14,7 @@ from ...models.parameters import ParameterSpace
 from ..recursion import Datum
 from . import lookahead
 from .belief import CLOUD_POINTS, Belief
-from .frames import Frames, gaussians, weighted_moments
+from .frames import Frames, gaussians
 from .slices import ALL, Tilt
 
 WIDENING = 1.5
@@ -76,22 +76,28 @@ class Target:
     def tilted(self) -> bool:
         return self.tilt is not None or self._undone is not None
 
-    def __call__(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
-        """The log target (B, K) at points (B, K, 2m) of the nodes `rows`, or of all nodes."""
+    def __call__(self, points: Tensor, rows: Tensor | None = None, run: int = 1) -> Tensor:
+        """The log target (B, K) at points (B, K, 2m) of the nodes `rows`, or of all nodes.
+
+        On a grid, each `run` of points shares its first m coordinates, and what depends on them is computed once.
+        """
         count, size, dim = points.shape
         batch = min(self.batch, CPU_POINTS * 2 // dim) if points.device.type == "cpu" else self.batch
         step = max(batch // size, 1)
         if step >= count:
-            return self._evaluate(points, ALL if rows is None else rows)
+            return self._evaluate(points, ALL if rows is None else rows, run)
         blocks = [slice(low, low + step) for low in range(0, count, step)]
-        return torch.cat([self._evaluate(points[block], block if rows is None else rows[block]) for block in blocks])
+        return torch.cat([self._evaluate(points[part], part if rows is None else rows[part], run) for part in blocks])
 
-    def _evaluate(self, points: Tensor, rows: Tensor | slice) -> Tensor:
+    def _evaluate(self, points: Tensor, rows: Tensor | slice, run: int) -> Tensor:
         model, step, p = self.model, self.datum.step, self._parameters(rows, points.shape[1])
         x, before = points.chunk(2, -1)[:: -1 if self.swapped else 1]
         x, before = x.contiguous(), before.contiguous()
         value = model.score(model.transition(before.flatten(0, 1), p, step), x.flatten(0, 1), step.t)
-        return finite(value.view(x.shape[:2]) + self.log_likelihood(x, rows, p) + self._log_previous(before, rows, p))
+        value = value.view(x.shape[:2]) + self._log_previous(before, rows, p)
+        if run == 1 or self.swapped:
+            return finite(value + self.log_likelihood(x, rows, p))
+        return finite(value.view(len(x), -1, run) + self.log_likelihood(x[:, ::run], rows)[..., None]).flatten(1)
 
     def on_product(self, first: Tensor, second: Tensor) -> Tensor:
         """The log target (n, len(first), len(second)) on a grid of scalar states that all nodes share.
@@ -123,19 +129,22 @@ class Target:
         else:
             before, weights, log_previous = belief.points, belief.weights, belief.log_density
         law = model.transition(before.flatten(0, 1), p, step)
-        x = model.draw(law, count * size, step.t)
-        centre, variance = x, torch.zeros_like(x)
         stated = laws.moments(law) if model.states(step.t).free else None
-        if stated is not None:
-            known = (stated[0] + stated[1]).isfinite()
-            centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], variance)
-        frames = _predicted_frames(centre.view_as(before), variance.reshape(before.shape), before, weights)
+        if stated is not None and type(law) is torch.distributions.Normal and model.state_dim == 1:
+            centre, variance = (moment.expand(count * size, 1) for moment in stated)
+            centre = centre + 0 * variance  # NaN, and so left out, where the variance overflows
+            noise = torch.randn(count * size, 1, dtype=torch.float32, device=before.device).to(before.dtype)
+            x = torch.addcmul(centre, law.scale, noise, value=WIDENING)  # to reach the tails, where a fit's error lies
+            reweighting = noise.square_().mul_((1 - WIDENING**2) / 2).exp_().mul_(WIDENING).view_as(weights)
+        else:
+            x = model.draw(law, count * size, step.t)
+            centre, variance, reweighting = x, torch.zeros_like(x), None
+            if stated is not None:
+                known = (stated[0] + stated[1]).isfinite()
+                centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], variance)
+        frames = _predicted_frames(centre.view_as(before), variance.view_as(before), before, weights)
+        weights = weights if reweighting is None else weights * reweighting
         log_transition = model.score(law, x, step.t).view_as(weights)
-        if isinstance(law, torch.distributions.Normal) and model.state_dim == 1:
-            # Wider draws reach the tails, where a fit's error lies.
-            x, drawn = torch.lerp(centre, x, WIDENING), log_transition
-            log_transition = model.score(law, x, step.t).view_as(weights)
-            weights = weights * (log_transition - drawn).nan_to_num_(0.0).exp_() * WIDENING
         observed = None if self.datum.empty else model.observation(x, p, step)
         y = self.datum.y.expand(len(x), -1)
         likelihood = x.new_zeros(len(x)) if observed is None else laws.score(observed, y, self.datum.present)
@@ -160,8 +169,11 @@ def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights:
     """Moments of the prediction, leaving out the points that a flow has thrown far away."""
     distance = (centre - centre.nanmedian(1, keepdim=True).values).abs()
     tame = (distance <= 12 * (distance + variance.sqrt()).nanmedian(1, keepdim=True).values).all(-1, keepdim=True)
-    weights = weights * tame[..., 0]
-    weights = weights / weights.sum(1, keepdim=True)
-    mean, covariance = weighted_moments(torch.where(tame, torch.cat([centre, before], -1), 0.0), weights)
-    noise = (weights[:, None] @ torch.where(tame, variance, 0.0))[:, 0]
-    return gaussians(mean, covariance + torch.diag_embed(torch.cat([noise, torch.zeros_like(noise)], 1)))
+    weights, dim = weights[:, None] * tame.mT, before.shape[-1]
+    weights = weights / weights.sum(2, keepdim=True)
+    columns = torch.where(tame.mT, torch.cat([centre.mT, before.mT, variance.mT], 1), 0.0)
+    means = (columns * weights).sum(2)
+    centred = (columns - means[..., None])[:, : 2 * dim].double()
+    covariance = torch.bmm(centred * weights, centred.mT)
+    covariance.diagonal(dim1=1, dim2=2)[:, :dim].add_(means[:, 2 * dim :])
+    return gaussians(means[:, : 2 * dim], covariance)
