@@ -3,21 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...transport.points import normal_points
 from ...transport.preconditioners import Conditional, Linear
 
-LENGTHS = (0.08, 0.13, 0.22, 0.36, 0.6, 1.0, 1.6, 2.5, 4.0)
-NUGGETS = (1e-11, 1e-9, 1e-7, 1e-5, 1e-3)
-KNEES = (math.inf, 20.0, 4.0, 1.0)
-STARTS = ((1.6, 1e-9, math.inf), (0.6, 1e-5, 1.0))  # a smooth kernel and a rough one; walks from one may miss the other
-GOOD_ENOUGH = 0.05  # nats
-CHEAP_NODES, COSTLY_NODES = 100, 350
-RIM_POINTS = 512
 RIM = 0.65  # of the ball's radius
 DEAD = 2000.0  # nats below the best node, beyond which a node's values are not used
 
@@ -66,6 +58,10 @@ class Interpolator:
     def _radius(self) -> float:
         return radius(self.nodes.shape[1])
 
+    def features(self, z: Tensor) -> Tensor:
+        """Of points (N, d) within the nodes' ball."""
+        return self._features(self._anchors[0].whiten(self._chart(z))[0])
+
     def _features(self, points: Tensor) -> Tensor:
         anchors, dim = self._anchors[1], points.shape[1]
         squared = torch.addmm(anchors.square().sum(1), points, anchors.T, alpha=-2).add_(points.square().sum(1, True))
@@ -90,7 +86,7 @@ class Interpolator:
         v = self.design.whiten(z)[0]
         norm = v.norm(dim=1)
         inside = self.design.color(v * (self._radius / norm).clamp_max(1)[:, None])[0]
-        return self._features(self._anchors[0].whiten(self._chart(inside))[0]), norm
+        return self.features(inside), norm
 
     def stencil(self, z: Tensor) -> Stencil:
         features, norm = self._pulled_in(z)
@@ -120,6 +116,12 @@ class Interpolator:
         """Interpolation weights (N, n), whose rows sum to one."""
         return self._pulled_in(z)[0] @ self.operator
 
+    def with_knee(self, knee: float) -> "Interpolator":
+        """It shares the solved system, in which the knee has no part."""
+        other = replace(self, knee=knee)
+        vars(other).update(_anchors=self._anchors, operator=self.operator, residuals=self.residuals)
+        return other
+
     def squash(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """Log-likelihoods on the scale that is interpolated, relative to the largest; and the largest."""
         top = values.max()
@@ -135,50 +137,21 @@ class Interpolator:
         blocks = z.split(max(2**20 // len(values), 256))
         return torch.cat([self.evaluate(self.stencil(block), values) for block in blocks])
 
+    @cached_property
+    def residuals(self) -> Tensor:
+        """From values at the nodes to the error at each when it is left out, (n, n)."""
+        square = self.operator[: len(self.nodes)]
+        return (square / square.diagonal()[:, None]).nan_to_num(0.0, 0.0, 0.0)
+
     def error(self, values: Tensor, weights: Tensor) -> Tensor:
         """The root mean square, under `weights` (n,), of the error at each node when it is left out.
 
         A node that would be overestimated gains weight accordingly, as it would in the interpolated posterior.
         """
-        square, squashed = self.operator[: len(values)], self.squash(values)[0]
-        left_out = squashed - (square @ squashed / square.diagonal()).nan_to_num(0.0, 0.0, 0.0)
+        squashed = self.squash(values)[0]
+        left_out = torch.addmv(squashed, self.residuals, squashed, alpha=-1)
         excess = self.unsquash(left_out) - self.unsquash(squashed)
         return ((weights.log() + excess.clamp(0, 10)).softmax(0) @ excess.clamp(-30, 30).square()).sqrt()
-
-    def tuned(self, values: Tensor, log_posterior: Tensor, weights: Tensor) -> "Interpolator":
-        """With the chart and the kernel that predict left-out nodes best, without false peaks at the rim."""
-        deficits = (log_posterior.max() - log_posterior).nan_to_num(DEAD, DEAD).clamp_max(DEAD)
-        best = replace(self, deficits=deficits)
-        rim = normal_points(RIM_POINTS, self.nodes.shape[1], values.dtype, values.device)
-        rim = self.design.color(rim * (self._radius / rim.norm(dim=1, keepdim=True)))[0]
-
-        def score(trial: Interpolator) -> float:
-            overshoot = (trial._pulled_in(rim)[0] @ (trial.operator @ trial.squash(values)[0])).max().clamp(0, 50)
-            return float((trial.error(values, weights) + 0.05 * overshoot).nan_to_num(math.inf))
-
-        least = score(best)
-        charts = ("plain", "natural", "straight") if isinstance(self.design, Conditional) else ("plain", "natural")
-        for length, nugget, knee in STARTS[: 1 if len(values) > COSTLY_NODES else 2]:
-            if (
-                least > GOOD_ENOUGH
-                and (error := score(trial := replace(best, length=length, nugget=nugget, knee=knee))) < least
-            ):
-                best, least = trial, error
-        for chart in charts:
-            if chart != self.chart and (error := score(trial := replace(best, chart=chart))) < least:
-                best, least = trial, error
-        ladders: dict[str, tuple[Any, ...]] = {"length": LENGTHS, "nugget": NUGGETS, "knee": KNEES}
-        for name, ladder in ladders.items():
-            first = ladder.index(getattr(best, name))
-            for rungs in (ladder[first + 1 :], ladder[:first][::-1]):
-                for rung in rungs:  # walk each way for as long as it pays, or trials are cheap and the fit is poor
-                    if (error := score(trial := replace(best, **{name: rung}))) < 0.97 * least:
-                        best, least = trial, error
-                    elif len(values) > CHEAP_NODES or least < GOOD_ENOUGH:
-                        break
-                if getattr(best, name) != ladder[first]:
-                    break
-        return best
 
 
 def radius(dim: int) -> float:

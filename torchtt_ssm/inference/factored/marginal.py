@@ -14,6 +14,7 @@ from ...transport.preconditioners import Conditional, Linear
 from ...transport.weights import ess, log_mean
 from .bank import Bank
 from .interpolation import Interpolator, Stencil, judging_weights
+from .tuning import tune
 
 LARGEST_PANEL = 16384
 LEAST_PANEL_ESS = 400  # points
@@ -69,7 +70,7 @@ class Marginal:
     ) -> "Marginal":
         """Tune the interpolator to the nodes' present values, and lay the panel where the posterior now is."""
         weights = judging_weights(bank.log_weights, space.dim)
-        interpolator = interpolator.tuned(bank.log_likelihood, bank.log_prior + bank.log_likelihood, weights)
+        interpolator = tune(interpolator, bank.log_likelihood, bank.log_prior + bank.log_likelihood, weights)
         density = log_posterior(space, interpolator, bank)
         count = panel_size(space.dim)
         while True:  # separate humps, and ridges that the focus cannot follow, need more points

@@ -1,4 +1,4 @@
-"""One step's density of (x_t, x_{t-1}) given theta, at the nodes and between them."""
+"""One step's density of (x_t, x_{t-1}) given theta."""
 
 from dataclasses import dataclass
 
@@ -56,24 +56,6 @@ class Slice:
         frames = self.frames.select(rows)
         u = frames.whiten(x)
         return self.ratio(u, rows).log() + log_weight(self.train, u) - frames.log_volume(0, x.shape[-1])
-
-    def blend(self, weights: Tensor) -> "Slice":
-        """The slice at N other parameter values, from their interpolation weights (N, n)."""
-        count, dim = self.frames.mean.shape
-        if count == 1:
-            return self
-        scale = self.frames.root.diagonal(dim1=1, dim2=2)
-        table = torch.cat(
-            [self.frames.mean, scale.log(), (self.frames.root / scale[:, None]).flatten(1), self.loadings], 1
-        )
-        table = table.nan_to_num(0.0, 0.0, 0.0)
-        # Centring keeps the rounding error in proportion to the variation between nodes.
-        centre = table.median(0).values
-        mean, log_scale, slopes, loadings = torch.addmm(centre, weights, table - centre).split(
-            [dim, dim, dim * dim, self.loadings.shape[1]], 1
-        )
-        root = slopes.view(-1, dim, dim) * log_scale.exp()[:, None]
-        return Slice(Frames(mean, root), torch.nn.functional.normalize(loadings, dim=1), self.train)
 
     def sample(self, uniform: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
         """For a blended slice, the coordinates (N, k) after those `given` (N, j), and their log-density (N,)."""

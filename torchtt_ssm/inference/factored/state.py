@@ -1,8 +1,8 @@
 """The factored recursion's state, and the queries that it answers."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 from statistics import NormalDist
 
 import torch
@@ -13,6 +13,7 @@ from ...transport.fitting import fit_density
 from ...transport.points import Uniforms, seeded
 from ..recursion import Conditional, Diagnostics, Problem, impossible
 from .bank import Bank
+from .blending import Blender
 from .fitting import fit_swapped
 from .marginal import Marginal, Reading, log_posterior
 from .slices import Slice
@@ -153,34 +154,37 @@ class Factored:
                 self.__dict__["_density"] = fit_density(target, self.marginal.focus, ess).density
         return self.__dict__["_density"]
 
-    def _blend_weights(self, problem: Problem, z: Tensor) -> Tensor:
+    def _blender(self, problem: Problem, z: Tensor) -> Callable[[Slice], Slice]:
         if self.marginal is None:
-            return problem.model.like.new_ones(len(z), 1)
-        return self.marginal.interpolator.weights(z).to(problem.model.dtype)
+            return lambda only: only
+        interpolator = self.marginal.interpolator
+        parts = interpolator.weights(z), interpolator.residuals, self.bank.log_weights.softmax(0)
+        return Blender(*(part.to(problem.model.dtype) for part in parts))
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
         value = z.new_zeros(len(z)) if self.marginal is None else self._parameter_density(problem).log_prob(z)
         if x is None:
             return value
-        return value + self.bank.history[-1].blend(self._blend_weights(problem, z)).log_prob(x[:, None])[:, 0]
+        return value + self._blender(problem, z)(self.bank.history[-1]).log_prob(x[:, None])[:, 0]
 
     def sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
         model = problem.model
         z = log_density = uniforms.take(model.parameters.dim)
         if self.marginal is not None:
             z, log_density = self._parameter_density(problem).inverse(z)
-        latest = self.bank.history[-1].blend(self._blend_weights(problem, z))
+        latest = self._blender(problem, z)(self.bank.history[-1])
         x, log_state = latest.sample(uniforms.take(model.state_dim), model.like.new_zeros(len(z), 0))
         return z, x, log_density.sum(1) + log_state
 
     def backward(self, problem: Problem, z: Tensor) -> Conditional:
-        weights = self._blend_weights(problem, z)
-        return lambda t, x, uniform: _draw(self.bank.history[t - self.t - 1], weights, t, x, uniform)
+        blend = self._blender(problem, z)
+        return lambda t, x, uniform: blend(self.bank.history[t - self.t - 1]).sample(uniform, x)
 
     def forward(self, problem: Problem, z: Tensor) -> Conditional:
         relevance = self.bank.log_weights.softmax(0).to(problem.model.dtype)
         swapped = fit_swapped(self.bank.target(problem, self.t), self.bank.history[-1], relevance)
-        return partial(_draw, swapped, self._blend_weights(problem, z))
+        blended = self._blender(problem, z)(swapped)
+        return lambda t, x, uniform: blended.sample(uniform, x)
 
 
 def _leeway(t: int) -> float:
@@ -192,7 +196,3 @@ def _shortfall(pit: list[float]) -> float:
     """How many nats worse than expected a step was predicted, less a margin that keeps chance from adding up."""
     scores = [NormalDist().inv_cdf(min(max(level, 1e-7), 1 - 1e-7)) ** 2 for level in pit if not math.isnan(level)]
     return (sum(scores) / len(scores) - 1.4) / 2 if scores else UNKNOWN_MISFIT
-
-
-def _draw(at_nodes: Slice, weights: Tensor, t: int, given: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
-    return at_nodes.blend(weights).sample(uniform, given)
