@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from .inference.recursion import InferenceError
     from .inference.verdict import ReliabilityWarning
-    from .io.series import DataError
+    from .io.options import DataOptions
+    from .io.reading import read_series
+    from .io.series import DataError, as_series
     from .io.storage import RunError
     from .learning.learner import SequentialLearner
     from .learning.posterior import Posterior
@@ -16,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "DataError",
+    "DataOptions",
     "InferenceError",
     "ModelError",
     "Posterior",
@@ -24,12 +27,15 @@ __all__ = [
     "RunError",
     "SequentialLearner",
     "StateSpaceModel",
+    "as_series",
     "fit_transport",
+    "read_series",
 ]
 
 # Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
 _HOMES = {
     "DataError": "io.series",
+    "DataOptions": "io.options",
     "InferenceError": "inference.recursion",
     "ModelError": "models.base",
     "Posterior": "learning.posterior",
@@ -38,7 +44,9 @@ _HOMES = {
     "RunError": "io.storage",
     "SequentialLearner": "learning.learner",
     "StateSpaceModel": "models.base",
+    "as_series": "io.series",
     "fit_transport": "transport.distribution",
+    "read_series": "io.reading",
 }
 
 

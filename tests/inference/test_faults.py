@@ -8,7 +8,7 @@ from torch import distributions as dist
 from tests.oracles import kalman_model_posterior
 from tests.point_mass import normal, point_mass_posterior, uniform_grid
 from tests.sketch import assert_matches, fit, sketch
-from torchtt_ssm import InferenceError, SequentialLearner
+from torchtt_ssm import InferenceError, ModelError, SequentialLearner
 from torchtt_ssm.models import Kalman, Parameters, PredatorPrey
 
 
@@ -88,3 +88,20 @@ def test_a_flow_that_blows_up_from_negative_populations(device):
     assert any(blown)
     assert posterior.verdict.reliable
     assert float(posterior.smoothing(0).quantile(0.01)[0]) > 0
+
+
+@pytest.mark.parametrize(
+    ("drift", "message"),
+    [
+        (lambda x: torch.nn.functional.dropout(x, 0.1), "two densities for the same input"),
+        (lambda x: torch.nn.functional.batch_norm(x, None, None, training=True), "depends on the other rows"),
+    ],
+)
+def test_a_density_that_is_no_function_of_its_row_is_refused(device, drift, message):
+    with pytest.raises(ModelError, match=rf"transition\(\) .*{message}"):
+        fit(sketch(transition=lambda x, p, step: dist.Normal(drift(x), 0.5)), [0.1, 0.2], device)
+
+
+def test_a_lagrange_basis_too_small_for_a_box_is_used_in_the_frames(device):
+    posterior = fit(sketch(), [0.5, 2.0], device, basis="lagrange", basis_size=16)
+    assert posterior.paths.ess > 0.95

@@ -80,3 +80,10 @@ def test_arviz_gets_draws_that_honour_the_weights(make):
     assert list(data.posterior.time.values) == list(DATES)
     assert arviz.summary(data, var_names="offset", kind="stats")["mean"]["offset[0]"] == pytest.approx(mean, abs=0.03)
     np.testing.assert_array_equal(data.observed_data.observations.sel(column="a"), Y)
+
+
+def test_arviz_gets_zoned_dates_in_utc(make):
+    pytest.importorskip("arviz")
+    data = make().fit(pd.Series(Y.to_numpy(), DATES.tz_localize("Asia/Tokyo"))).to_arviz()
+    assert data.posterior.time.dtype.kind == "M"
+    assert list(data.posterior.time.values) == list(DATES - pd.Timedelta(hours=9))

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.learning.support import Level, found, series
-from torchtt_ssm import DataError, ReliabilityWarning
+from torchtt_ssm import DataError, InferenceError, ReliabilityWarning
 from torchtt_ssm.models import Kalman, StochasticVolatility
 
 Y = series(12)
@@ -125,3 +125,36 @@ def test_rows_that_cannot_follow_are_refused(make):
     with pytest.raises(ValueError, match="must increase"):
         learner.update([0.1, 0.2], time=1)
     assert learner.update([0.1, None], time=2).t == 2
+
+
+@pytest.mark.parametrize("times", [None, np.arange(12.0) ** 1.1])
+def test_rows_given_again_never_count_twice(make, times):
+    def rows(start, stop):
+        return {"data": Y[start:stop], "times": None if times is None else times[start:stop]}
+
+    learner = make()
+    learner.fit(**rows(0, 3))
+    with pytest.raises(DataError, match=r"steps 1 to 3.*append=False"):
+        learner.fit(**rows(0, 5))
+    learner.fit(**rows(3, 5))
+    learner.update(Y[5], time=None if times is None else times[5])
+    with pytest.raises(DataError, match=r"steps 4 to 5.*append=True"):
+        learner.fit(**rows(3, 5))
+    assert found(learner.fit(**rows(0, 8), append=False).history) == found(make().fit(**rows(0, 8)).history)
+
+
+def test_a_failed_fit_goes_on_from_the_corrected_series(make):
+    learner = make()
+    with pytest.raises(InferenceError, match="step 3"):
+        learner.fit([0.1, 0.2, 1e200, 0.3])
+    with pytest.raises(DataError, match="count twice"):
+        learner.fit([0.1, 0.2, np.nan, 0.3])
+    assert learner.fit([0.1, 0.2, np.nan, 0.3], append=False).t == 4
+    assert learner.fit([0.1, 0.2, np.nan, 0.3], append=True).t == 8
+
+
+@pytest.mark.parametrize(("frequency", "zone"), [("MS", None), ("YE", None), ("B", None), ("D", "Europe/Vienna")])
+def test_a_forecast_keeps_to_the_calendar(make, frequency, zone):
+    dates = pd.date_range("2024-03-22", periods=12, freq=frequency, tz=zone)
+    posterior = make().fit(pd.Series(Y[:8], dates[:8]))
+    assert list(posterior.to_pandas(posterior.forecast(4)).index) == list(dates[8:])

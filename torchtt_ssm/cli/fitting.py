@@ -82,7 +82,7 @@ def _learn(
     options: Options, fabric: Fabric, file: str, out: Path, sampler: Sampler = Posterior._draw
 ) -> tuple[report.Summary, Verdict]:
     learner, reading = _learner(options, fabric, out), DataOptions(**pick(DataOptions, options))
-    stored = learner._started().header.standardization if learner.t else None
+    stored = learner.standardization
     if learner.t and reading.standardize != (stored is not None):
         raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
     learner._describe({"data": [os.path.abspath(file)], **vars(reading), "threads": options["threads"]})

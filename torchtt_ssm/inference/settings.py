@@ -57,6 +57,12 @@ class Settings:
             options = [option for part in get_args(hints[name]) for option in _literals(part)]
             if getattr(self, name) not in options:
                 raise ValueError(f"{name} must be one of {options}, got {getattr(self, name)!r}")
+        for name in ("sobol", "keep_history"):
+            if not isinstance(getattr(self, name), bool):
+                raise ValueError(f"{name} must be True or False, got {getattr(self, name)!r}")
+        for name in ("target_ess", "budget"):
+            if type(getattr(self, name)) not in (int, float):
+                raise ValueError(f"{name} must be a number, got {getattr(self, name)!r}")
         if not 0 < self.target_ess < 1:
             raise ValueError(f"target_ess must lie between 0 and 1, got {self.target_ess}")
         if not self.budget >= 0:
@@ -65,7 +71,8 @@ class Settings:
         limits |= {"samples": (2, MAX_SAMPLES), "particles": (0, MAX_SAMPLES), "memory_mb": (1, 2**24)}
         for name, (low, high) in limits.items():
             value = getattr(self, name)
-            if value is not None and not (isinstance(value, int) and low <= value <= high):
+            adapts = value is None and getattr(Settings, name) is None
+            if not adapts and not (type(value) is int and low <= value <= high):
                 raise ValueError(f"{name} must be a whole number from {low} to {high:,}, got {value!r}")
         self._check_combination()
 

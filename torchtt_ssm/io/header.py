@@ -75,6 +75,14 @@ class Header:
         except (KeyError, ValueError):  # a zone that has no name
             return index.tz_localize("UTC")
 
+    def following(self, labels: Sequence[Any], count: int) -> pd.Index | None:
+        """The next dates, if those of `labels` keep to a calendar, such as months or business days."""
+        if self.kind not in ("dates", "zoned") or len(labels) < 3:
+            return None
+        dates: Any = self.index(labels)
+        frequency = pd.infer_freq(dates)
+        return None if frequency is None else pd.date_range(dates[-1], periods=count + 1, freq=frequency)[1:]
+
     def index_at(self, stamps: Sequence[float]) -> pd.Index:
         """The index of steps that have only their time stamps, such as those of a forecast."""
         if self.kind in ("none", "numbers"):

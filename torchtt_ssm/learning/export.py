@@ -27,14 +27,13 @@ def to_arviz(posterior: "Posterior") -> Any:
         states += "_"
     draws[states] = paths.states[chosen, 1:]
     observed = tables.observations(posterior)
+    time: Any = observed.index.rename("time")
+    if getattr(time, "tz", None) is not None:  # netCDF cannot store a time zone
+        time = time.tz_convert(None)
     return arviz.from_dict(
         posterior={name: values[None].cpu().numpy() for name, values in draws.items()},
         observed_data={"observations": observed.to_numpy()},
-        coords={
-            "time": observed.index.rename("time"),
-            "state": tables.state_names(posterior),
-            "column": list(observed),
-        },
+        coords={"time": time, "state": tables.state_names(posterior), "column": list(observed)},
         dims={states: ["time", "state"], "observations": ["time", "column"]},
         posterior_attrs={
             "path_ess": paths.ess,

@@ -17,7 +17,7 @@ from lightning.fabric.plugins.environments import LightningEnvironment
 from ..inference.recursion import Datum, Diagnostics
 from ..inference.verdict import ReliabilityWarning
 from ..io.folder import PLOTS
-from ..io.series import Series, as_series
+from ..io.series import Series, Standardization, as_series
 from ..models.base import ModelError, StateSpaceModel
 from . import results, tables
 from .devices import choose_device, choose_dtype
@@ -100,7 +100,7 @@ class SequentialLearner:
         self._run: Run | None = None
         self._posterior: Posterior | None = None
         self._sampler: Sampler = Posterior._draw
-        self._expects_whole = resume
+        self._expects_whole, self._last_fit = resume, range(0)
         if self._recorder is not None:
             self._run = self._recorder.restore(like.device) if resume else None
             replays.save = weakref.WeakMethod(self._recorder.save)
@@ -118,6 +118,11 @@ class SequentialLearner:
             self._posterior = self._started().posterior()
         return self._posterior
 
+    @property
+    def standardization(self) -> Standardization | None:
+        """The `mean` and `sd` that the first rows were standardised with. Later rows must be on the same scale."""
+        return self._started().header.standardization if self.t else None
+
     def update(self, y: Any, *, time: Any = None, covariates: Any = None) -> Diagnostics:
         """Take one step. If the data, the model or the inference fails, the learner is as it was.
 
@@ -131,7 +136,9 @@ class SequentialLearner:
         with self._saving_on_failure():
             return self._step(datum, label)
 
-    def fit(self, data: Any = None, *, times: Any = None, covariates: Any = None) -> Posterior:
+    def fit(
+        self, data: Any = None, *, times: Any = None, covariates: Any = None, append: bool | None = None
+    ) -> Posterior:
         """Take a step for each row of `data`, refine the posterior if it needs it, and write the results.
 
         Refinement leaves the online state alone, so more steps can follow. Without `data`, no step is taken.
@@ -140,13 +147,20 @@ class SequentialLearner:
             data: (T,) or (T, n), as a list, array, tensor or pandas object. NaN is missing.
             times: T numbers or dates, in place of a pandas index.
             covariates: (T,) or (T, k) known inputs.
+            append: True if the rows follow the steps so far; False if they start with them, as the whole series
+                does. By default they follow, except on resuming, and rows that look like a repeat are refused.
 
         Warns:
             ReliabilityWarning: The posterior should not be trusted.
         """
         rows = []
         if data is not None:
-            rows = self._prepare(as_series(data, times=times, covariates=covariates), self._expects_whole)
+            series = as_series(data, times=times, covariates=covariates)
+            whole = self._expects_whole if append is None else not append
+            if append is None and not whole and self.t:
+                self._started().refuse_repeat(series, self._last_fit)
+            rows = self._prepare(series, whole)
+            self._last_fit = range(self.t, self.t + len(rows))
         with self._saving_on_failure():
             with self._progress.showing(self.t, self.t + len(rows)):
                 for datum, label in rows:

@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..inference.forecast import Forecast, current, forecast
+from ..inference.forecast import RECENT, Forecast, current, forecast
 from ..inference.paths import Draws, Paths, sample_paths
 from ..inference.recursion import Diagnostics, Problem, Recursion
 from ..inference.settings import MAX_SAMPLES
@@ -159,7 +159,9 @@ class Posterior:
     def forecast(
         self, horizon: int, count: int | None = None, *, times: Any = None, covariates: Any = None, seed: int = 0
     ) -> Forecast:
-        """States and observations for the next `horizon` steps. `times` default to the usual gap so far."""
+        """States and observations for the next `horizon` steps. `times` default to the calendar or the usual gap."""
+        if times is None and horizon > 0:
+            times = self._header.following(self._labels[max(self.t - RECENT, 0) : self.t], horizon)
         if times is not None:
             stamps = as_series(np.zeros(len(times)), times=times)
             if self._header.kind != "none" or Header.of(stamps).kind != "numbers":

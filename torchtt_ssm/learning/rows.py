@@ -64,3 +64,12 @@ def first_change(old: Sequence[Datum], new: Sequence[Datum]) -> int | None:
 
     same = cells(old).isclose(cells(new), rtol=0, atol=0, equal_nan=True).all(1).tolist()
     return next((k for k, ok in enumerate(same) if not ok or old[k].step.time != new[k].step.time), None)
+
+
+def starts_with(series: Series, old: Sequence[Datum]) -> bool:
+    """Whether the series has the values of these rows first, and their first time stamp if it has stamps."""
+    if not 0 < len(old) <= len(series) or (series.times is not None and series.times[0] != old[0].step.time):
+        return False
+    known = torch.stack([row.y for row in old])
+    values = known.new_tensor(series.values[: len(old)])
+    return known.shape == values.shape and bool(known.isclose(values, rtol=0, atol=0, equal_nan=True).all())

@@ -22,10 +22,10 @@ from ..models.base import ModelError, StateSpaceModel, Step
 from ..models.bound import BoundModel
 from ..transport.points import seeded
 from .posterior import Posterior
-from .rows import first_change, rows_of
+from .rows import first_change, rows_of, starts_with
 from .saved import Saved
 
-FREE_ON_RESUME = ("samples", "budget")  # settings that leave the steps so far as valid as they were
+FREE_ON_RESUME = ("samples", "budget", "memory_mb")  # settings that leave the steps so far as valid as they were
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 
 
@@ -69,6 +69,8 @@ class Setup:
     def bind(self, data: list[Datum], first: Step) -> Problem:
         with blaming(1), seeded(self.like.device, self.seed, "bind"):
             model = BoundModel(self.model, self.like.dtype, self.like.device, first)
+            with model.context(), torch.no_grad():
+                model.check_repeatable(first)
         return Problem(model, self.settings, data, self.seed, self.on_replay)
 
 
@@ -123,13 +125,23 @@ class Run:
         like, t = self.problem.model.like, self.t
         if not whole:
             return list(zip(rows_of(series, like, self.data[t - 1]), self.header.labels(series, t), strict=True))
-        advice = "resuming needs the whole series, with its old rows as they were"
+        advice = "continuing needs the whole series, with its old rows as they were"
         if len(series) < t:
             raise DataError(f"the run has {t} steps but the series has only {len(series)} rows; {advice}")
         rows, labels = rows_of(series, like), self.header.labels(series, 0)
         if (changed := first_change(self.data[:t], rows[:t])) is not None:
             raise DataError(f"step {changed + 1} ({series.index[changed]}) differs from the run's; {advice}")
         return list(zip(rows[t:], labels[t:], strict=True))
+
+    def refuse_repeat(self, series: Series, last: range) -> None:
+        """Refuse to append rows that start with all the steps so far, or with those taken of the rows `last`."""
+        for first, end in ((0, self.t), (last.start, min(last.stop, self.t))):
+            if starts_with(series, self.data[first:end]):
+                remedy = "Leave them out" if first else "Pass append=False to go on with the rest"
+                raise DataError(
+                    f"these rows start with those of steps {first + 1} to {end}, which would then count twice. "
+                    f"{remedy}, or pass append=True if they are new"
+                )
 
     def attempt(self, datum: Datum, label: float) -> tuple[State, Diagnostics]:
         """Compute the next step. It counts once the caller assigns its state."""

@@ -16,6 +16,7 @@ from .parameters import ParameterSpace
 from .supports import Box, coordinates
 
 MAX_STATES = 128
+CHECKED_ROWS, FEW_ROWS = 67, 7
 HINT = ". The logits of a Categorical or of a mixture of scalars must be (N, 1, K)"
 MODULE_STATE = frozenset(vars(torch.nn.Module()))
 
@@ -73,19 +74,16 @@ class BoundModel:
             self.parameters = ParameterSpace(self.module, self.like)
             # Two batch sizes, so that one of them differs from the state dimension.
             found = [self._probe(count, step) for count in (11, 13)]
+            if found[0][:2] != found[1][:2]:
+                method = "initial" if found[0][0] != found[1][0] else "observation"
+                raise ModelError(f"{method}() must return a law of shape (N, k) for N rows, got (N,) or (N, N){HINT}")
             self.quietly: Callable[[], Any] = torch.inference_mode  # a fifth faster than no_grad
             try:
                 with self.quietly():
                     self._probe(11, step)
-            except (
-                RuntimeError,
-                ModelError,
-            ):  # the model differentiates something itself, or keeps tensors between calls
+            except (RuntimeError, ModelError):  # the model differentiates, or keeps tensors between calls
                 self.quietly = torch.no_grad
         self.state_dim, self.observation_dim, self._first, self._later = found[0]
-        if found[0][:2] != found[1][:2]:
-            method = "initial" if found[0][0] != found[1][0] else "observation"
-            raise ModelError(f"{method}() must return a law of shape (N, k) for N rows, got (N,) or (N, N){HINT}")
 
     def context(self) -> Any:
         return model_context(self.dtype, self.device)
@@ -100,6 +98,28 @@ class BoundModel:
         x = _checked("transition", transition, count, x.shape[1])
         y = _checked("observation", self.module.observation(x, p, step), count, None)
         return x.shape[1], y.shape[1], self._box("initial", initial), self._box("transition", transition)
+
+    def check_repeatable(self, step: Step) -> None:
+        """Evaluation mode stops neither functional dropout nor a batch norm without stored statistics."""
+        theta, x = self.parameters.sample(CHECKED_ROWS), self.like.new_zeros(CHECKED_ROWS, 0)
+
+        def law(method: str, given: Tensor) -> Any:
+            p = self.parameters.view(theta[: len(given)])
+            return self.module.initial(p) if method == "initial" else getattr(self.module, method)(given, p, step)
+
+        for method in ("initial", "transition", "observation"):
+            given, x = x, laws.draw(law(method, x), CHECKED_ROWS)
+            first, again, few = (laws.score(law(method, given[:n]), x[:n]) for n in (len(x), len(x), FEW_ROWS))
+            if not bool(first.isclose(again, rtol=1e-4, atol=1e-4, equal_nan=True).all()):
+                raise ModelError(
+                    f"{method}() gave two densities for the same input. Draw nothing inside it, and use nn.Dropout, "
+                    "or pass training=self.training to functional dropout"
+                )
+            if int(first[:FEW_ROWS].isclose(few, rtol=1e-2, atol=1e-2, equal_nan=True).sum()) < FEW_ROWS / 2:
+                raise ModelError(
+                    f"{method}() gave a row a density that depends on the other rows. Reduce over the last axis only, "
+                    "and let a batch norm track its statistics"
+                )
 
     def _box(self, method: str, law: Any) -> Box:
         """The state's coordinates. A bound that differs between rows is left to the density to enforce."""

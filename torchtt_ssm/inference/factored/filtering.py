@@ -18,6 +18,7 @@ SMOOTH_SIZES = {1: (6, 8, 10, 12, 14, 17, 20), 2: (3, 4, 5, 6, 8, 10, 13)}
 WIDE_SIZES = (2, 3, 4, 5, 6, 8)
 FLAT_SIZES = (16, 24, 32, 48)  # for a basis whose weight is not Gaussian
 PIECEWISE_SIZES = (32, 48, 64, 96, 128, 192, 256, 384, 512)
+LEAST_PIECEWISE = 24  # with fewer functions, the two tail elements leave too few for the box
 RANKS = (6, 10, 16, 24, 36)
 SCALAR_RANKS = (12, 20, 32, 64)
 COSTLY_SIZE, COSTLY_SHARE = 256, 0.02  # larger grids are only for an error above this share of the allowance
@@ -57,6 +58,7 @@ class _Search:
             and settings.preconditioner == "auto"
             and settings.basis in (None, "lagrange")
             and not settings.domain
+            and (settings.basis_size or LEAST_PIECEWISE) >= LEAST_PIECEWISE
         )
         self.must_box = self.may_box and settings.basis == "lagrange"
         sizes = (
