@@ -8,6 +8,7 @@ from torch.distributions import Normal
 
 from tests.learning.support import Level, assert_same_run, found, scalars, series
 from torchtt_ssm import DataError, RunError
+from torchtt_ssm.learning.figures import KINDS
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
@@ -143,7 +144,7 @@ def test_a_run_is_replaced_only_on_request_and_other_files_stay(make, tmp_path):
 
 
 def test_a_foreign_folder_is_never_cleared(make, tmp_path):
-    (tmp_path / "plots").mkdir()
+    (tmp_path / "checkpoint").mkdir()
     with pytest.raises(RunError, match="not a run folder"):
         make(out=tmp_path, overwrite=True)
 
@@ -162,3 +163,27 @@ def test_two_learners_cannot_write_to_one_folder(make, tmp_path):
     with pytest.raises(RunError, match="another run has changed"):
         first.update(Y[1])
     assert (first.t, rival.t, make(out=tmp_path, resume=True).t) == (1, 0, 2)
+
+
+def test_a_stream_whose_checkpoint_is_gone_is_not_started_again(make, tmp_path):
+    learner = make(out=tmp_path)
+    learner.update(Y[0])
+    learner.close()
+    (tmp_path / "checkpoint/head.pt").unlink()
+    with pytest.raises(RunError, match=r"head\.pt is missing"):
+        make(out=tmp_path, resume=True)
+    assert make(out=tmp_path, overwrite=True).fit(Y[:2]).t == 2
+
+
+def test_a_run_goes_on_with_less_memory(make, tmp_path):
+    make(out=tmp_path).fit(Y[:2])
+    assert make(out=tmp_path, resume=True, memory_mb=1).fit(Y[:4]).t == 4
+
+
+def test_overwriting_removes_the_runs_own_plots_and_no_others(make, tmp_path):
+    make(out=tmp_path).fit(Y[:2])
+    (tmp_path / "plots").mkdir()
+    for name in ("mine", "forecast", *KINDS):
+        (tmp_path / f"plots/{name}.png").touch()
+    make(out=tmp_path, overwrite=True).fit(Y[:2])
+    assert [path.name for path in (tmp_path / "plots").iterdir()] == ["mine.png"]

@@ -14,8 +14,18 @@ from .storage import RunError, check_version, write, writing
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
+FIGURES = ("states", "parameters", "corner", "diagnostics", "forecast")
 # The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
-CONTENTS = (SUMMARY, FILTERING, SAMPLES, FORECAST, PLOTS, CHECKPOINT, EVENTS, CONFIG)
+CONTENTS = (
+    SUMMARY,
+    FILTERING,
+    SAMPLES,
+    FORECAST,
+    *(f"{PLOTS}/{name}.png" for name in FIGURES),
+    CHECKPOINT,
+    EVENTS,
+    CONFIG,
+)
 
 
 class RunFolder:
@@ -24,18 +34,28 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
         self._lock = FileLock(self.path / ".lock", timeout=0, thread_local=False)
-        self._seen = self._writer()
+        self._seen, self.was_saved = self._read_marker()
 
-    def _writer(self) -> str | None:
+    def _read_marker(self) -> tuple[str | None, bool]:
+        """The last writer, and whether the run has had a checkpoint."""
         marker = self.path / MARKER
         if not marker.exists():
-            return None
+            return None, False
         try:
             content = json.loads(marker.read_bytes())
             check_version(content["version"], VERSION, marker)
-            return str(content["writer"])
+            return str(content["writer"]), bool(content.get("saved")) or (self.path / SUMMARY).exists()
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise RunError(f"{marker} is damaged, or is not from torchtt-ssm; choose another folder") from error
+
+    def _write_marker(self, writer: str | None, saved: bool) -> None:
+        write(self.path / MARKER, json.dumps({"version": VERSION, "writer": writer, "saved": saved}) + "\n")
+        self._seen, self.was_saved = writer, saved
+
+    def note_saved(self) -> None:
+        """From now on, a missing checkpoint is damage and no reason to start again."""
+        if not self.was_saved:
+            self._write_marker(self._seen, True)
 
     @property
     def holds_run(self) -> bool:
@@ -67,7 +87,7 @@ class RunFolder:
         """Inside, nobody writes."""
         self._acquire()
         try:
-            self._seen = self._writer()
+            self._seen, self.was_saved = self._read_marker()
             yield
         finally:
             self.release()
@@ -76,11 +96,9 @@ class RunFolder:
         """Become the writer until `release`. With `clear`, remove an earlier run's files, and no others."""
         self._acquire()
         try:
-            if self._writer() != self._seen:
+            if self._read_marker()[0] != self._seen:
                 raise RunError(f"another run has changed {self.path} meanwhile; resume it with a new learner")
-            writer = uuid.uuid4().hex
-            write(self.path / MARKER, json.dumps({"version": VERSION, "writer": writer}) + "\n")
-            self._seen = writer
+            self._write_marker(uuid.uuid4().hex, self.was_saved and not clear)
             with writing(self.path):
                 for path in (self.path / name for name in CONTENTS if clear):
                     if path.is_dir() and not path.is_symlink():

@@ -17,7 +17,7 @@ from ..inference.update import State
 from ..io.checkpoint import Checkpoint
 from ..io.config import read_config, write_config
 from ..io.events import Entry, Tail
-from ..io.folder import CHECKPOINT, CONFIG, EVENTS, SUMMARY, RunFolder
+from ..io.folder import CHECKPOINT, CONFIG, EVENTS, RunFolder
 from ..io.storage import RunError
 from .identity import Identity
 from .run import Run, Setup
@@ -87,7 +87,7 @@ class Recorder(Logger):
         if not self.folder.holds_run:
             return None
         with self.folder.still():
-            if not self._checkpoint.exists and not (self.folder.path / SUMMARY).exists():
+            if not self._checkpoint.exists and not self.folder.was_saved:
                 return None
             saved: Saved = self._checkpoint.load(device)
         run = Run.restore(self._setup, saved)
@@ -159,6 +159,7 @@ class Recorder(Logger):
             self._written = _Written(offer, events, due[-1][0] if due else serial)
             while self._log and self._log[0][0] <= self._written.serial:
                 self._log.popleft()
+            self.folder.note_saved()
             events.write(folder)
 
     def close(self) -> None:
