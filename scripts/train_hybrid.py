@@ -8,7 +8,9 @@ second gives q and r their posterior on the whole series, and trains on under it
 """
 
 import argparse
+import copy
 import json
+import math
 import time
 from functools import partial
 from pathlib import Path
@@ -23,9 +25,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, LogNormal, Normal
 from torch.utils.data import DataLoader
 
-from torchtt_ssm import DataError, Posterior, SequentialLearner, StateSpaceModel
+from torchtt_ssm import DataError, Posterior, SequentialLearner, StateSpaceModel, read_series
 from torchtt_ssm.inference.paths import Paths
-from torchtt_ssm.io.reading import read_series
 from torchtt_ssm.io.series import Series
 from torchtt_ssm.models.base import Parameters, Prior, Step
 from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windows
@@ -71,16 +72,21 @@ def regress(law: ResidualTransition, train: Series) -> float:
     """Fit the drift as if there were no observation noise, and return the residuals' sd.
 
     The result is too flat, but from a blank network the evidence has local maxima that blame the drift's shape on r.
+    Every fifth pair is held out to say when to stop, since a short series would be fitted noise and all.
     """
     pairs = torch.tensor(train.values[:, 0], dtype=torch.float32).unfold(0, 2, 1)
     before, after = pairs[pairs.isfinite().all(1)].chunk(2, 1)
     optimizer = torch.optim.Adam(law.parameters(), 0.01)
+    held, least, best = torch.arange(len(before)) % 5 == 2, math.inf, law.state_dict()
     for _ in range(REGRESSION_UPDATES):
+        errors = (law(before, KNOWN * before, 1.0).mean - after).square()
+        if (loss := errors[held].mean().item()) < least:
+            least, best = loss, copy.deepcopy(law.state_dict())
         optimizer.zero_grad()
-        loss = (law(before, KNOWN * before, 1.0).mean - after).square().mean()
-        loss.backward()
+        errors[~held].mean().backward()
         optimizer.step()
-    return loss.item() ** 0.5
+    law.load_state_dict(best)
+    return least**0.5
 
 
 def first_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> None:
@@ -159,8 +165,8 @@ def main() -> None:
         parser.error(str(error))
     if len(train.names) != 1 or len(test.names) != 1:
         parser.error(f"each file must hold one column of observations, got {train.names} and {test.names}")
-    if not np.isfinite(np.diff(train.values[:, 0])).any():
-        parser.error("the training series needs observations at consecutive steps")
+    if np.isfinite(np.diff(train.values[:, 0])).sum() < 5:
+        parser.error("the training series needs at least 5 pairs of observations at consecutive steps")
     options.out.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)
     torch.manual_seed(options.seed)

@@ -25,7 +25,7 @@ def with_gaps(y):
 def test_gradient_matches_autograd_through_a_kalman_filter(device, uncertain, gaps):
     model, y = Linear(uncertain=uncertain).to(device), with_gaps(series(12)) if gaps else series(12)
     exact = exact_log_evidence(model, y)
-    values = [Evidence(model, y, seed=seed, samples=1000, target_ess=0.9).estimate() for seed in range(8)]
+    values = [Evidence(model, y, seed=seed, samples=2500, target_ess=0.9).estimate() for seed in range(8)]
     found = torch.stack([gradient(value, model) for value in values])
     error, wanted = found.std(0) / math.sqrt(len(found)), gradient(exact, model)
     assert ((found.mean(0) - wanted).abs() < 4.5 * error).all()

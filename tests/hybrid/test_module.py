@@ -120,3 +120,9 @@ def test_bad_arguments_are_named(device):
         HybridModule(Linear(), lr=0.1)
     with pytest.raises(TypeError, match="must hold windows"):
         make_trainer(device, max_epochs=1).fit(HybridModule(Linear()), DataLoader(series(3)))
+
+
+def test_a_trainer_in_double_precision_stops_at_max_steps(device):
+    trainer = make_trainer(device, max_steps=3, precision="64-true")
+    trainer.fit(HybridModule(Linear()), DataLoader(windows(series(4), 2)))
+    assert trainer.global_step == 3

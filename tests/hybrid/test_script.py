@@ -20,4 +20,5 @@ def test_the_script_reports_the_test_likelihood_of_its_network(device, tmp_path,
     found = json.loads(capsys.readouterr().out.splitlines()[-1])
     exact = check["log_likelihood"](test, check["learned_drift"](tmp_path / "run/network.pt"), found["q"], found["r"])
     assert found["test_log_likelihood"] == pytest.approx(exact, abs=0.1), found
+    assert found["reliable"]
     assert (tmp_path / "run/drift.png").read_bytes().startswith(b"\x89PNG")

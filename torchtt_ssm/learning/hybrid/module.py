@@ -104,7 +104,10 @@ class HybridModule(LightningModule):
         self.log_dict(figures, prog_bar=True, logger=False, batch_size=1)
         for logger in self.loggers:  # batches are few and slow, so each is logged, whatever `log_every_n_steps` is
             logger.log_metrics(figures, self.global_step)
-        for _ in range(self.hparams["updates"] if self._used[-1] else 0):
+        updates = self.hparams["updates"] if self._used[-1] else 0
+        if self.trainer.max_steps > 0:
+            updates = min(updates, self.trainer.max_steps - self.global_step)
+        for _ in range(updates):
             self._update(kept, self.trainer.world_size / max(total.rows, 1))
 
     def _update(self, kept: list[Evidence], scale: float) -> None:

@@ -1,7 +1,7 @@
 """Stretches of a series, as the items of a DataLoader."""
 
 import hashlib
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +14,6 @@ from ...io.series import Series, as_series
 from ..rows import rows_of
 
 
-@dataclass(frozen=True, eq=False)
 class Window:
     """The rows `start:stop` of a series, which are its steps `start + 1` to `stop`. `windows` makes them.
 
@@ -22,10 +21,12 @@ class Window:
         burn_in: How many rows before `start` are filtered too, to find the state. They add nothing to the score.
     """
 
-    _series: Series = field(repr=False)
-    start: int
-    stop: int
-    burn_in: int
+    # No dataclass, which Lightning's precision plugins would take apart.
+    def __init__(self, series: Series, start: int, stop: int, burn_in: int) -> None:
+        self._series, self.start, self.stop, self.burn_in = series, start, stop, burn_in
+
+    def __repr__(self) -> str:
+        return f"Window(start={self.start}, stop={self.stop}, burn_in={self.burn_in})"
 
     def __len__(self) -> int:
         return self.stop - self.start
