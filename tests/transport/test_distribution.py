@@ -83,3 +83,11 @@ def test_ess_and_hellinger_distance_of_a_shifted_normal(device):
 def test_systematic_resampling_is_within_one_of_each_expected_count(device, logs, count):
     shares = torch.tensor(logs, dtype=torch.float64, device=device).softmax(0)
     assert (weights.systematic(shares, count).bincount(minlength=len(logs)) - count * shares).abs().max() < 1 + 1e-9
+
+
+def test_a_law_from_plain_numbers_expands_to_a_batch():
+    law = fit_transport(lambda x: -0.5 * x.square().sum(1), [0, 0], [1.0, 2.0]).expand([3])
+    assert law.sample((5,)).shape == (5, 3, 2)
+    torch.testing.assert_close(
+        law.log_prob(torch.zeros(2)), torch.full((3,), -math.log(2 * math.pi), dtype=torch.float64), atol=0.01, rtol=0
+    )

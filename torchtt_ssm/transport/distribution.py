@@ -1,5 +1,6 @@
 """The transport layer on its own: from a log-density to a torch distribution."""
 
+import copy
 import math
 import warnings
 from collections.abc import Sequence
@@ -29,23 +30,30 @@ class TransportDistribution(Distribution):
         self.log_normalizer, self.ess = fit.log_normalizer, fit.ess
         super().__init__(event_shape=torch.Size([fit.density.squared.train.dim]), validate_args=False)
 
+    def expand(self, batch_shape: Sequence[int], _instance: None = None) -> "TransportDistribution":
+        expanded = copy.copy(self)
+        expanded._batch_shape = torch.Size(batch_shape)
+        return expanded
+
     def sample(self, sample_shape: Sequence[int] = (), *, sobol: bool = False) -> Tensor:
         """Draws (*sample_shape, D). With `sobol` they come from scrambled Sobol points."""
-        uniforms = Uniforms(math.prod(sample_shape), self._density.like.device, sobol=sobol)
+        shape = self._extended_shape(torch.Size(sample_shape))
+        uniforms = Uniforms(math.prod(shape[:-1]), self._density.like.device, sobol=sobol)
         with torch.no_grad():
-            return self._density.inverse(uniforms.take(self.event_shape[0]))[0].view(*sample_shape, *self.event_shape)
+            return self._density.inverse(uniforms.take(self.event_shape[0]))[0].view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.shape[-1:] != self.event_shape:
             raise ValueError(f"expected points of shape (..., {self.event_shape[0]}), got {tuple(value.shape)}")
         points = value.to(self._density.like).reshape(-1, *self.event_shape)
-        return self._density.forward(points)[1].sum(1).to(points.dtype).view(value.shape[:-1])
+        log_density = self._density.forward(points)[1].sum(1).to(points.dtype).view(value.shape[:-1])
+        return log_density.expand(torch.broadcast_shapes(log_density.shape, self.batch_shape))
 
 
 def fit_transport(
     log_density: LogDensity,
-    loc: Tensor,
-    scale: Tensor | float = 1.0,
+    loc: Tensor | Sequence[float],
+    scale: Tensor | Sequence[float] | float = 1.0,
     *,
     target_ess: float = 0.99,
     rank: int = 32,
@@ -55,17 +63,18 @@ def fit_transport(
 
     Args:
         log_density: Maps points (N, D) to (N,). It may return -inf.
-        loc: A guess (D,) of where the mass is. It also sets the dtype and the device.
+        loc: A guess (D,) of where the mass is. It also sets the dtype and the device; a list means float64.
         scale: A guess of its spread, wide enough to cover every mode.
         target_ess: The effective sample size to reach, as a fraction.
         rank: The largest rank.
         seed: The same seed gives the same law.
     """
+    loc = loc if isinstance(loc, Tensor) else torch.tensor(loc, dtype=torch.float64, device="cpu")
     if loc.dim() != 1 or not len(loc) or not loc.is_floating_point():
         raise ValueError(f"loc must be a floating-point vector, got {loc.dtype} of shape {tuple(loc.shape)}")
     if not 0 < target_ess < 1:
         raise ValueError(f"target_ess must lie between 0 and 1, got {target_ess}")
-    scales = torch.ones_like(loc) * scale
+    scales = torch.ones_like(loc) * torch.as_tensor(scale, dtype=loc.dtype, device=loc.device)
     if not bool((scales > 0).all()):
         raise ValueError("scale must be positive")
 
