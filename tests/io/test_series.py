@@ -37,6 +37,7 @@ def test_every_container_gives_the_same_series(data):
         (pd.Series([4, 5, 6], index=DATES.to_period("D")), None),
         (pd.DataFrame({"Date": DATES.strftime("%Y-%m-%d"), "y": [4, 5, 6]}), None),
         (pd.DataFrame({"day": DATES, "y": [4, 5, 6]}), None),
+        (pd.DataFrame({"day": DATES.date, "y": [4, 5, 6]}), None),
         (pd.DataFrame({"t": [1, 2, 5], "y": [4, 5, 6]}), None),
         ([4, 5, 6], torch.tensor([1.0, 2.0, 5.0])),
         ([4, 5, 6], list(DATES.date)),
@@ -54,6 +55,31 @@ def test_values_are_copied_and_covariates_named():
     data[:] = 0
     assert series.values.all()
     assert (series.covariates.tolist(), series.covariate_names) == ([[0], [1]], ("dose",))
+
+
+def test_numbers_named_like_a_time_are_not_dropped():
+    weather = pd.DataFrame({"T": [18, 19, 20], "rain": [0, 1, 0]})
+    assert as_series([4, 5, 6], covariates=weather).covariate_names == ("T", "rain")
+    assert as_series(weather.set_axis(DATES)).names == ("T", "rain")
+
+
+@pytest.mark.parametrize("index", [DATES, pd.Index([1, 2, 5]), pd.Index([0.5, 1.0, 4.0], name="t")])
+def test_covariates_on_another_index_are_refused(index):
+    y, u = pd.Series([4, 5, 6], index), pd.Series([7, 8, 9], index)
+    assert as_series(y, covariates=u).covariates.tolist() == [[7], [8], [9]]
+    assert as_series(y, covariates=u[::-1].to_numpy()).covariates.tolist() == [[9], [8], [7]]
+    with pytest.raises(DataError, match="row 1 of covariates is at"):
+        as_series(y, covariates=u[::-1])
+
+
+def test_covariates_are_compared_by_their_dates_and_not_by_a_row_count():
+    frame = pd.DataFrame({"date": DATES.strftime("%Y-%m-%d"), "y": [4, 5, 6], "u": [7, 8, 9]}, index=[0, 2, 3])
+    y = pd.Series([4, 5, 6], DATES)
+    for data in (y, frame[["date", "y"]]):
+        for covariates in (frame[["u"]], frame[["date", "u"]]):
+            assert as_series(data, covariates=covariates).covariates.tolist() == [[7], [8], [9]]
+    with pytest.raises(DataError, match="row 1 of covariates is at 1970-01-06"):
+        as_series(y, covariates=frame[["date", "u"]][::-1])
 
 
 @pytest.mark.parametrize(

@@ -59,8 +59,10 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
             numbers is kept, unless it is a plain row count. A first column named t, time or date, or holding
             dates, is the index.
         times: ``T`` increasing numbers or dates, in place of the index.
-        covariates: ``(T,)`` or ``(T, k)`` values, matched to the observations by position.
+        covariates: ``(T,)`` or ``(T, k)`` values, one row for each observation. If they carry an index and the
+            observations do too, the two must agree. A column of numbers is a covariate whatever its name.
     """
+    labels = _row_labels(data)
     if isinstance(data, Series):
         series = data
     else:
@@ -72,9 +74,12 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
         index, stamps = _time_axis(times, len(series))
         series = replace(series, index=index, times=stamps)
     if covariates is not None:
-        values, names = _matrix(_split_index(covariates)[0], "covariates", prefix="u")
+        covariates, index = _split_index(covariates, numbers=False)
+        values, names = _matrix(covariates, "covariates", prefix="u")
         if len(values) != len(series):
             raise DataError(f"covariates has {len(values)} rows but data has {len(series)}; give one for each step")
+        if index is not None:
+            _check_aligned(index, series, labels)
         _refuse(np.isnan(values), "covariates", names, "is missing; covariates need a value at every step")
         series = replace(series, covariates=values, covariate_names=names)
     return series
@@ -90,16 +95,47 @@ def time_stamps(index: pd.Index) -> np.ndarray:
     return index.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
-def _split_index(data: Any) -> tuple[Any, pd.Index | None]:
+def _holds_dates(values: pd.Series | pd.Index) -> bool:
+    return pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64", "period")
+
+
+def _split_index(data: Any, numbers: bool = True) -> tuple[Any, pd.Index | None]:
+    """The values and their index. A first column of numbers can be it only if `numbers`, and the rows have no dates."""
     if isinstance(data, pd.DataFrame) and data.shape[1] > 1:
         first = data.iloc[:, 0]
-        if str(first.name).strip().lower() in INDEX_NAMES or first.dtype.kind == "M":
+        named = str(first.name).strip().lower() in INDEX_NAMES
+        text = pd.api.types.infer_dtype(first) == "string"
+        if _holds_dates(first) or (named and (text or (numbers and not _holds_dates(data.index)))):
             return data.iloc[:, 1:], pd.Index(first)
+    return data, _row_labels(data)
+
+
+def _row_labels(data: Any) -> pd.Index | None:
     if not isinstance(data, pd.Series | pd.DataFrame):
-        return data, None
+        return None
     # A slice of a default index still counts rows, so pieces of one frame agree with the whole.
     counts_rows = isinstance(data.index, pd.RangeIndex) and data.index.name is None and data.index.step == 1
-    return data, None if counts_rows else data.index
+    return None if counts_rows else data.index
+
+
+def _check_aligned(index: pd.Index, series: Series, labels: pd.Index | None) -> None:
+    """Refuse covariates whose `index` is neither the data's own pandas `labels` nor its times."""
+    if series.times is None or (labels is not None and index.equals(labels)):
+        return
+    if len(index) == 1 and index.name is None and not _holds_dates(index):
+        return  # A single row's label may be its position, or any name.
+    ours = series.index
+    if index.dtype.kind in "iu" and index.name is None:  # What a filter leaves of a row count is no time.
+        if labels is None or labels.dtype.kind not in "iu":
+            return
+        ours = labels
+    differs = time_stamps(_as_index(index, "the index of covariates")) != time_stamps(ours)
+    if differs.any():
+        row = int(differs.argmax())
+        raise DataError(
+            f"row {row + 1} of covariates is at {index[row]}, but that of data is at {ours[row]}; "
+            "reindex the covariates, or pass their to_numpy() to match them by position"
+        )
 
 
 def _from_tensor(data: Any) -> Any:
@@ -148,21 +184,26 @@ def _refuse(bad: np.ndarray, what: str, names: tuple[str, ...], problem: str) ->
         raise DataError(f"row {row + 1}, column {names[column]!r} of {what} {problem}")
 
 
+def _as_index(times: Any, what: str) -> pd.Index:
+    index = pd.Index(times).infer_objects()
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "iufMm":
+        return index
+    try:
+        return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{what} must be numbers, dates or text like 2024-01-31, not {index[0]!r}; "
+            "convert them with pandas.to_datetime, or drop the index"
+        ) from error
+
+
 def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
     times = _from_tensor(times)
     if np.shape(times) != (length,):
         raise DataError(f"times must have shape ({length},), one for each step, not {np.shape(times)}")
-    index = pd.Index(times).infer_objects()
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if index.dtype.kind not in "iufMm":
-        try:
-            index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"times must be numbers, dates or text like 2024-01-31, not {index[0]!r}; "
-                "convert them with pandas.to_datetime, or drop the index"
-            ) from error
+    index = _as_index(times, "times")
     stamps = time_stamps(index)
     if not np.isfinite(stamps).all():
         raise DataError(f"the time of row {np.argmin(np.isfinite(stamps)) + 1} is missing or infinite")
