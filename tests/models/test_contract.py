@@ -1,6 +1,7 @@
 """One contract for every built-in model, and the errors for models that break it."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given
@@ -9,7 +10,7 @@ from scipy import integrate, stats
 from torch import distributions as dist
 
 from tests.sketch import fit, sketch
-from torchtt_ssm import ModelError, StateSpaceModel
+from torchtt_ssm import DataError, ModelError, StateSpaceModel
 from torchtt_ssm.models import BUILT_IN, SIR, Parameters, PredatorPrey, Step, VolatilityOfReturns, laws
 from torchtt_ssm.models.bound import BoundModel, model_context
 from torchtt_ssm.models.supports import Box
@@ -37,6 +38,16 @@ def test_a_built_in_model_simulates_and_scores_in_the_runs_dtype(name, dtype, de
     assert log_prior.isfinite().all()
     assert torch.get_default_dtype() == torch.float32
     assert dist.Distribution._validate_args
+
+
+def test_simulate_takes_times_and_covariates_as_fit_does():
+    model = sketch(transition=lambda x, p, step: dist.Normal(x + step.dt * step.covariates[0], 1.0))
+    dates, push = pd.date_range("1970-01-02", periods=3, freq="2D"), [0.0, 5.0, 1.0]
+    expected = model.simulate(3, times=[1, 3, 5], covariates=push).states
+    for times, covariates in (dates, pd.Series(push, dates)), (list(dates.astype(str)), pd.DataFrame({"T": push})):
+        assert model.simulate(3, times=times, covariates=covariates).states.equal(expected)
+    with pytest.raises(DataError, match="row 2, column 'u1' of covariates is missing"):
+        model.simulate(3, covariates=[0, np.nan, 1])
 
 
 def test_the_prior_of_sv_returns_and_its_jacobian(device):

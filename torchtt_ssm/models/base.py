@@ -80,7 +80,15 @@ class StateSpaceModel(nn.Module):
         covariates: Any = None,
         seed: int = 0,
     ) -> "Simulation":
-        """One series, in float64 on the CPU. Parameters that are not given are drawn from the prior."""
+        """One series, in float64 on the CPU. Parameters that are not given are drawn from the prior.
+
+        `times` and `covariates` take the forms that `fit` takes.
+        """
         from .simulation import simulate
 
+        if steps > 0 and (times is not None or covariates is not None):
+            from ..io.series import as_series  # It loads pandas, which a model does not otherwise need.
+
+            plan = as_series([0.0] * steps, times=times, covariates=covariates)
+            times, covariates = plan.times, plan.covariates
         return simulate(self, steps, parameters or {}, times, covariates, seed)
