@@ -1,3 +1,4 @@
+import re
 import tempfile
 from datetime import date
 from pathlib import Path
@@ -91,6 +92,9 @@ def test_date_spellings(cell, expected):
         ("1,5\n2,25", "row 1, column 1.*--delimiter", {"delimiter": "none"}, [1.5, 2.25]),
         ("y\n1\n\n3\n\n", "row 3.*--blank_rows", {"blank_rows": "missing"}, [1, NAN, 3]),
         ("y\n\n1\n3", "row 2.*--blank_rows", {"blank_rows": "skip"}, [1, 3]),
+        (",\n1.5,1\n2.7,5", "row 1.*--blank_rows", {"blank_rows": "missing"}, [NAN, NAN, 1.5, 1, 2.7, 5]),
+        ("\n\n1.5\n2.5", "row 1.*--blank_rows", {"blank_rows": "missing"}, [NAN, NAN, 1.5, 2.5]),
+        ("date,y\nMar-02,1\nMar-01,2", "row 2, column 'date'.*--date_order mdy", {"date_order": "mdy"}, [2, 1]),
         ("y\n-\n1", "row 2.*--blank_rows", {"blank_rows": "missing"}, [NAN, 1]),
         ("a,b\n1,2\n,\n3,4", "row 3.*--blank_rows", {"blank_rows": "missing"}, [1, 2, NAN, NAN, 3, 4]),
         ("0,1\n0.5,1.5\n2.5,3", "row 1.*--header", {"header": 1}, [0.5, 1.5, 2.5, 3]),
@@ -110,6 +114,15 @@ def test_ambiguity_names_the_flag_that_settles_it(content, message, flags, value
     ("content", "flags", "values"),
     [
         ("t,a,b\n1,,\n2,3,4\n3,,\n", {}, [[NAN, NAN], [3, 4], [NAN, NAN]]),
+        ("y\nNA\nNA\nNA", {}, [[NAN]] * 3),
+        ("a,b\nNA,NA\nNA,NA\nSource: the lab", {}, [[NAN, NAN]] * 2),
+        ("y\ngap\ngap", {"missing": "gap"}, [[NAN]] * 2),
+        ("year,y\n,-\n2024,1\n2023,2", {}, [[2], [1]]),
+        ("sep=;\n1.5\n2.5", {}, [[1.5], [2.5]]),
+        ("t;y\n1;-99.9\n2;1,5", {"missing": -99.9}, [[NAN], [1.5]]),
+        ("name,t,y\nSUM,1,5\nSUM,2,6\nTotal,,11", {}, [[5], [6]]),
+        ("Time,Date,y\n10:00,2024-01-02,1\n09:00,2024-01-02,2", {"index": "Date"}, [[2], [1]]),
+        ("year,month,y\n2024,2,1\n2024,1,2", {"covariates": "month"}, [[2], [1]]),
         ("t,a\n1,\n2,\n", {}, [[NAN], [NAN]]),
         ('y\n""\n1\nNA\n', {}, [[NAN], [1], [NAN]]),
         ('Report\n""\ny\n1\n""\n', {}, [[1], [NAN]]),
@@ -137,6 +150,7 @@ def test_values(content, flags, values):
         ("", {}, "empty"),
         ("t,y\n", {}, "no rows of numbers"),
         (b"\x1f\x8b\x08\x00 packed", {}, "not delimited text"),
+        ("t,y\n1,up\n2,down\n", {}, "row 2, column 'y'.*no column of numbers"),
         ("t,y\n1,inf\n2,3\n", {}, "row 2, column 'y'"),
         ("t,y\n1,2\n2,10²\n", {}, "row 3, column 'y'"),
         ("t,y\n1,2\n2,1e999\n", {}, "row 3, column 'y'"),
@@ -189,10 +203,121 @@ def test_day_numbers_and_weekdays_are_not_observations():
     assert (series.names, len(series), len(series.notes)) == (("A/B",), 3, 4)
 
 
-def test_a_counter_that_may_be_the_index_is_pointed_out():
-    content = "year,y\n2001,5\n2002,3\n2003,4\n"
-    assert "--index 1" in read(content).notes[0]
-    assert read(content, index=1).times.tolist() == [2001, 2002, 2003]
+DAYS = ["2024-01-30", "2024-01-31", "2024-02-01"]
+MONTHS = ["2023-12-01", "2024-01-01", "2024-02-01"]
+HOURS = ["2024-01-30 22:00", "2024-01-30 23:00", "2024-01-31 00:00"]
+
+
+@pytest.mark.parametrize("flags", [{}, {"columns": "y"}])
+@pytest.mark.parametrize(
+    ("header", "stamps", "index"),
+    [
+        *[(name, "20240130|20240131|20240201", DAYS) for name in ["Datum", "Date (UTC)", "<DATE>", "TradeDate", "id"]],
+        ("date", "30012024|31012024|1022024", DAYS),
+        ("Tag", "30. Januar 2024|31. Jan 2024|1. Februar 2024", DAYS),
+        ("Datum", "1. Mär 2024|1. Mai 2024|3. Okt 2024", ["2024-03-01", "2024-05-01", "2024-10-03"]),
+        ("date", "202312|202401|202402", MONTHS),
+        ("Month", "Dec-23|Jan-24|Feb-24", MONTHS),
+        ("Period", "2023M12|2024M01|2024M02", MONTHS),
+        ("Quarter", "Q4 2023|Q1 2024|Q2 2024", ["2023-10-01", "2024-01-01", "2024-04-01"]),
+        ("Year,Month", "2023,Dec|2024,Jan|2024,Feb", MONTHS),
+        ("Year,Month", "2023.0,12.0|2024.0,1.0|2024.0,2.0", MONTHS),
+        ("day,month,year", "30,1,2024|31,1,2024|1,2,2024", DAYS),
+        ("year,month,day,hour", "2024,1,30,22|2024,1,30,23|2024,1,31,0", HOURS),
+        ("Time,Date", "22:00,2024-01-30|23:00,2024-01-30|00:00,2024-01-31", HOURS),
+        ("<DATE>,<TIME>", "20240130,22:00|20240130,23:00|20240131,00:00", HOURS),
+        ("date", "2024-01-30 17:00 EST|2024-01-30 19:00 EDT|2024-01-31 01:00 CET", HOURS),
+        ("ticker,date", "SUM,2024-01-30|SUM,2024-01-31|SUM,2024-02-01", DAYS),
+        ("Year", "2022|2023|2024", [2022, 2023, 2024]),
+        (",Year", "2,2022|1,2023|0,2024", [2022, 2023, 2024]),
+        ("timestamp", "1700000000|1700000060|1700000120", [1700000000, 1700000060, 1700000120]),
+    ],
+)
+def test_newest_first_is_turned_round_however_the_time_is_written(header, stamps, index, flags):
+    rows = [f"{stamp},{y}" for stamp, y in zip(stamps.split("|"), [3.5, 1.5, 2.5], strict=True)]
+    series = read("\n".join([f"{header},y", *rows[::-1]]), **flags)
+    assert series.values.tolist() == [[3.5], [1.5], [2.5]]
+    assert list(series.index) == [pd.Timestamp(stamp) if isinstance(stamp, str) else stamp for stamp in index]
+    assert "reversed" in " ".join(series.notes)
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("day,y\n3,5\n2,7\n1,6", {}, "row 3, column 'day'.*downwards.*--index 1"),
+        ("day,y\n3,5\n2,7\n1,6", {"covariates": "day"}, "row 3, column 'day'.*downwards"),
+        ("year,week,y\n2024,1,5\n2023,52,7\n2023,51,6", {}, "row 3, column 'year'.*downwards"),
+        ("Week,y\nW03,5\nW02,7\nW01,6", {}, "row 2, column 'Week'.*--index 0"),
+        ("Fecha,y\n3 ene 2024,5\n2 ene 2024,7\n1 ene 2024,6", {}, "row 2, column 'Fecha'.*--index"),
+        ("date,y\n" + "".join(f"2024-01-03 10:00 IST,{y}\n" for y in "576"), {}, "row 2, column 'date'.*--index"),
+        ("day,y\n11,5\n12,7\n13,6", {"end": 3}, "row 2, column 'day'.*--end would count steps.*--index 1"),
+    ],
+)
+def test_a_time_that_is_not_understood_stops_the_reading(content, flags, message):
+    with pytest.raises(DataError, match=message):
+        read(content, columns="y", **flags)
+    assert read(content, columns="y", index=0, **flags).values.ravel().tolist() == [5, 7, 6]
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "note"),
+    [
+        ("n,y\n1,5\n2,3\n3,4", {}, "counts up by one.*--index 1"),
+        ("n,y\n1,5\n2,3\n3,4", {"columns": "y"}, "counts up by one.*--index 1"),
+        ("n,y\n3,5\n2,3\n1,4", {}, "runs downwards.*--index 1"),
+        ("n,y\n9.5,5\n4,3\n1,4", {"columns": "y"}, "runs downwards.*--index 1"),
+        ("y,day\n5,1\n3,2\n4,5", {"columns": "y"}, "named like a time.*--index 2"),
+        ("n,y\nW3,5\nW2,3\nW1,4", {"columns": "y"}, "may hold times.*--index 0"),
+        ("y\n5\n3\n4", {"end": 2022}, "--end 2022 counts steps"),
+    ],
+)
+def test_a_column_that_may_be_the_index_is_pointed_out(content, flags, note):
+    assert re.search(note, " ".join(read(content, **flags).notes))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("S,I\n99,1\n95,4\n80,9", {}),
+        ("Year High,Sales per day\n2024,9\n2020,5\n2019,4", {}),
+        ("T,y\n21,5\n20,3\n22,4", {"covariates": "T"}),
+        ("n,y\n3,5\n2,3\n1,4", {"index": 0}),
+    ],
+)
+def test_measurements_are_not_taken_for_times(content, flags):
+    series = read(content, **flags)
+    assert (series.times, series.notes) == (None, ())
+
+
+@pytest.mark.parametrize(
+    ("content", "end"),
+    [
+        ("Year,y\n2021,5\n2022,3\n2023,4", "2022"),
+        ("day,y\n20240101,5\n20240102,3\n20240103,4", "20240102"),
+        ("date,y\n2024-01-01,5\n2024-03-31,3\n2024-04-01,4", "Q1 2024"),
+        ("date,y\n2024-01-01,5\n2024-03-31,3\n2024-04-01,4", "2024M03"),
+    ],
+)
+def test_the_end_is_written_as_the_index_is(content, end):
+    assert read(content, columns="y", end=end).values.ravel().tolist() == [5, 3]
+
+
+def test_the_order_of_two_digit_fields():
+    assert read("date,y\n03-Jan-24,1\n04-Jan-24,2").index[0] == pd.Timestamp("2024-01-03")
+    for first, second in [("24-Jan-03", "24-Jan-04"), ("240103", "240104")]:
+        content = f"date,y\n{first},1\n{second},2"
+        with pytest.raises(DataError, match=r"row 2, column 'date'.*--date_order ymd"):
+            read(content)
+        assert read(content, date_order="ymd").index[0] == pd.Timestamp("2024-01-03")
+
+
+def test_a_missing_code_is_for_the_observations():
+    series = read("t,y,u\n0,1,0\n1,0.0,1\n2,2,0\n", missing=0, covariates="u")
+    assert series_to_csv(series) == "t,y,u\n0,1.0,0.0\n1,,1.0\n2,2.0,0.0\n"
+    assert "column 'u': read 0 as a number" in series.notes[0]
+    for mark in ("gap", "-999"):
+        with pytest.raises(DataError, match=f"row 3, column 'u': '{mark}' is missing"):
+            read(f"t,y,u\n1,5,0\n2,6,{mark}\n", missing=mark, covariates="u")
 
 
 def test_covariates_stay_on_their_rows_untransformed():

@@ -17,6 +17,7 @@ Cell = str | float  # A workbook's numbers arrive as floats; all else is strippe
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "missing"}
 _MISSING |= {"-", "--", "–", "—", ".", "..", "?"}
+_TRUTHS = {"true": 1.0, "false": 0.0}
 _DAMAGED = re.compile(r"([^\W\d]+\.?\s+)?\W*\d[\d.,]*\W*\w{0,5}\W?\d*|#[A-Z/0]+[!?]|[+-]?inf(inity)?|=.+", re.I)
 _UNIT = re.compile(r"^([-+(]?)([$€£¥]) ?| ?([$€£¥%])(\)?)$")
 _SIGNS = str.maketrans("−–’", "--'")
@@ -29,6 +30,10 @@ _NUMBER = {
     for mark, own, other in [("point", ".", ","), ("comma", ",", ".")]
 }
 _TO_PLAIN = {"point": str.maketrans("", "", ", '"), "comma": str.maketrans(",", ".", ". '")}
+
+
+class Gap(str):
+    """A cell that `--missing` marks as a gap. It keeps its text, for messages."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +59,11 @@ def excerpt(cells: Iterable[Cell]) -> str:
 
 
 def is_missing(cell: Cell) -> bool:
-    return isinstance(cell, str) and cell.lower() in _MISSING
+    return isinstance(cell, Gap) or (isinstance(cell, str) and cell.lower() in _MISSING)
+
+
+def is_truth(cell: Cell) -> bool:
+    return str(cell).lower() in _TRUTHS
 
 
 def is_number(cell: Cell) -> bool:
@@ -92,6 +101,12 @@ def to_number(cell: Cell, mark: str) -> float | None:
     return float(text.translate(_TO_PLAIN[mark])) / (100 if unit == "%" else 1)
 
 
+def loose_number(cell: Cell, mark: str = "auto") -> float | None:
+    """Read a cell with `mark` if it can be, and else with either decimal mark."""
+    marks = (mark, *_NUMBER) if mark in _NUMBER else _NUMBER
+    return next((value for each in marks if (value := to_number(cell, each)) is not None), None)
+
+
 def shown_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark, if some cells can be read with it alone and none with the other alone."""
     readable = ([mark for mark in _NUMBER if to_number(cell, mark) is not None] for cell in cells)
@@ -113,7 +128,7 @@ def read_numbers(column: Column, decimal: str, file_mark: str | None, delimiter:
             continue
         value = to_number(cell, mark)
         if value is None:
-            value = {"true": 1.0, "false": 0.0}.get(str(cell).lower())
+            value = _TRUTHS.get(str(cell).lower())
         if value is None or not math.isfinite(value):
             raise column.error(i, _why_unreadable(cell, mark))
         own_unit = _split_unit(cell)[1] if isinstance(cell, str) else ""
@@ -130,6 +145,8 @@ def read_numbers(column: Column, decimal: str, file_mark: str | None, delimiter:
 def _column_mark(column: Column, file_mark: str | None, delimiter: str, notes: list[str]) -> str:
     doubtful = []
     for i, cell in enumerate(column.cells):
+        if isinstance(cell, Gap):
+            continue
         point, comma = to_number(cell, "point"), to_number(cell, "comma")
         if (point is None) != (comma is None):
             return "point" if comma is None else "comma"
@@ -152,4 +169,4 @@ def _why_unreadable(cell: Cell, mark: str) -> str:
         return "is a formula with no stored result; open the file in a spreadsheet program and save it"
     if is_number(cell) and to_number(cell, mark) is None:
         return f"is not a number with a decimal {mark}; use one mark throughout the column, and check --decimal"
-    return "is not a finite number; correct it, name it with --missing, or choose other --columns"
+    return "is not a finite number; correct it, name it with --missing, or leave the column out"

@@ -31,14 +31,15 @@ def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
     check_limits(rows=text.count("\n"))
     lines = text.split("\n")[: options.last_row]
     delimiter = options.delimiter
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I)):
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I) if lines else None
+    if declared:
         delimiter, lines[0] = delimiter or declared[1], ""
     delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _detect(lines, options, notes)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
     if delimiter != " ":
         check_limits(cells=text.count(delimiter))
-    return Grid(_rows(lines, delimiter), delimiter)
+    return Grid(_rows(lines, delimiter)[bool(declared) :], delimiter)
 
 
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -95,15 +96,21 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _detect(lines: list[str], options: DataOptions, notes: list[str]) -> str:
     """Choose a delimiter that splits most lines; between commas and spaces, the one that leaves more values whole."""
     lines_with_digits = [line for line in sample(lines) if re.search(r"\d", line[:50_000])]
-    unread = {}
+    lines_with_digits = lines_with_digits or [line for line in sample(lines) if line.strip()]  # No value is a number.
+    unread, widths = {}, {}
     for delimiter in "\t;|, ":
         rows = [_split(line, delimiter) for line in lines_with_digits]
         if 2 * sum(len(row) > 1 for row in rows) > len(rows):
             if delimiter in "\t;|":
                 return delimiter
             unread[delimiter] = median(sum(len(cell) for cell in row[:50] if not _is_value(cell)) for row in rows)
+            widths[delimiter] = median(map(len, rows))
     if not unread:
         return _SINGLE
+    if len(unread) == 2:  # Text with spaces, such as a date that cannot be read, must not outvote a header like a,b.
+        top = next((line for line in reversed(lines[: lines.index(lines_with_digits[0])]) if line.strip()), "")
+        if re.search(r",\S", top) and [mark for mark in widths if len(_split(top, mark)) == widths[mark]] == [","]:
+            return ","
     best = min(unread, key=lambda delimiter: unread[delimiter])
     whole = [line for line in lines_with_digits if _is_value(line)]
     split = [line for line in lines_with_digits if not _is_value(line) and any(map(_is_value, _split(line, best)[:1]))]

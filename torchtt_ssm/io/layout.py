@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from torchtt_ssm.io.cells import Cell, Column, excerpt, is_missing, is_number, resembles_number
+from torchtt_ssm.io.cells import Cell, Column, excerpt, is_missing, is_number, is_truth, resembles_number
 from torchtt_ssm.io.dates import readings
 from torchtt_ssm.io.series import INDEX_NAMES, DataError
 from torchtt_ssm.io.writing import FORMULA_STARTS
@@ -57,14 +57,16 @@ def sample(items: list[_T]) -> list[_T]:
 
 
 def _kind(cell: Cell) -> str | None:
-    return "number" if is_number(cell) else "date" if readings(cell) else None
+    return "number" if is_number(cell) or is_truth(cell) else "date" if readings(cell) else None
 
 
 class _Profile:
     """What a typical data row looks like: its width, and the kind of each column that holds numbers or dates."""
 
     def __init__(self, rows: list[Row]) -> None:
-        rows = [row for row in sample(rows) if any(_kind(cell) or str(cell).lower() == "nan" for cell in row.cells)]
+        some = sample(rows)
+        rows = [row for row in some if any(_kind(cell) or str(cell).lower() == "nan" for cell in row.cells)]
+        rows = rows or [row for row in some if all(map(is_missing, row.cells))]
         if not rows:
             raise DataError("found no rows of numbers; check --delimiter, and that cells hold no words or units")
         self.width = Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
@@ -74,6 +76,12 @@ class _Profile:
             if any(cells) and counts[None] <= counts.total() / 2:
                 self.kinds[j] = "date" if counts["date"] > counts["number"] else "number"
         self.kinds = self.kinds or {0: "number"}
+        # A word that most rows carry, such as the ticker SUM, marks no total.
+        labels = Counter(cell for row in rows for cell in set(row.cells) if _SUMMARY.fullmatch(str(cell)))
+        self.labels = {cell for cell, count in labels.items() if 2 * count > len(rows)}
+
+    def names_summary(self, cells: list[Cell]) -> bool:
+        return any(_SUMMARY.fullmatch(str(cell)) and cell not in self.labels for cell in cells)
 
     def pick(self, row: Row) -> list[Cell]:
         return [row.cells[j] if j < len(row.cells) else "" for j in self.kinds]
@@ -83,7 +91,7 @@ class _Profile:
 
     def is_data(self, row: Row) -> bool:
         cells = self.pick(row)
-        if any(_SUMMARY.fullmatch(str(cell)) for cell in row.cells[: min(self.kinds) + 1]) and self.width > 1:
+        if self.names_summary(row.cells[: min(self.kinds) + 1]) and self.width > 1:
             return False
         if all(map(is_missing, cells)):
             return any(cells)
@@ -124,15 +132,15 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
             notes.append(f"skipped {row} above the data")
     for row in rows:
         if row.number > last.number:
-            if profile.may_be_data(row) and not any(_SUMMARY.fullmatch(str(cell)) for cell in row.cells):
+            if profile.may_be_data(row) and not profile.names_summary(row.cells):
                 raise DataError(f"{row} may be a note or damaged data; correct it, or pass --last_row {last.number}")
             notes.append(f"skipped {row} below the data")
 
-    start = above[-1].number if header else first.number - 1
+    start = above[-1].number if above else 0  # Blank rows from here on may be missing observations.
     body = [row for row in grid.rows if start < row.number <= last.number]
     if bare := [row.number for row in grid.rows if row.number > last.number and row.cells and not row.used]:
         notes.append(f"skipped {len(bare)} empty row(s) below the data, from row {bare[0]}")
-    if header and all(cell == "-" for cell in body[0].cells):  # A rule, "no units" or a gap: as unclear as a blank.
+    if header and set(body[0].cells) <= {"-", ""}:  # A rule, "no units" or a gap: as unclear as a blank.
         body[0] = Row(body[0].number, [""] * len(body[0].cells))
     _check_widths(body, header, profile.width)
     return Table([_name(cell) for cell in header.cells] if header else [""] * profile.width, body, grid.delimiter)
@@ -144,7 +152,8 @@ def _first_data(rows: list[Row], profile: _Profile) -> Row:
     for row in rows:
         first = (first or row) if profile.is_data(row) else None
         if first and profile.has_values(row):
-            break
+            return first
+    first = next((row for row in rows if profile.is_data(row)), None)
     if first is None:
         raise DataError("found no rows of numbers; check --delimiter and --header")
     return first

@@ -23,7 +23,7 @@ class DataOptions:
         delimiter: One character, or tab, space, or none for a single column. Default: detected.
         decimal: The decimal mark. Default: detected.
         date_order: Order of day, month and year; serial for spreadsheet day counts; numbers for no dates.
-        missing: More spellings of a missing value, such as -999.
+        missing: More spellings of a missing observation, such as -999.
         blank_rows: What a blank row means in a file without an index.
         sheet: Worksheet, by name or by number from 1. Default: the only one that holds numbers.
         header: Row of the column names, counted from 1; 0 if there is none. Default: detected.

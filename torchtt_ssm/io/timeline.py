@@ -1,73 +1,42 @@
-"""The index column: finding it, reading it, and putting the rows in order."""
+"""Reading the index, and putting the rows in order."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from torchtt_ssm.io.cells import Column, is_missing, read_numbers, to_number
-from torchtt_ssm.io.dates import CLOCK, ORDERS, read_dates, readings
-from torchtt_ssm.io.layout import Table, sample
+from torchtt_ssm.io.cells import Column, is_number, read_numbers, to_number
+from torchtt_ssm.io.dates import ORDERS, period_of, read_dates, readings
+from torchtt_ssm.io.index import holds_dates, require_times, time_word
 from torchtt_ssm.io.options import DataOptions
-from torchtt_ssm.io.series import INDEX_NAMES, DataError, time_stamps
-
-
-def holds_dates(column: Column) -> bool:
-    cells = [cell for cell in sample(column.cells) if cell != ""]
-    return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
-
-
-def find_index(table: Table, filled: list[int]) -> int | None:
-    """The first column if it is named as an index; else the first with dates; else one named or unnamed as such."""
-    if len(filled) < 2:
-        return None
-    first = filled[0]
-    if table.names[first].lower() in INDEX_NAMES:
-        return first
-    head = replace(table, rows=sample(table.rows))
-    found = [j for j in filled if holds_dates(head.column(j))]
-    found += [j for j in filled if table.names[j] == "t" or table.names[j].lower() in ("time", "date")]
-    if not found and table.names[first] in ("", "Unnamed: 0") and table.names[filled[1]]:
-        return first  # The row labels that pandas and R write.
-    return found[0] if found else None
-
-
-def join_clock(table: Table, j: int) -> Column | None:
-    """Dates in column ``j`` joined with the times of day beside them, if there are any."""
-    if j + 1 == len(table.names):
-        return None
-    dates, clocks = table.column(j), table.column(j + 1)
-    if not holds_dates(dates) or not CLOCK.fullmatch(str(clocks.cells[0])):
-        return None
-    pairs = zip(dates.cells, clocks.cells, strict=True)
-    return replace(dates, cells=[f"{str(date).removesuffix(' 00:00:00')} {clock}" for date, clock in pairs])
+from torchtt_ssm.io.series import DataError, time_stamps
 
 
 def read_index(column: Column, options: DataOptions, mark: str | None, delimiter: str, notes: list[str]) -> pd.Index:
-    for i, cell in enumerate(column.cells):
-        if is_missing(cell):
-            raise column.error(i, "is missing from the index; fill it in, or choose another --index (0 for none)")
+    require_times(column)
     order = options.date_order
     if holds_dates(column):
         return read_dates(column, order, notes)
+    for i, cell in enumerate(column.cells):
+        if not is_number(cell):
+            raise column.error(
+                i,
+                "is neither a number nor a date like 2024-01-31 or 2024-01-31 13:30+01:00; "
+                "correct it, or check --date_order and --index (0 for none)",
+            )
     try:
         values = read_numbers(column, options.decimal, mark, delimiter, notes)
     except DataError as error:
         raise DataError(f"{error}. This column is the index: --index names another (0 for none)") from None
-    whole = bool(((values == values.round()) & (abs(values) < 2**63)).all())
-    dated = order != "numbers" and (order != "auto" or column.name.lower() == "date")
     if order == "serial":
         if (outside := (values < 61) | (values > 130_000)).any():
             raise column.error(int(outside.argmax()), "is not a spreadsheet date; check --date_order")
         return pd.DatetimeIndex(pd.Timestamp("1899-12-30") + pd.to_timedelta(values.copy(), unit="D").round("s"))
-    if dated and whole and ((values >= 1e7) & (values < 1e8)).all():
-        cells = [re.sub(r"(\d{4})(\d\d)(\d\d)", r"\1-\2-\3", str(int(value))) for value in values]
-        return read_dates(replace(column, cells=list(cells)), "ymd", notes)
-    if dated and order == "auto" and ((values > 10_000) & (values < 80_000)).all():
+    if order == "auto" and time_word(column.name) == "date" and ((values > 10_000) & (values < 80_000)).all():
         raise column.error(0, "may be a spreadsheet date; pass --date_order serial or --date_order numbers")
+    whole = ((values == values.round()) & (abs(values) < 2**63)).all()
     return pd.Index(values.astype(np.int64) if whole else values)
 
 
@@ -106,6 +75,7 @@ def _bound(text: str, flag: str, index: pd.Index, date_order: str) -> pd.Timesta
         if (number := to_number(text, "point")) is None:
             raise DataError(f"--{flag} {text} must be a number, as the file has no dates; check --index")
         return number
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", text)
     if re.fullmatch(r"\d{4}(-\d\d(-\d\d)?|[Qq][1-4])?", text) and readings(text if len(text) > 4 else f"{text}-01"):
         period = pd.Period(text)
         return period.start_time if flag == "start" else period.end_time
@@ -114,5 +84,5 @@ def _bound(text: str, flag: str, index: pd.Index, date_order: str) -> pd.Timesta
         raise DataError(f"--{flag} {text} is not a date, or could be several; write it like 2024-01-31")
     date = pd.Timestamp(found.pop())
     if flag == "end" and ":" not in text:
-        return date.to_period("D").end_time
+        return date.to_period(period_of(text)).end_time
     return date.tz_convert(None) if date.tz else date
