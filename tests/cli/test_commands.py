@@ -88,6 +88,42 @@ def test_a_model_from_a_file_with_covariates(cli, monkeypatch, tmp_path):
     assert_same_run(tmp_path / "run", tmp_path / "again")
 
 
+def test_forecast_reads_its_inputs_as_the_run_read_its_data(cli):
+    Path("y.csv").write_text("y,date,u,v\n0.5,01/01/2024,true,2\n0.1,02/01/2024,false,3\n")
+    cli(f"{FIT} --columns 1 --covariates 3 4 --date_order dmy --header 1")
+
+    def ahead(text, flags="", status=0):
+        Path("in.csv").write_text(text)
+        return cli(f"forecast run --inputs in.csv {flags}", status)
+
+    clean = ahead("date,u,v\n2024-02-01,1,4\n2024-02-02,0,5\n").out
+    assert ahead("Plan\nDate,V,extra,U\n01/02/2024,4,9,true\n02/02/2024,5,9,false\n").out == clean
+    assert ahead("02/01/2024,1,4\n02/02/2024,0,5\n", "--date_order mdy").out == clean
+    other = "date,a,b\n2024-02-01,1,4\n2024-02-02,0,5\n"
+    assert "--covariates u matches no column" in ahead(other, status=1).err
+    assert ahead(other, "--covariates a b").out == clean
+    assert "row 2, column 'v'" in ahead("date,u,v\n2024-02-01,1,\n", status=1).err
+
+
+@pytest.mark.parametrize(("flags", "steps"), [("--index day", [7, 9]), ("--index 0", [3, 4])])
+def test_forecast_keeps_to_the_index_of_the_run(cli, flags, steps):
+    Path("y.csv").write_text("time,day,y\n5,1,0.5\n2,3,0.1\n")
+    Path("in.csv").write_text("time,day\n20,7\n10,9\n")
+    cli(f"{FIT} --columns y --covariates time {flags}")
+    ahead = pd.read_csv(io.StringIO(cli("forecast run --inputs in.csv").out))
+    assert list(ahead.get("day", ahead.t)) == steps
+
+
+def test_simulate_takes_the_flags_that_its_inputs_need(cli):
+    Path("in.csv").write_text("date,open\n01/02/2024,true\n02/02/2024,false\n")
+    Path("fit.yaml").write_text("model: sv\ncovariates: [other]\ndate_order: mdy")
+    assert "--date_order dmy" in cli("simulate --config fit.yaml --inputs in.csv", 1).err
+    drawn = pd.read_csv(io.StringIO(cli("simulate --model sv --inputs in.csv --date_order dmy").out))
+    assert (list(drawn.date), list(drawn.open)) == (["2024-02-01", "2024-02-02"], [1, 0])
+    Path("in.csv").write_text("open\nTRUE\nFALSE\n")
+    assert list(pd.read_csv(io.StringIO(cli("simulate --model sv --inputs in.csv").out)).open) == [1, 0]
+
+
 def test_a_run_from_python_needs_its_model_named(cli, device):
     SequentialLearner(StochasticVolatility(0.5), out="run", samples=200, device=device).fit([0.1, -0.4])
     assert "pass --model" in cli("forecast run", 1).err
@@ -149,6 +185,7 @@ def test_help_lists_every_setting_and_data_flag(capsys):
         (f"{FIT} --resume --overwrite", "exclude each other"),
         (f"{FIT} --device cuda", "finds no CUDA device"),
         ("simulate --model sv --out y.csv", "--overwrite"),
+        ("simulate --model sv --out run --states ./run", "its own file"),
         ("simulate --model sv --steps 0", "at least 1"),
         ("simulate --model sv --parameters.delta 1", "no parameter 'delta'"),
         ("forecast run", "no saved run"),

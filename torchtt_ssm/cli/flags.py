@@ -29,6 +29,9 @@ MODELS = "kalman, sv, sv_returns, sir, predator_prey or growth; or module:Class;
 REQUIRED = {"fit": ("model", "data", "out"), "simulate": ("model",)}
 WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", dict: "names with values"}
 NOT_CONFIGURED = ("help", "config", "resume", "overwrite")
+# The data flags that `--inputs` takes. Those of spelling carry over from a run; the rest describe one file's layout.
+SPELLING = ("encoding", "delimiter", "decimal", "date_order", "missing", "sort")
+LAYOUT = ("covariates", "index", "blank_rows", "sheet", "header", "last_row")
 
 
 class _Help(DefaultHelpFormatter):
@@ -48,11 +51,13 @@ def _flag(group: Any, name: str, hint: Any, default: Any, text: str, **extra: An
     group.add_argument(f"--{name}", type=hint, default=default, help=" ".join(text.split()).replace("%", "%%"), **extra)
 
 
-def _fields(parser: ArgumentParser, title: str, cls: type) -> None:
+def _fields(parser: ArgumentParser, title: str, cls: type, only: tuple[str, ...] | None = None) -> None:
     """A flag for each field of a dataclass, with its help from the docstring. Tuples take several words."""
     group, hints = parser.add_argument_group(title), get_type_hints(cls)
     texts = {entry.arg_name: entry.description or "" for entry in docstring_parser.parse(cls.__doc__ or "").params}
     for field in fields(cls):
+        if only is not None and field.name not in only:
+            continue
         hint, text = hints[field.name], texts.get(field.name, "")
         if tuples := [part for part in (hint, *get_args(hint)) if get_origin(part) is tuple]:
             _flag(group, field.name, get_args(tuples[0])[0], None, text, nargs="+")
@@ -74,6 +79,7 @@ def _schedule_flags(parser: ArgumentParser) -> None:
     _flag(parser, "times", float | str, None, "A time stamp for each step: numbers, or dates as 2024-01-31.", nargs="+")
     _flag(parser, "inputs", str | None, None, "A file with each step's covariates, and its time stamp as the index.")
     _flag(parser, "seed", int, 0, "Another seed gives other draws.")
+    _fields(parser, "Reading --inputs", DataOptions, SPELLING + LAYOUT)
 
 
 def _fit(parser: ArgumentParser) -> None:
@@ -191,8 +197,9 @@ def parse(words: list[str]) -> tuple[str, Options]:
     try:
         options = parser.parse_args(words).as_dict()
         if (path := _config_path(options)) is not None:
-            wanted = set(options) - (set() if command == "fit" else {"out", "seed", "samples", "device"})
-            configured = _configured(path, wanted)
+            own = set() if command == "fit" else {"out", "seed", "samples", "device"}
+            own.update({"simulate": SPELLING + LAYOUT, "forecast": LAYOUT}.get(command, ()))
+            configured = _configured(path, set(options) - own)
             if len({name.split(":")[-1] for name in (options.get("model"), configured.get("model")) if name}) > 1:
                 configured.pop("model_args", None)  # they are for another class
             options = parser.parse_args(words, namespace=configured).as_dict()
@@ -213,4 +220,4 @@ def _config_path(options: Options) -> Path | None:
 
 def pick(cls: type, options: Options) -> Options:
     """The options that are fields of a dataclass and have a value."""
-    return {field.name: options[field.name] for field in fields(cls) if options[field.name] is not None}
+    return {field.name: options[field.name] for field in fields(cls) if options.get(field.name) is not None}

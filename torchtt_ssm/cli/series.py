@@ -4,10 +4,10 @@ import sys
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..io.reading import DataOptions, read_series
+from ..io.header import Header
+from ..io.reading import DataOptions, read_inputs, read_series
 from ..io.series import Series, Standardization, as_series
 from ..io.storage import write, writing
 from ..io.writing import frame_to_csv, series_to_csv
@@ -18,7 +18,10 @@ STEPS = 100
 
 
 def read(path: str, options: DataOptions, standardization: Standardization | None = None) -> Series:
-    series = read_series(path, options, standardization)
+    return _with_notes_said(path, read_series(path, options, standardization))
+
+
+def _with_notes_said(path: str, series: Series) -> Series:
     for note in series.notes:
         say(f"note: {path}: {note}")
     return series
@@ -28,12 +31,15 @@ def inspect(options: Options) -> None:
     sys.stdout.write(series_to_csv(read(options["file"], DataOptions(**pick(DataOptions, options)))))
 
 
-def schedule(options: Options, flag: str, default: int) -> tuple[int, Any, pd.DataFrame | None]:
+def schedule(
+    options: Options, flag: str, default: int, run: Header | None = None
+) -> tuple[int, Any, pd.DataFrame | None]:
     """The number of steps, their times and their covariates, from `--times`, `--inputs` and the count in `flag`."""
     times, covariates = options["times"], None
-    if options["inputs"] is not None:
-        inputs = read(options["inputs"], DataOptions())
-        covariates = pd.DataFrame(inputs.values, columns=list(inputs.names))
+    if (path := options["inputs"]) is not None:
+        names, index = (run.covariate_names, None if run.kind == "none" else run.index_name) if run else ((), None)
+        inputs = _with_notes_said(path, read_inputs(path, DataOptions(**pick(DataOptions, options)), names, index))
+        covariates = pd.DataFrame(inputs.covariates, columns=list(inputs.covariate_names))
         times = inputs.index if times is None and inputs.times is not None else times
     lengths = [len(given) for given in (times, covariates) if given is not None]
     count = min(lengths, default=default) if options[flag] is None else options[flag]
@@ -45,14 +51,15 @@ def schedule(options: Options, flag: str, default: int) -> tuple[int, Any, pd.Da
 def simulate(options: Options) -> None:
     from .loading import load_model
 
+    if options["out"] and options["states"] and Path(options["out"]).resolve() == Path(options["states"]).resolve():
+        raise ValueError(f"--out and --states both name {options['out']}; give each its own file")
     for name in ("out", "states"):
         if options[name] is not None and Path(options[name]).exists() and not options["overwrite"]:
             raise ValueError(f"{options[name]} exists; pass --overwrite, or choose another --{name}")
     model, _ = load_model(options["model"], options["model_args"])
     count, times, covariates = schedule(options, "steps", STEPS)
-    plan = as_series(np.zeros(count), times=times, covariates=covariates)
     drawn = model.simulate(
-        count, parameters=options["parameters"], times=plan.times, covariates=plan.covariates, seed=options["seed"]
+        count, parameters=options["parameters"], times=times, covariates=covariates, seed=options["seed"]
     )
     if not drawn.observations.isfinite().all():
         raise ValueError("the simulated series is not finite; choose other --parameters or another --seed")

@@ -43,9 +43,9 @@ def _posterior(options: Options) -> Posterior:
 
 
 def forecast(options: Options) -> None:
-    horizon, times, covariates = schedule(options, "horizon", HORIZON)
     with threads(options["threads"]):
         posterior = _posterior(options)
+        horizon, times, covariates = schedule(options, "horizon", HORIZON, posterior._header)
         if covariates is None and (names := posterior._header.covariate_names):
             raise ValueError(f"the run has the covariates {list(names)}; give their future values by --inputs")
         ahead = posterior.forecast(
