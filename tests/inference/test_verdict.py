@@ -123,7 +123,7 @@ def test_no_mode_of_a_parameter_is_dropped_in_silence(device, weights, means, sd
     mass = stats.norm.pdf(a[:, None], means, sds) @ weights * stats.norm.pdf(y, effect(a)[:, None], 0.2).prod(1)
     mean = mass @ a / mass.sum()
     model = sketch(prior=prior, observation=lambda x, p, step: Normal(effect(p.a), 0.2))
-    right_or_doubted(model, y, device, mean, np.sqrt(mass @ (a - mean) ** 2 / mass.sum()))
+    assert right_or_doubted(model, y, device, mean, np.sqrt(mass @ (a - mean) ** 2 / mass.sum()))
 
 
 @pytest.mark.parametrize(("dim", "value", "noise"), [(1, 36.0, 2.0), (2, 25.0, 2.0), (2, 4.0, 0.1)])

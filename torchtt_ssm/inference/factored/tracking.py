@@ -143,7 +143,8 @@ class Tracker:
             before, aimed = reading, aimed + (not reading.lost)
             tracker, reading = tracker._replay(problem, count, lost=reading.lost)
             fine = reading.error <= 0.75 * self._error_limit(problem, reading)
-            if (fine and reading.outside <= OUTSIDE_LIMIT) or aimed >= MAX_AIMED or not tracker.affords(problem):
+            enough = aimed >= MAX_AIMED and not reading.lost  # an aimed replay can turn up a new mode
+            if (fine and reading.outside <= OUTSIDE_LIMIT) or enough or not tracker.affords(problem):
                 break
             if (
                 not fine
