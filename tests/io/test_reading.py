@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -368,6 +368,7 @@ def test_a_local_spelling_is_read_right_or_refused(rows, spelling, marks, places
 
 @QUICK
 @given(st.lists(st.sampled_from([*'\n\n\n,,;\t "#-t', "1", "2.5", "NA", "y", "1/2/2024", "2024-01-31", " 9:30"])))
+@example(['"NA 9:30,",y\n-'])
 def test_any_text_gives_a_series_or_a_data_error(pieces):
     try:
         series = read("".join(pieces))

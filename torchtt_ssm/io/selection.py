@@ -48,6 +48,8 @@ class Steps:
         else:
             at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
         table = _settle_blank_rows(table, at is not None, len(filled), options.blank_rows, notes)
+        if not table.rows:
+            raise DataError("only blank rows lie below the header; check --header and --delimiter")
         cells = (cell for row in sample(table.rows) for cell in row.cells)
         codes = _codes(options)
         mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
