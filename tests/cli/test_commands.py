@@ -154,7 +154,7 @@ def test_flags_win_over_the_config_whose_paths_are_its_own(tmp_path):
 
 
 def test_help_lists_every_setting_and_data_flag(capsys):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main(["fit", "--help"])
     text = capsys.readouterr().out
     assert all(f"--{field.name} " in text for cls in (Settings, DataOptions) for field in fields(cls))

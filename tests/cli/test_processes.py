@@ -10,14 +10,13 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tests.learning.support import assert_same_run
+from tests.learning.support import CHILD_VARIABLES, assert_same_run
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.skipif(os.name != "posix", reason="POSIX signals")]
-ROOT = Path(__file__).parents[2]
 
 # At step 37, in the middle of its computation, this model does to its process what the environment says.
 MODEL = """
-import atexit, glob, os, resource, signal, time
+import atexit, contextlib, glob, os, resource, signal, time
 from tests.learning.support import Level
 from torchtt_ssm.learning import recorder, results
 
@@ -27,8 +26,10 @@ if "IN_CHILD" in os.environ:
 
     @atexit.register
     def refuse_live_gloo_threads():  # they would abort the process now and then; here they always fail it
-        if any("gloo_runloop" in open(name).read() for name in glob.glob("/proc/self/task/*/comm")):
-            os._exit(70)
+        for name in glob.glob("/proc/self/task/*/comm"):
+            with contextlib.suppress(OSError), open(name) as thread:
+                if "gloo_runloop" in thread.read():
+                    os._exit(70)
 
 class Doomed(Level):
     def transition(self, x, p, step):
@@ -52,8 +53,7 @@ def spawn(cli, device):
     Path("doomed.py").write_text(MODEL)
 
     def spawn(line, launcher="", **variables):
-        loopback = "lo0" if sys.platform == "darwin" else "lo"
-        variables |= {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": loopback, "IN_CHILD": "1"}
+        variables |= CHILD_VARIABLES | {"IN_CHILD": "1"}
         command = [sys.executable, *f"{launcher} -m torchtt_ssm {line}".split()]
         command += [] if "--device " in line else ["--device", device.type]
         return subprocess.run(command, env=os.environ | variables, capture_output=True, text=True, timeout=300)
@@ -91,6 +91,8 @@ def test_two_ranks_share_the_series_and_survive_a_bad_one(cli, spawn):
     for name in table.index[1:]:
         assert_same_run(Path("shared", name), Path("alone", name))
     assert "exists" in cli(f"{line} --out alone", 1).err
+    assert "seed" in cli(f"{line.replace('=bad.csv', '')} --out alone --resume --seed 1", 1).err
+    assert Path("shared/runs.csv").read_text() == Path("alone/runs.csv").read_text()
 
 
 def test_two_ranks_under_torchrun_share_the_paths_of_one_series(cli, spawn):

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader
 
 from tests.hybrid.ranks import validation
 from tests.hybrid.support import Linear, exact_log_evidence, make_trainer, series
+from tests.learning.support import CHILD_VARIABLES
 from torchtt_ssm import InferenceError, ModelError, ReliabilityWarning
 from torchtt_ssm.models import Kalman
 from torchtt_ssm.neural import HybridModule, windows
@@ -99,9 +100,8 @@ def test_a_scheduler_steps_once_an_epoch(device):
 
 
 def test_two_ranks_end_with_the_same_weights_although_one_skips(tmp_path):
-    root = Path(__file__).parents[2]
-    environment = os.environ | {"PYTHONPATH": str(root), "MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
-    subprocess.run([sys.executable, root / "tests/hybrid/ranks.py"], env=environment, check=True, timeout=600)
+    script = Path(__file__).with_name("ranks.py")
+    subprocess.run([sys.executable, script], env=os.environ | CHILD_VARIABLES, check=True, timeout=600)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert first["skipped"] == 2 and first["weights"]["slope"] > 0.3

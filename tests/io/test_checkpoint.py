@@ -1,5 +1,6 @@
 import errno
 import os
+import threading
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -97,7 +98,7 @@ def test_a_failure_at_any_write_leaves_a_whole_checkpoint(tmp_path, monkeypatch,
     checkpoint.save(items(0, 40))
 
     def fsync(descriptor):
-        if next(calls) == allowed:
+        if threading.current_thread() is threading.main_thread() and next(calls) == allowed:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", fsync)

@@ -1,7 +1,9 @@
 """Cheap models, and ways to compare runs."""
 
 import json
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,14 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.distributions import Normal, Uniform
 
 from torchtt_ssm import StateSpaceModel
+
+CHILD_VARIABLES = {
+    "PYTHONPATH": str(Path(__file__).parents[2]),
+    "PYTHONDONTWRITEBYTECODE": "1",  # on a full disk, a child could leave a broken cache behind
+    "MASTER_ADDR": "127.0.0.1",
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 class Level(StateSpaceModel):
