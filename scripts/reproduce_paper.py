@@ -22,10 +22,8 @@ from matplotlib.figure import Figure
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from torchtt_ssm import Posterior, SequentialLearner, StateSpaceModel
+from torchtt_ssm import DataOptions, Posterior, SequentialLearner, StateSpaceModel, read_series
 from torchtt_ssm.inference.reference import KalmanFilter
-from torchtt_ssm.io.options import DataOptions
-from torchtt_ssm.io.reading import read_series
 from torchtt_ssm.learning.reference import ReferenceErrors, TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
 from torchtt_ssm.models.base import Prior
@@ -281,9 +279,23 @@ def predator_prey(plan: Plan, out: Path) -> Iterator[Row]:
     yield ess_row("Predator and prey", results, "falls quickly; 0.40, at rank 20")
 
 
+class ScaledReturns(VolatilityOfReturns):
+    """In the paper's coordinates: the state and log beta are divided by sigma, which removes a funnel."""
+
+    def prior(self) -> Prior:
+        prior = dict(super().prior())
+        return {"gamma": prior["gamma"], "sigma": prior["sigma"], "level": Normal(0.0, self.precision**-0.5)}
+
+    def noise(self, p: Parameters) -> float:
+        return 1.0
+
+    def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
+        return Normal(0.0, (p.sigma * (p.level + x / 2)).exp())
+
+
 def returns(plan: Plan, out: Path, y: np.ndarray) -> Iterator[Row]:
     y = y[-plan.volatility_steps :] if plan is QUICK else y
-    results = by_ranks(VolatilityOfReturns(), y, plan.volatility_ranks[-1:], 12)
+    results = by_ranks(ScaledReturns(), y, plan.volatility_ranks[-1:], 12)
     results["default"] = learn(VolatilityOfReturns(), y)
     figure, axes = panels(1, 3)
     draw_ess(axes[0], results)
