@@ -92,7 +92,7 @@ def transport(like: Tensor) -> dict[str, float]:
     identity = Linear.diagonal(like.new_zeros(DIM), like.new_ones(DIM))
 
     def build() -> Any:
-        return fit_train(gaussian, identity, [BASIS] * DIM, like, rank=RANK, tolerance=0.0, sweeps=2)[0]
+        return fit_train(gaussian, identity, [BASIS] * DIM, like, rank=RANK, tolerance=0.0, sweeps=2)
 
     density, full = build(), SquaredTrain.normalize(random_train(like))
     uniform = torch.rand(POINTS, DIM, dtype=torch.float64, device=like.device)

@@ -13,10 +13,10 @@ from lightning.fabric import Fabric
 from ..inference.settings import Settings
 from ..inference.verdict import ReliabilityWarning, Verdict
 from ..io.options import DataOptions
-from ..io.storage import RunError, write, writing
+from ..io.storage import RunError, write
 from ..io.writing import frame_to_csv, text_cell
 from ..learning import results, sharing
-from ..learning.devices import threads
+from ..learning.devices import gather, threads
 from ..learning.learner import SequentialLearner
 from ..learning.posterior import Posterior, Sampler
 from ..learning.reference import ReferenceErrors
@@ -112,7 +112,7 @@ def _many(options: Options, names: list[str], fabric: Fabric) -> int:
             mine[k] |= report.row(_learn(options, fabric, options["data"][k], Path(options["out"], names[k]))[0])
         except Exception as error:
             mine[k]["error"] = one_line(error)
-    shares = sharing.gather(fabric, mine)
+    shares = gather(mine, fabric.world_size)
     if not fabric.is_global_zero:
         return 0
     done = {k: row for share in shares for k, row in share.items()}
@@ -120,8 +120,8 @@ def _many(options: Options, names: list[str], fabric: Fabric) -> int:
     columns = dict.fromkeys(["series", "file", *(key for row in rows for key in row if key != "error"), "error"])
     cells = [[text_cell(x) if isinstance(x := row.get(key), str) else x for key in columns] for row in rows]
     path = Path(options["out"], TABLE)
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    write(path, frame_to_csv(pd.DataFrame(cells, columns=list(columns), dtype=object)))
+    if options["resume"] and path.exists() and all("error" in row for row in rows):
+        raise RunError(f"every series failed, so {path} is left as it was; {names[0]}: {rows[0]['error']}")
+    write(path, frame_to_csv(pd.DataFrame(cells, columns=list(columns), dtype=object)), parents=True)
     print(report.of_many(rows, str(path)), flush=True)
     return int(any("error" in row for row in rows))

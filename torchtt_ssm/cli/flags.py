@@ -205,6 +205,7 @@ def parse(words: list[str]) -> tuple[str, Options]:
             options = parser.parse_args(words, namespace=configured).as_dict()
     except argparse.ArgumentError as error:
         raise ValueError(_plainly(parser, error)) from error
+    options |= {key: os.path.expanduser(options[key]) for key in ("out", "run") if options.get(key)}
     if missing := [f"--{name}" for name in REQUIRED.get(command, ()) if options[name] is None]:
         raise ValueError(f"{command} needs {' and '.join(missing)}")
     return command, options
@@ -213,9 +214,9 @@ def parse(words: list[str]) -> tuple[str, Options]:
 def _config_path(options: Options) -> Path | None:
     """The file that was named, or else that of the run which the command continues or reads."""
     if options.get("config"):
-        return Path(options["config"])
+        return Path(options["config"]).expanduser()
     folder = options["out"] if options.get("resume") else options.get("run")
-    return Path(folder, CONFIG) if folder and Path(folder, CONFIG).exists() else None
+    return path if folder and (path := Path(folder, CONFIG).expanduser()).exists() else None
 
 
 def pick(cls: type, options: Options) -> Options:

@@ -9,7 +9,7 @@ import pandas as pd
 from ..io.header import Header
 from ..io.reading import DataOptions, read_inputs, read_series
 from ..io.series import Series, Standardization, as_series
-from ..io.storage import write, writing
+from ..io.storage import write
 from ..io.writing import frame_to_csv, series_to_csv
 from .failures import say
 from .flags import Options, pick
@@ -76,6 +76,4 @@ def simulate(options: Options) -> None:
 
 
 def _write(path: Path, text: str) -> None:
-    with writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    write(path, text)
+    write(path, text, parents=True)

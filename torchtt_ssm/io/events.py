@@ -45,7 +45,7 @@ class Tail:
         return cls(f"events.out.tfevents.{time.time_ns()}", 0, _records(events))
 
     def followed_by(self, entries: Iterable[Entry]) -> "Tail":
-        """One event for each step. Of two values for one tag and step, the later counts."""
+        """One event for each step. Of two of these entries' values for one tag and step, the later counts."""
         merged: dict[int, Entry] = {}
         for entry in entries:
             earlier = merged.get(entry.step, entry)

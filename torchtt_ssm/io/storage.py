@@ -50,6 +50,10 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 os.close(folder)
 
 
-def write(path: Path, content: str | bytes) -> None:
+def write(path: Path, content: str | bytes, *, parents: bool = False) -> None:
+    """Atomically. With `parents`, missing folders are made."""
+    if parents:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
         file.write(content.encode() if isinstance(content, str) else content)

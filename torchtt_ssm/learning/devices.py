@@ -1,10 +1,12 @@
-"""Where a run computes, and in which precision."""
+"""Where a run computes: the device, the precision, the threads and the ranks."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import torch
 
+T = TypeVar("T")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
 
@@ -41,3 +43,12 @@ def threads(count: int) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
+
+
+def gather(value: T, ranks: int) -> list[T]:
+    """Every rank's `value`, in the order of the ranks, on every rank."""
+    if ranks == 1:
+        return [value]
+    values: list[Any] = [None] * ranks
+    torch.distributed.all_gather_object(values, value)
+    return values

@@ -18,7 +18,7 @@ from ..inference.recursion import Datum, Diagnostics
 from ..inference.verdict import ReliabilityWarning
 from ..io.folder import PLOTS
 from ..io.series import Series, Standardization, as_series
-from ..models.base import ModelError, StateSpaceModel
+from ..models.base import StateSpaceModel, require_model
 from . import results, tables
 from .devices import choose_device, choose_dtype
 from .identity import Identity
@@ -76,8 +76,7 @@ class SequentialLearner:
         overwrite: bool = False,
         **settings: Any,
     ) -> None:
-        if not isinstance(model, StateSpaceModel):
-            raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
+        require_model(model)
         if resume and (overwrite or out is None):
             raise ValueError("resume needs out, and cannot go with overwrite")
         callbacks = list(callbacks)

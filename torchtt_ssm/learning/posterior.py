@@ -162,15 +162,13 @@ class Posterior:
         """States and observations for the next `horizon` steps. `times` default to the calendar or the usual gap."""
         if times is None and horizon > 0:
             times = self._header.following(self._labels[max(self.t - RECENT, 0) : self.t], horizon)
-        if times is not None:
-            stamps = as_series(np.zeros(len(times)), times=times)
-            if self._header.kind != "none" or Header.of(stamps).kind != "numbers":
-                self._header.check_stamps(Header.of(stamps))
-            times = stamps.times
-        if covariates is not None:
-            inputs = as_series(np.zeros(len(covariates)), covariates=covariates)
-            self._header.check_covariates(Header.of(inputs))
-            covariates = inputs.covariates
+        if (given := covariates if times is None else times) is not None:
+            future = as_series(np.zeros(len(given)), times=times, covariates=covariates)
+            if times is not None and (self._header.kind != "none" or Header.of(future).kind != "numbers"):
+                self._header.check_stamps(Header.of(future))
+            if covariates is not None:
+                self._header.check_covariates(Header.of(future))
+            times, covariates = None if times is None else future.times, future.covariates
         with self._query("forecast", seed):
             return forecast(self._problem, self._recursion, horizon, self._count(count), times, covariates)
 

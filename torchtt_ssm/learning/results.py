@@ -67,8 +67,6 @@ def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | N
 
     subjects = subjects or {kind: kind for kind in available(posterior)}
     images = {name: png(posterior.plot(subject)) for name, subject in subjects.items()}
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
     for name, image in images.items():
-        write(folder / f"{name}.png", image)
+        write(folder / f"{name}.png", image, parents=True)
     return images

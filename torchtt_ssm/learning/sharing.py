@@ -10,18 +10,10 @@ from lightning.fabric import Fabric
 
 from ..inference.paths import Paths
 from ..inference.recursion import InferenceError
+from .devices import gather
 from .posterior import Block, Posterior, Sampler
 from .run import Setup, blaming
 from .saved import CODEC
-
-
-def gather(fabric: Fabric, value: Any) -> list[Any]:
-    """Every rank's value, on every rank."""
-    if fabric.world_size == 1:
-        return [value]
-    values = [None] * fabric.world_size
-    dist.all_gather_object(values, value)
-    return values
 
 
 def claim(fabric: Fabric, count: int) -> Iterator[int]:
@@ -44,7 +36,7 @@ def _draw_share(fabric: Fabric, posterior: Posterior, blocks: list[Block]) -> li
         share = CODEC.pack([[getattr(paths, field.name) for field in fields(Paths)] for paths in drawn])
     except (InferenceError, ValueError) as error:
         share = str(error)
-    return gather(fabric, share)
+    return gather(share, fabric.world_size)
 
 
 @contextmanager
@@ -54,7 +46,7 @@ def leading(fabric: Fabric) -> Iterator[Sampler]:
     def sampler(posterior: Posterior, blocks: list[Block]) -> list[Paths]:
         if len(blocks) == 1 or fabric.world_size == 1:
             return posterior._draw(blocks)
-        gather(fabric, (CODEC.pack([list(posterior._problem.data), posterior._recursion]), blocks))
+        gather((CODEC.pack([list(posterior._problem.data), posterior._recursion]), blocks), fabric.world_size)
         shares = []
         for share in _draw_share(fabric, posterior, blocks):
             if isinstance(share, str):
@@ -65,11 +57,11 @@ def leading(fabric: Fabric) -> Iterator[Sampler]:
     try:
         yield sampler
     finally:
-        gather(fabric, None)
+        gather(None, fabric.world_size)
 
 
 def follow(fabric: Fabric, setup: Setup) -> None:
     """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
-    while (request := gather(fabric, None)[0]) is not None:
+    while (request := gather(None, fabric.world_size)[0]) is not None:
         data, recursion = CODEC.unpack(request[0], setup.like.device)
         _draw_share(fabric, Posterior(setup.bind(data, data[0].step), recursion, ()), request[1])

@@ -92,3 +92,8 @@ class StateSpaceModel(nn.Module):
             plan = as_series([0.0] * steps, times=times, covariates=covariates)
             times, covariates = plan.times, plan.covariates
         return simulate(self, steps, parameters or {}, times, covariates, seed)
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, StateSpaceModel):
+        raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from . import laws
-from .base import ModelError, Parameters, StateSpaceModel, Step
+from .base import ModelError, Parameters, StateSpaceModel, Step, require_model
 from .parameters import ParameterSpace
 from .supports import Box, coordinates
 
@@ -41,8 +41,7 @@ def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
 
 def snapshot(model: StateSpaceModel, dtype: torch.dtype, device: torch.device) -> StateSpaceModel:
     """A copy in evaluation mode, so that neither dropout nor later training changes its densities."""
-    if not isinstance(model, StateSpaceModel):
-        raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
+    require_model(model)
     copied = copy.deepcopy(model).to(device, dtype).eval()
 
     def convert(value: Any) -> Any:

@@ -28,7 +28,6 @@ class Fit(NamedTuple):
     density: Density
     log_normalizer: float
     ess: float  # of the density as a proposal for its target
-    hellinger: float
 
 
 def spread(preconditioner: Preconditioner, count: int, dim: int, like: Tensor, width: float) -> tuple[Tensor, Tensor]:
@@ -83,8 +82,8 @@ def fit_train(
     sweeps: int,
     start: Density | None = None,
     defensive: float = DEFENSIVE,
-) -> tuple[Density, Tensor]:
-    """One squared train behind a given preconditioner, and the log of its normalising constant."""
+) -> Density:
+    """One squared train behind a given preconditioner."""
 
     def half_log_ratio(u: Tensor) -> Tensor:
         x, log_slope = preconditioner.color(u)
@@ -92,11 +91,10 @@ def fit_train(
         return (log_density(x) - log_slope.sum(1) - reference).nan_to_num(-math.inf, -math.inf, -math.inf) / 2
 
     warm = None if start is None else start.squared.train
-    train, log_scale, _ = approximate(
+    train, _, _ = approximate(
         half_log_ratio, bases, like, rank=rank, tolerance=tolerance, sweeps=sweeps, start=warm, log=True
     )
-    log_normalizer = 2 * (log_scale.double() + train.cores[0].norm().log())
-    return Density(preconditioner, SquaredTrain.normalize(train, defensive)), log_normalizer
+    return Density(preconditioner, SquaredTrain.normalize(train, defensive))
 
 
 def assess(log_density: LogDensity, density: Density) -> Fit:
@@ -104,8 +102,7 @@ def assess(log_density: LogDensity, density: Density) -> Fit:
     uniform = Uniforms(TEST_POINTS, density.like.device).take(density.squared.train.dim)
     x, log_proposal = density.inverse(uniform)
     log_weights = log_density(x) - log_proposal.sum(1)
-    figures = torch.stack([weights.log_mean(log_weights), weights.ess(log_weights), weights.hellinger(log_weights)])
-    return Fit(density, *figures.tolist())
+    return Fit(density, *torch.stack([weights.log_mean(log_weights), weights.ess(log_weights)]).tolist())
 
 
 def fit_density(log_density: LogDensity, start: Linear | Conditional, target_ess: float, rank: int = 32) -> Fit:
@@ -124,7 +121,7 @@ def fit_density(log_density: LogDensity, start: Linear | Conditional, target_ess
             preconditioner = Layer(best.density)
         bases = [basis] * dim
         # The defensive term follows the tolerance, so that a tail which the train misses keeps its weights bounded.
-        density, _ = fit_train(
+        density = fit_train(
             log_density, preconditioner, bases, mean, rank=rank, tolerance=tolerance, sweeps=3, defensive=tolerance**2
         )
         fit = assess(log_density, density)

@@ -89,7 +89,7 @@ class Fitter:
     def _squared(self, frame: Preconditioner, start: Density | None) -> Density:
         (bases, rank), sweeps = self.resolution, self._sweeps(None if start is None else train_of(start))
         like, tolerance = self.frame.mean, self.tolerance
-        return fit_train(self.target, frame, bases, like, rank=rank, tolerance=tolerance, sweeps=sweeps, start=start)[0]
+        return fit_train(self.target, frame, bases, like, rank=rank, tolerance=tolerance, sweeps=sweeps, start=start)
 
     def _tempered(self, start: Density | None) -> Density:
         """A train behind the map of the tempered bridge and a linear one that undoes the widening by tempering."""

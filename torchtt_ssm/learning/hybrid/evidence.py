@@ -15,7 +15,7 @@ from ...inference.paths import Paths
 from ...inference.recursion import Datum, InferenceError
 from ...inference.settings import Settings
 from ...inference.verdict import ReliabilityWarning
-from ...models.base import ModelError, Parameters, Prior, StateSpaceModel, Step
+from ...models.base import Parameters, Prior, StateSpaceModel, Step, require_model
 from ...models.bound import finite
 from ...transport import weights as importance
 from ..devices import choose_device, choose_dtype
@@ -91,8 +91,7 @@ class Evidence:
         dtype: str | torch.dtype = "float64",
         **settings: Any,
     ) -> None:
-        if not isinstance(model, StateSpaceModel):
-            raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
+        require_model(model)
         if isinstance(data, Window) and (times is not None or covariates is not None):
             raise ValueError("a window has its own times and covariates; give them to windows()")
         window = data if isinstance(data, Window) else windows(data, times=times, covariates=covariates)[0]

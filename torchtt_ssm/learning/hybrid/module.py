@@ -8,11 +8,11 @@ from lightning.pytorch import LightningModule
 
 from ...inference.recursion import InferenceError
 from ...inference.verdict import ReliabilityWarning
-from ...models.base import ModelError, StateSpaceModel
+from ...models.base import ModelError, StateSpaceModel, require_model
 from ...transport.points import seeded
-from ..devices import choose_dtype
+from ..devices import choose_dtype, gather
 from .evidence import Evidence, training_settings
-from .tally import Tally, gathered
+from .tally import Tally
 from .windows import Window, fingerprint
 
 SCORE = "val/log_evidence"
@@ -57,8 +57,7 @@ class HybridModule(LightningModule):
         **settings: Any,
     ) -> None:
         super().__init__()
-        if not isinstance(model, StateSpaceModel):
-            raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")
+        require_model(model)
         if not any(weight.requires_grad for weight in model.parameters()):
             raise ModelError("the model has no nn.Parameter to train; SequentialLearner is all that it needs")
         if updates < 1 or not 0 <= min_ess <= 1:
@@ -96,7 +95,7 @@ class HybridModule(LightningModule):
             tallies.append(Tally.of(window, evidence, skipped=not good))
             if evidence is not None and good:
                 kept.append(evidence)
-        total = Tally.sum(tally for part in gathered(tallies, self.trainer.world_size) for tally in part)
+        total = Tally.sum(tally for part in gather(tallies, self.trainer.world_size) for tally in part)
         self.refined += total.refined
         self.skipped += total.skipped
         self._used.append(total.windows - total.skipped)
@@ -142,7 +141,7 @@ class HybridModule(LightningModule):
             self._validated[fingerprint(window)] = Tally.of(window, self._draw(window, "validate"), skipped=False)
 
     def on_validation_epoch_end(self) -> None:
-        parts = gathered(self._validated, self.trainer.world_size)
+        parts = gather(self._validated, self.trainer.world_size)
         tallies = {key: tally for part in parts for key, tally in part.items()}
         self._validated = {}
         if tallies and not self.trainer.sanity_checking:

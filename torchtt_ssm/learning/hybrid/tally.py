@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import torch
-from torch import distributed
 
 from ...transport.weights import hellinger
 from .evidence import Evidence
 from .windows import Window, observed
-
-T = TypeVar("T")
 
 
 class Tally(NamedTuple):
@@ -43,12 +40,3 @@ class Tally(NamedTuple):
         """The log evidence for each observed row, if there is one, and the windows' mean accuracy."""
         accuracy = {f"{stage}/ess": self.ess / self.windows, f"{stage}/hellinger": self.hellinger / self.windows}
         return {f"{stage}/log_evidence": self.log_evidence / self.rows, **accuracy} if self.rows else accuracy
-
-
-def gathered(value: T, ranks: int) -> list[T]:
-    """Every rank's `value`, in the order of the ranks."""
-    if ranks == 1:
-        return [value]
-    values: list[Any] = [None] * ranks
-    distributed.all_gather_object(values, value)
-    return values
