@@ -110,7 +110,7 @@ class Diagnostics:
     seconds: float = 0.0
 
 
-Conditional = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]
+StateSampler = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]
 """(t, given states (N, m), uniforms (N, m)) to drawn states (N, m) and their log-density (N,) in float64."""
 
 
@@ -141,8 +141,8 @@ class Recursion(Protocol):
     def sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
         """Draws of z and x_t, and their log-density (N,) in float64."""
 
-    def backward(self, problem: Problem, z: Tensor) -> Conditional:
+    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
         """The sampler of x_{s-1} given z and x_s, for any s up to t."""
 
-    def forward(self, problem: Problem, z: Tensor) -> Conditional:
+    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
         """The sampler of x_t given z and x_{t-1}, for the latest step alone."""

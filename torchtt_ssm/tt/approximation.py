@@ -30,7 +30,7 @@ def grid(bases: tuple[Basis, ...], dtype: torch.dtype, device: torch.device) -> 
     return points, torch.cartesian_prod(*(table.weights.log() for table in tables)).view_as(points).sum(1)
 
 
-def locate(bases: Sequence[Basis], index: Tensor, like: Tensor) -> Tensor:
+def points_at(bases: Sequence[Basis], index: Tensor, like: Tensor) -> Tensor:
     """The points (..., D) that multi-indices (..., D) stand for."""
     nodes = torch.nn.utils.rnn.pad_sequence([basis.tables(like).nodes for basis in bases], batch_first=True)
     return nodes.take(index + nodes.shape[1] * torch.arange(len(bases), device=index.device))
@@ -66,7 +66,7 @@ def approximate(
         kept = (cores[0].square().sum() / values.square().sum()).nan_to_num(1.0)
         return Approximation(Train.interpolate(bases, cores), log_scale, math.sqrt(max(1 - float(kept), 0.0)))
     cores, log_scale, error = cross(
-        lambda index: function(locate(bases, index, like).flatten(0, 1)).view(index.shape[:2]),
+        lambda index: function(points_at(bases, index, like).flatten(0, 1)).view(index.shape[:2]),
         [basis.tables(like).weights for basis in bases],
         rank=rank,
         tolerance=tolerance,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...models.bound import finite
 from ...transport.squared import log_weight
-from ...tt.approximation import locate, nodal_cores
+from ...tt.approximation import nodal_cores, points_at
 from ...tt.bases import Basis, Lagrange
 from ...tt.cross import cross
 from ...tt.domains import Gaussian, Tailed
@@ -85,7 +85,7 @@ def fit_in_frames(
     centre = target(frames.mean[:, None]).nan_to_num(neginf=0.0) + 0.5 * dim * math.log(2 * math.pi)
 
     def entries(index: Tensor) -> Tensor:
-        rows, u = index[:, 0, 0], locate([basis] * dim, index[..., 1:], like)
+        rows, u = index[:, 0, 0], points_at([basis] * dim, index[..., 1:], like)
         ratio = target(frames.select(rows).color(u), rows) - centre[rows] - basis.domain.log_weight(u).sum(-1)
         return ratio.clamp_max(LARGEST_RATIO) / 2
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...transport.density import Density
 from ...transport.fitting import fit_density
 from ...transport.points import Uniforms, seeded
-from ..recursion import Conditional, Diagnostics, Problem, impossible
+from ..recursion import Diagnostics, Problem, StateSampler, impossible
 from .bank import Bank
 from .blending import Blender
 from .fitting import fit_swapped
@@ -176,11 +176,11 @@ class Factored:
         x, log_state = latest.sample(uniforms.take(model.state_dim), model.like.new_zeros(len(z), 0))
         return z, x, log_density.sum(1) + log_state
 
-    def backward(self, problem: Problem, z: Tensor) -> Conditional:
+    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
         blend = self._blender(problem, z)
         return lambda t, x, uniform: blend(self.bank.history[t - self.t - 1]).sample(uniform, x)
 
-    def forward(self, problem: Problem, z: Tensor) -> Conditional:
+    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
         relevance = self.bank.log_weights.softmax(0).to(problem.model.dtype)
         swapped = fit_swapped(self.bank.target(problem, self.t), self.bank.history[-1], relevance)
         blended = self._blender(problem, z)(swapped)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...transport.density import Density
 from ...transport.points import Uniforms, seeded
-from ..recursion import Conditional, Diagnostics, Problem, impossible
+from ..recursion import Diagnostics, Problem, StateSampler, impossible
 from .bridges import gaussian_bridge
 from .fitting import Fit, Fitter, train_of
 from .resolution import TOP, resolution
@@ -132,10 +132,10 @@ class Joint:
         points, log_density = self._sampler(self.t).inverse(uniforms.take(d + m))
         return points[:, :d], points[:, d:], log_density.sum(1)
 
-    def backward(self, problem: Problem, z: Tensor) -> Conditional:
+    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
         return lambda t, x, uniform: _draw(self._sampler(t), z, x, uniform)
 
-    def forward(self, problem: Problem, z: Tensor) -> Conditional:
+    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
         """A second train, with x_t last: a lower-triangular preconditioner has no upper conditionals."""
         target = Target(problem, self.t, self._sampler(self.t - 1) if self.t > 1 else None, swapped=True)
         density = self._fit(target, target.predict(), None)[0].density
