@@ -11,7 +11,7 @@ import math
 import re
 import statistics
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,7 @@ class Plan:
 
 
 QUICK = Plan(15, (5, 10, 20), (6, 8, 12), 150, (5, 10), 6, (3, 6), 1, 10)
-FULL = Plan(50, (6, 12, 24), (6, 10, 14), 1000, (5, 10), 20, (5, 10), 3, 30)
+FULL = Plan(50, (6, 12, 24), (6, 10, 14), 1000, (5, 10), 20, (5, 10), 7, 30)
 
 
 @dataclass(frozen=True)
@@ -270,13 +270,16 @@ def predator_prey(plan: Plan, out: Path) -> Iterator[Row]:
     for kind in ("linear", "tempered"):
         settings: dict[str, Any] = {"preconditioner": kind, "rank": 10, "basis_size": 8}
         runs = [learn(PredatorPrey(), truth.observations, seed=seed, **settings) for seed in range(plan.prey_seeds)]
-        results[f"{kind}, rank 10"] = sorted(runs, key=lambda run: run.last_ess)[len(runs) // 2]
+        medians = {t: statistics.median(run.ess[t] for run in runs) for t in runs[0].ess}
+        results[f"{kind}, rank 10"] = replace(runs[0], ess=medians)
     figure, axes = panels(1, 3)
     draw_ess(axes[0], results)
     for column, title in enumerate(["Prey", "Predators"]):
         draw_path(axes[1 + column], results["tempered, rank 10"].last, truth.states, column, title)
     figure.savefig(out / "predator_prey.png")
-    yield ess_row("Predator and prey", results, "falls quickly; 0.40, at rank 20")
+    for (label, result), paper in zip(results.items(), ("falls quickly", "0.40 at step 20, at rank 20"), strict=True):
+        quantity = f"{label.capitalize()}: path ESS at steps {listed(result.ess, 'd')}, median of {plan.prey_seeds}"
+        yield "Predator and prey, 20 steps", quantity, listed(result.ess.values()), paper
 
 
 class ScaledReturns(VolatilityOfReturns):
