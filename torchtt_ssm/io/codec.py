@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -51,7 +52,10 @@ class Codec:
             )
 
         tree = json.dumps(encode(value, ()), separators=(",", ":"))
-        packed: Packed = {"tree": tree, "tensors": {name: torch.cat(parts).cpu() for name, parts in spans.items()}}
+        packed: Packed = {
+            "tree": tree,
+            "tensors": {name: torch.cat(parts).detach().cpu() for name, parts in spans.items()},
+        }
         packed["lengths"] = json.dumps({name: [part.numel() for part in parts] for name, parts in spans.items()})
         return packed | {"digest": _digest(packed)}
 
@@ -86,9 +90,9 @@ class Codec:
 def _flatten(tensor: Tensor, spans: dict[str, list[Tensor]]) -> tuple[str, int, Any, Any, int]:
     """Add the stretch of memory that `tensor` views to `spans`, and say how to view it again."""
     shape, strides, name = tensor.shape, tensor.stride(), str(tensor.dtype)
-    length = tensor.numel() and 1 + sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    length = tensor.numel() and 1 + sum(map(operator.mul, shape, strides)) - sum(strides)
     parts = spans.setdefault(name, [])
-    parts.append(tensor.detach().as_strided((length,), (1,)))
+    parts.append(tensor.as_strided((length,), (1,)))
     return name, len(parts) - 1, shape, strides, int(tensor.storage_offset()) % (ALIGNMENT // tensor.element_size())
 
 

@@ -10,7 +10,7 @@ from torch import distributions as dist
 from .base import ModelError
 from .supports import declared
 
-LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
 def draw(law: Any, count: int) -> Tensor:
@@ -35,7 +35,7 @@ def _log_prob(law: Any, value: Tensor) -> Tensor:
     """Zero density outside the support, where without validation a law's formula may give any number."""
     if type(law) is dist.Normal:  # the commonest law, in half of torch's operations
         z = (value - law.loc) / law.scale
-        return torch.addcmul(-LOG_ROOT_TWO_PI - law.scale.log(), z, z, value=-0.5)
+        return torch.addcmul((law.scale * ROOT_TWO_PI).log(), z, z, value=0.5).neg_()
     if isinstance(law, dist.MixtureSameFamily):  # torch's own support is that which all components share
         parts = _log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
         return (parts + law.mixture_distribution.logits).logsumexp(-1)

@@ -117,8 +117,8 @@ class _Search:
                 squared=errors.squared + share * self.may_box, missed=errors.missed.clamp_min(share)
             )
         # A node that this observation all but rules out need not be accurate.
-        gain = fit.increments - (relevance.log() + fit.increments).logsumexp(0)
-        weights = relevance * (gain + 3).clamp_max(0).exp().to(relevance.dtype)
+        after = (relevance.log() + fit.increments).softmax(0).to(relevance.dtype)
+        weights = torch.minimum(relevance, 20 * after)
         error, rank_error = torch.stack(
             [(weights @ errors.squared / weights.sum()).nan_to_num(1.0), fit.rank_error]
         ).tolist()

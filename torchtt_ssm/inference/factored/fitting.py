@@ -48,8 +48,9 @@ def piecewise_basis(size: int) -> Lagrange:
 
 def _slice(frames: Frames, basis: Basis, cores: list[Tensor]) -> tuple[Slice, Tensor]:
     """The slice for cores whose first mode runs over the nodes, and each node's norm."""
-    norms = cores[0][0].norm(dim=1)
-    loadings = (cores[0][0] / norms[:, None]).nan_to_num(0.0)
+    first = cores[0][0]
+    norms = torch.linalg.vector_norm(first, dim=1)
+    loadings = (first / norms[:, None]).nan_to_num_(0.0)
     return Slice(frames, loadings, Train.interpolate([basis] * (len(cores) - 1), cores[1:])), norms
 
 
@@ -57,11 +58,16 @@ def _from_grid(log_mass: Tensor, frames: Frames, basis: Basis, rank: int, tolera
     """From the log target times the quadrature weights, (n, K), on the whole grid of whitened nodes."""
     peak = log_mass.amax(1, keepdim=True)
     roots = (log_mass - peak).clamp_min_(-80.0).mul_(0.5).exp_()
-    norms = roots.norm(dim=1, keepdim=True)
-    increments = finite(peak.double() + 2 * norms.double().log() + frames.log_volume())[:, 0]
-    scaling = (relevance / relevance.max()).clamp_min(1e-4).sqrt().sqrt()
+    norms = torch.linalg.vector_norm(roots, dim=1, keepdim=True)
+    increments = finite(peak.double().add(norms.double().log(), alpha=2).add_(frames.log_volume()))[:, 0]
+    scaling = (relevance / relevance.max()).clamp_min_(1e-4).pow_(0.25)
     roots = roots.mul_(scaling[:, None] / norms).nan_to_num_(0.0)
-    cores = decompose(roots.view(-1, *[basis.size] * frames.mean.shape[1]), rank, tolerance)
+    size, dim = basis.size, frames.mean.shape[1]
+    if dim == 2 and size <= rank:  # so small a last core costs more to truncate than to keep whole
+        first, middle = decompose(roots, rank, tolerance)
+        cores = [first, middle.view(-1, size, size), torch.eye(size, dtype=roots.dtype, device=roots.device)[..., None]]
+    else:
+        cores = decompose(roots.view(-1, *[size] * dim), rank, tolerance)
     fitted, kept = _slice(frames, basis, cores)
     return Fit(fitted, increments, relevance @ (1 - (kept / scaling).square()))
 

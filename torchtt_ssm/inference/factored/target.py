@@ -167,7 +167,7 @@ class Target:
 
 def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights: Tensor) -> Frames:
     """Moments of the prediction, leaving out the points that a flow has thrown far away."""
-    distance = (centre - centre.nanmedian(1, keepdim=True).values).abs()
+    distance = (centre - centre.nanmedian(1, keepdim=True).values).abs_()
     tame = (distance <= 12 * (distance + variance.sqrt()).nanmedian(1, keepdim=True).values).all(-1, keepdim=True)
     weights, dim = weights[:, None] * tame.mT, before.shape[-1]
     weights = weights / weights.sum(2, keepdim=True)

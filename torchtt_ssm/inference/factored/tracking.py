@@ -84,13 +84,13 @@ class Tracker:
 
     def read(self, problem: Problem) -> Reading:
         x, weights = problem.model.natural(self.bank.belief.points, self.bank.t), self.bank.belief.weights
-        mean = weights[:, None] @ x
-        variance = (weights[:, None] @ (x - mean).square())[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
-        mean = mean[:, 0].double().nan_to_num(0.0, 0.0, 0.0)
+        mean = torch.bmm(weights := weights[:, None], x)
+        moments = torch.cat([mean, torch.bmm(weights, (x - mean).square_())], 1)
+        mean, variance = moments.double().nan_to_num_(0.0, 0.0, 0.0).unbind(1)
         if self.marginal is not None:
             return self.marginal.read(self.bank, mean, variance)
-        evidence, *moments = torch.cat([self.bank.log_likelihood, mean[0], variance[0].sqrt()]).tolist()
-        return Reading(evidence, 0.0, 0.0, 1.0, 0.0, moments)
+        evidence, *values = torch.cat([self.bank.log_likelihood, mean[0], variance[0].sqrt()]).tolist()
+        return Reading(evidence, 0.0, 0.0, 1.0, 0.0, values)
 
     def _strain(self, problem: Problem, reading: Reading) -> float:
         """Above one, the nodes no longer serve."""
