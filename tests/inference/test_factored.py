@@ -4,15 +4,17 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pytest
 import torch
 from scipy import stats
 from torch.distributions import HalfNormal, Normal
 
 from tests.sketch import assert_matches, fit, sketch
 from torchtt_ssm.inference.factored import tuning
-from torchtt_ssm.inference.factored.interpolation import judging_weights
+from torchtt_ssm.inference.factored.interpolation import Interpolator, judging_weights
 from torchtt_ssm.inference.factored.slices import ALL
 from torchtt_ssm.models import StochasticVolatility
+from torchtt_ssm.transport.preconditioners import Linear
 
 
 def volatility(steps, device):
@@ -70,3 +72,13 @@ def test_states_are_drawn_well_in_the_neck_of_a_funnel(device):
     neck = paths.log_weights[paths.theta[:, 0] < 0.01]
     assert len(neck) > 20
     assert float((neck - paths.log_evidence).abs().median()) < 0.15
+
+
+@pytest.mark.parametrize("chart", ["plain", "natural"])
+def test_beyond_the_nodes_the_likelihood_falls_only_where_the_parameter_still_moves(device, chart):
+    nodes = torch.linspace(1.1, 2.9, 20, dtype=torch.float64, device=device)[:, None]
+    flat, design = 0 * nodes[:, 0], Linear.diagonal(nodes.mean(0), nodes.new_full((1,), 0.2))
+    interpolator = Interpolator(nodes, design, torch.tensor([True], device=device), flat, chart)
+    by_the_bound, far_off = interpolator.log_likelihood(nodes.new_tensor([[5.0], [-1.0]]), flat).tolist()
+    assert by_the_bound > -0.5
+    assert far_off < -10

@@ -58,9 +58,12 @@ class Interpolator:
     def _radius(self) -> float:
         return radius(self.nodes.shape[1])
 
+    def _placed(self, z: Tensor) -> Tensor:
+        return self._anchors[0].whiten(self._chart(z))[0]
+
     def features(self, z: Tensor) -> Tensor:
         """Of points (N, d) within the nodes' ball."""
-        return self._features(self._anchors[0].whiten(self._chart(z))[0])
+        return self._features(self._placed(z))
 
     def _features(self, points: Tensor) -> Tensor:
         anchors, dim = self._anchors[1], points.shape[1]
@@ -82,21 +85,28 @@ class Interpolator:
         return torch.linalg.inv_ex(system)[0][:, :count] * alive
 
     def _pulled_in(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The features of z, pulled back into the nodes' ball, and its distance from the centre."""
+        """z, pulled back into the nodes' ball, and its distance from the centre."""
         v = self.design.whiten(z)[0]
         norm = v.norm(dim=1)
-        inside = self.design.color(v * (self._radius / norm).clamp_max(1)[:, None])[0]
-        return self.features(inside), norm
+        return self.design.color(v * (self._radius / norm).clamp_max(1)[:, None])[0], norm
 
     def stencil(self, z: Tensor) -> Stencil:
-        features, norm = self._pulled_in(z)
-        closeness, excess = features[:, : len(self.nodes)], (norm - self._radius).clamp_min(0)
+        inside, norm = self._pulled_in(z)
+        features, excess = self.features(inside), (norm - self._radius).clamp_min(0)
+        closeness = features[:, : len(self.nodes)]
+        if self._natural is not None:  # towards a bound z runs on, while the parameter and its likelihood hardly change
+            gap = self._natural._placed(z) - self._natural._placed(inside)
+            excess = torch.fmin(excess, gap.norm(dim=1) * self._radius / 2)
         penalty = excess * (1.5 + excess / 4)
         if self._any_dead:
             penalty = penalty + 20.0 * (self.deficits[closeness.argmax(1)] >= DEAD)
         rim = (norm > RIM * self._radius).nonzero()[:, 0]
         headroom = 1.5 + 40 * (1 - norm[rim] / self._radius).clamp_min(0).square() / (1 - RIM)
         return Stencil(features, penalty, rim, closeness[rim].topk(z.shape[1] + 1).indices, headroom)
+
+    @cached_property
+    def _natural(self) -> "Interpolator | None":
+        return replace(self, chart="natural") if bool(self.bounded.any()) else None
 
     @cached_property
     def _any_dead(self) -> bool:
@@ -114,7 +124,7 @@ class Interpolator:
 
     def weights(self, z: Tensor) -> Tensor:
         """Interpolation weights (N, n), whose rows sum to one."""
-        return self._pulled_in(z)[0] @ self.operator
+        return self.features(self._pulled_in(z)[0]) @ self.operator
 
     def with_knee(self, knee: float) -> "Interpolator":
         """It shares the solved system, in which the knee has no part."""
