@@ -110,7 +110,9 @@ def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) ->
     if not problem.settings.keep_history:
         raise ValueError("paths need every step's train, and keep_history is off")
     rows = problem.rows(2048 + 8 * problem.model.state_dim**2)
-    return Paths.join([_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)])
+    with problem.model.quietly():
+        parts = [_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)]
+    return Paths.join(parts)  # which copies them into ordinary tensors
 
 
 def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:

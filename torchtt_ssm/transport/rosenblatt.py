@@ -35,7 +35,7 @@ def rosenblatt(
         results = []
         for k, form, value in zip(active, forms, values[block].double().unbind(1), strict=True):
             basis = train.bases[k]
-            table = _tabulate(left, form).clamp_min(0) + defensive
+            table = _tabulate(left, form).clamp_min(0).add_(defensive)
             edges = basis.tables(like).edges
             if invert:
                 unit, density = _inverse(table, edges, value)

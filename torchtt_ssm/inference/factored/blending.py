@@ -24,14 +24,13 @@ class Blender:
         table = torch.cat([offsets, scale.log(), (frames.root / scale[:, None]).flatten(1), at_nodes.loadings], 1)
         table = table.nan_to_num(0.0, 0.0, 0.0)
         # Centring keeps the rounding error in proportion to the variation between nodes.
-        centre = table.median(0).values
-        offsets, log_scale, slopes, loadings = torch.addmm(centre, self.weights, table - centre).split(
-            [dim, dim, dim * dim, at_nodes.loadings.shape[1]], 1
-        )
+        centre = table.median(0, keepdim=True).values
+        blended = torch.addmm(centre.T, (table - centre).T, self.weights.T)  # the points' axis last, for speed
+        offsets, log_scale, slopes, loadings = blended.split([dim, dim, dim * dim, at_nodes.loadings.shape[1]])
         scale = log_scale.exp()
-        mean = torch.addcmul(origin, offsets, torch.where(relative, _units(scale), 1.0))
-        frames = Frames(mean, slopes.view(-1, dim, dim) * scale[:, None])
-        return Slice(frames, torch.nn.functional.normalize(loadings, dim=1), at_nodes.train)
+        mean = torch.addcmul(origin[:, None], offsets, torch.where(relative[:, None], _units(scale, 0), 1.0))
+        frames = Frames(mean.T, (slopes.view(dim, dim, -1) * scale).permute(2, 0, 1))
+        return Slice(frames, (loadings / loadings.square().sum(0).sqrt().clamp_min(1e-12)).T, at_nodes.train)
 
     def _offsets(self, frames: Frames) -> tuple[Tensor, Tensor, Tensor]:
         """An origin (D,), the means' offsets from it (n, D), and which coordinates have them in units of their scale.
@@ -39,7 +38,7 @@ class Blender:
         In the neck of a funnel, an error that is harmless elsewhere is many standard deviations. There the means
         close in on one point as the scale shrinks, and offsets from it in units of the scale stay smooth.
         """
-        units = _units(frames.root.diagonal(dim1=1, dim2=2))
+        units = _units(frames.root.diagonal(dim1=1, dim2=2), 1)
         log_units = units.log().nan_to_num(0.0, 0.0, 0.0)
         precision = (self.relevance.log()[:, None] / 4 - 2 * log_units).softmax(0)
         origin = (precision * frames.mean).nansum(0)
@@ -53,6 +52,6 @@ class Blender:
         return origin, torch.where(relative, scaled, plain), relative
 
 
-def _units(scale: Tensor) -> Tensor:
+def _units(scale: Tensor, axis: int) -> Tensor:
     """x_t and x_{t-1} are treated alike, so that their errors cancel in the conditional of one given the other."""
-    return scale.chunk(2, 1)[0].repeat(1, 2)
+    return torch.cat([scale.chunk(2, axis)[0]] * 2, axis)
