@@ -27,7 +27,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torchtt_ssm import SequentialLearner
-from torchtt_ssm.io.reading import read_series
+from torchtt_ssm.data.reading import read_series
 from torchtt_ssm.models import BUILT_IN
 from torchtt_ssm.transport.fitting import assess, fit_train
 from torchtt_ssm.transport.preconditioners import Linear

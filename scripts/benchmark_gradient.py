@@ -16,14 +16,14 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
-from torchtt_ssm.inference.recursion import Datum
+from torchtt_ssm.data.series import as_series
 from torchtt_ssm.inference.reference import KalmanFilter
-from torchtt_ssm.io.series import as_series
-from torchtt_ssm.learning.hybrid.scoring import PathScorer
 from torchtt_ssm.learning.rows import rows_of
 from torchtt_ssm.models import Parameters, StateSpaceModel, Step, laws
 from torchtt_ssm.models.bound import BoundModel
+from torchtt_ssm.models.datum import Datum
 from torchtt_ssm.neural import Evidence
+from torchtt_ssm.neural.scoring import PathScorer
 from torchtt_ssm.transport.weights import systematic
 
 CASES = {"r = 0.5": (0.5, 0.0), "r = 0.5, 30% missing": (0.5, 0.3)}

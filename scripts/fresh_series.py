@@ -24,7 +24,7 @@ from torch import distributions as dist
 
 from torchtt_ssm import InferenceError, ReliabilityWarning, SequentialLearner, StateSpaceModel
 from torchtt_ssm.models import BUILT_IN, SIR, Parameters, Step
-from torchtt_ssm.models.base import Prior
+from torchtt_ssm.models.contract import Prior
 from torchtt_ssm.models.simulation import Simulation
 
 PLAN = {"kalman": (12, 50), "sv": (12, 300), "sv_returns": (18, 300), "growth": (6, 40)}

@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 from torchtt_ssm.cli import main
-from torchtt_ssm.io import checkpoint, config, folder
+from torchtt_ssm.runs import checkpoint, config, folder
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 STEPS = 36
@@ -31,7 +31,7 @@ def make(root: Path) -> None:
     run(f"simulate --model sv --steps {STEPS} --parameters.gamma 0.6 --parameters.beta 0.5 --out", data)
     for name, flags in RUNS.items():
         out = root / name
-        with mock.patch("torchtt_ssm.learning.results.write_plots", return_value={}):  # images would triple the size
+        with mock.patch("torchtt_ssm.runs.outputs.write_plots", return_value={}):  # images would triple the size
             run(f"fit --model sv --device cpu --samples 64 {flags} --data", data, "--out", out)
         path = out / folder.CONFIG
         config.write_config(path, config.read_config(path) | {"data": [f"../{data.name}"]})

@@ -26,7 +26,7 @@ from torchtt_ssm import DataOptions, Posterior, SequentialLearner, StateSpaceMod
 from torchtt_ssm.inference.reference import KalmanFilter
 from torchtt_ssm.learning.reference import ReferenceErrors, TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
-from torchtt_ssm.models.base import Prior
+from torchtt_ssm.models.contract import Prior
 from torchtt_ssm.transport.weights import log_mean, systematic
 
 Row = tuple[str, str, str, str]  # the experiment, the quantity, our figure and the paper's

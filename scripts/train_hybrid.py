@@ -26,9 +26,9 @@ from torch.distributions import Distribution, LogNormal, Normal
 from torch.utils.data import DataLoader
 
 from torchtt_ssm import DataError, Posterior, SequentialLearner, StateSpaceModel, read_series
+from torchtt_ssm.data.series import Series
 from torchtt_ssm.inference.paths import Paths
-from torchtt_ssm.io.series import Series
-from torchtt_ssm.models.base import Parameters, Prior, Step
+from torchtt_ssm.models.contract import Parameters, Prior, Step
 from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windows
 
 KNOWN = 0.7

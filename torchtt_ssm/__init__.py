@@ -4,16 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .inference.recursion import InferenceError
+    from .data.options import DataOptions
+    from .data.reading import read_series
+    from .data.series import DataError, as_series
+    from .inference.states.problem import InferenceError
     from .inference.verdict import ReliabilityWarning
-    from .io.options import DataOptions
-    from .io.reading import read_series
-    from .io.series import DataError, as_series
-    from .io.storage import RunError
     from .learning.learner import SequentialLearner
-    from .learning.posterior import Posterior
     from .learning.reference import ReferenceErrors
-    from .models.base import ModelError, StateSpaceModel
+    from .models.base import StateSpaceModel
+    from .models.contract import ModelError
+    from .results.posterior import Posterior
+    from .runs.storage import RunError
     from .transport.distribution import fit_transport
 
 __all__ = [
@@ -34,19 +35,19 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
 _HOMES = {
-    "DataError": "io.series",
-    "DataOptions": "io.options",
-    "InferenceError": "inference.recursion",
-    "ModelError": "models.base",
-    "Posterior": "learning.posterior",
+    "DataError": "data.series",
+    "DataOptions": "data.options",
+    "InferenceError": "inference.states.problem",
+    "ModelError": "models.contract",
+    "Posterior": "results.posterior",
     "ReferenceErrors": "learning.reference",
     "ReliabilityWarning": "inference.verdict",
-    "RunError": "io.storage",
+    "RunError": "runs.storage",
     "SequentialLearner": "learning.learner",
     "StateSpaceModel": "models.base",
-    "as_series": "io.series",
+    "as_series": "data.series",
     "fit_transport": "transport.distribution",
-    "read_series": "io.reading",
+    "read_series": "data.reading",
 }
 
 

@@ -12,10 +12,10 @@ from torchtt_ssm import SequentialLearner
 from torchtt_ssm.cli import main
 from torchtt_ssm.cli.flags import parse
 from torchtt_ssm.cli.loading import load_model
-from torchtt_ssm.inference.settings import Settings
-from torchtt_ssm.io.options import DataOptions
-from torchtt_ssm.learning.results import write_plots
+from torchtt_ssm.data.options import DataOptions
 from torchtt_ssm.models import BUILT_IN, StochasticVolatility
+from torchtt_ssm.runs.outputs import write_plots
+from torchtt_ssm.settings import Settings
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -38,7 +38,7 @@ def test_simulate_then_fit_forecast_and_plot(cli, monkeypatch):
         assert text in report
     assert cli("forecast run --horizon 3").out == Path("run/forecast.csv").read_text()
     assert list(pd.read_csv("run/forecast.csv").t) == [9, 10, 11]
-    monkeypatch.setattr("torchtt_ssm.learning.results.write_plots", write_plots)
+    monkeypatch.setattr("torchtt_ssm.runs.outputs.write_plots", write_plots)
     drawn = cli("plot run --out figures").out.split()
     assert len(drawn) == 5 and all(Path(path).stat().st_size for path in drawn)
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tests.learning.support import scalars
-from torchtt_ssm.io import checkpoint, config, folder
+from torchtt_ssm.runs import checkpoint, config, folder
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FIXTURES = Path(__file__).parents[1] / "fixtures"

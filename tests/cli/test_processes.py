@@ -18,10 +18,11 @@ pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.skipif(os.name !=
 MODEL = """
 import atexit, contextlib, glob, os, resource, signal, time
 from tests.learning.support import Level
-from torchtt_ssm.learning import recorder, results
+from torchtt_ssm.learning import recorder
+from torchtt_ssm.runs import outputs
 
 if "IN_CHILD" in os.environ:
-    recorder.SAVE_SECONDS, results.write_plots = 0.02, lambda folder, posterior: {}
+    recorder.SAVE_SECONDS, outputs.write_plots = 0.02, lambda folder, posterior: {}
     signal.signal(signal.SIGINT, signal.default_int_handler)
 
     @atexit.register

@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 import torchtt_ssm
 from tests.sketch import fit
 from torchtt_ssm import SequentialLearner
-from torchtt_ssm.inference.factored import frames
+from torchtt_ssm.inference.states.train import frames
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, VolatilityOfReturns
 
 PACKAGE = str(Path(torchtt_ssm.__file__).parent)
@@ -204,7 +204,7 @@ def test_a_learner_that_only_filters_keeps_two_trains_and_the_same_estimates(dev
     full, light = (SequentialLearner(model, device=device, keep_history=keep) for keep in (True, False))
     for y in model.simulate(12).observations:
         assert full.update(y).parameter_mean == light.update(y).parameter_mean
-    assert len(light.posterior._recursion.bank.history) == 2
+    assert len(light.posterior._recursion.bank.states.history) == 2
     assert light.posterior.forecast(2).states.mean.isfinite().all()
     with pytest.raises(ValueError, match="keep_history"):
         light.posterior.sample_paths(10)

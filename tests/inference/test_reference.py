@@ -8,13 +8,13 @@ from torch import distributions as dist
 from tests.oracles import kalman_filter, kalman_model_filter, kalman_model_posterior
 from tests.sketch import sketch
 from torchtt_ssm import ModelError, SequentialLearner
+from torchtt_ssm.data.series import as_series
 from torchtt_ssm.inference.reference import KalmanFilter, NotLinearGaussian
-from torchtt_ssm.io.series import as_series
 from torchtt_ssm.learning.reference import ReferenceErrors
 from torchtt_ssm.learning.rows import rows_of
 from torchtt_ssm.models import Kalman
 from torchtt_ssm.models.bound import BoundModel
-from torchtt_ssm.models.kalman import MATRIX
+from torchtt_ssm.models.builtin.kalman import MATRIX
 
 Y = Kalman().simulate(8).observations.numpy()
 Y[0, 1] = Y[3] = Y[5, :2] = np.nan

@@ -76,4 +76,4 @@ def assert_same_run(one, other):
 @pytest.fixture
 def no_plots(monkeypatch):
     """Drawing takes longer than the rest of a short run."""
-    monkeypatch.setattr("torchtt_ssm.learning.results.write_plots", lambda *arguments: {})
+    monkeypatch.setattr("torchtt_ssm.runs.outputs.write_plots", lambda *arguments: {})

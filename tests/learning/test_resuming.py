@@ -8,8 +8,8 @@ from torch.distributions import Normal
 
 from tests.learning.support import Level, assert_same_run, found, scalars, series
 from torchtt_ssm import DataError, RunError
-from torchtt_ssm.learning.figures import KINDS
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility
+from torchtt_ssm.results.figures import KINDS
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
 Y = series(40)

@@ -10,17 +10,18 @@ from typing import Any
 import pandas as pd
 from lightning.fabric import Fabric
 
-from ..inference.settings import Settings
+from ..data.options import DataOptions
+from ..data.writing import frame_to_csv, text_cell
 from ..inference.verdict import ReliabilityWarning, Verdict
-from ..io.options import DataOptions
-from ..io.storage import RunError, write
-from ..io.writing import frame_to_csv, text_cell
-from ..learning import results, sharing
+from ..learning import sharing
 from ..learning.devices import gather, threads
 from ..learning.learner import SequentialLearner
-from ..learning.posterior import Posterior, Sampler
 from ..learning.reference import ReferenceErrors
 from ..learning.run import make_settings
+from ..results.posterior import Posterior, Sampler
+from ..runs import outputs
+from ..runs.storage import RunError, write
+from ..settings import Settings
 from . import report
 from .failures import one_line
 from .flags import Options, pick
@@ -90,7 +91,7 @@ def _learn(
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
         posterior = learner.fit(read(file, reading, stored))
-    return results.summary(posterior, learner._started().seconds), posterior.verdict
+    return outputs.summary(posterior, learner._started().seconds), posterior.verdict
 
 
 def _one(options: Options, fabric: Fabric) -> int:

@@ -12,10 +12,10 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import docstring_parser
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
-from ..inference.settings import Settings
-from ..io.config import read_config, refuse_unknown
-from ..io.folder import CONFIG
-from ..io.options import DataOptions
+from ..data.options import DataOptions
+from ..runs.config import read_config, refuse_unknown
+from ..runs.folder import CONFIG
+from ..settings import Settings
 
 Options = dict[str, Any]
 COMMANDS = {

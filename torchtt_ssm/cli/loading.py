@@ -11,8 +11,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-from ..io.config import refuse_unknown
 from ..models import BUILT_IN, StateSpaceModel
+from ..runs.config import refuse_unknown
 
 
 def load_model(name: str, arguments: dict[str, Any]) -> tuple[StateSpaceModel, dict[str, Any]]:

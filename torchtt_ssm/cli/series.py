@@ -6,11 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from ..io.header import Header
-from ..io.reading import DataOptions, read_inputs, read_series
-from ..io.series import Series, Standardization, as_series
-from ..io.storage import write
-from ..io.writing import frame_to_csv, series_to_csv
+from ..data.header import Header
+from ..data.reading import DataOptions, read_inputs, read_series
+from ..data.series import Series, Standardization, as_series
+from ..data.writing import frame_to_csv, series_to_csv
+from ..runs.storage import write
 from .failures import say
 from .flags import Options, pick
 

@@ -5,15 +5,16 @@ from pathlib import Path
 
 import torch
 
-from ..io.checkpoint import Checkpoint
-from ..io.folder import CHECKPOINT, FORECAST, PLOTS, RunFolder
-from ..io.storage import RunError, write
-from ..io.writing import frame_to_csv
-from ..learning import results, tables
+from ..data.writing import frame_to_csv
 from ..learning.devices import choose_device, choose_dtype, threads
-from ..learning.posterior import Posterior
 from ..learning.run import Run, Setup, make_settings
-from ..learning.saved import CODEC, Saved
+from ..results import tables
+from ..results.posterior import Posterior
+from ..runs import outputs
+from ..runs.checkpoint import Checkpoint
+from ..runs.folder import CHECKPOINT, FORECAST, PLOTS, RunFolder
+from ..runs.saved import CODEC, Saved
+from ..runs.storage import RunError, write
 from .failures import say
 from .flags import Options
 from .loading import load_model
@@ -53,7 +54,7 @@ def forecast(options: Options) -> None:
         )
         text = frame_to_csv(tables.with_index(posterior, posterior.to_pandas(ahead)))
         write(Path(options["run"], FORECAST), text)
-        results.write_plots(Path(options["run"], PLOTS), posterior, {"forecast": ahead})
+        outputs.write_plots(Path(options["run"], PLOTS), posterior, {"forecast": ahead})
     sys.stdout.write(text)
 
 
@@ -61,7 +62,7 @@ def plot(options: Options) -> None:
     folder = Path(options["out"] or Path(options["run"], PLOTS))
     with threads(options["threads"]):
         posterior = _posterior(options)
-        names = list(results.write_plots(folder, posterior))
+        names = list(outputs.write_plots(folder, posterior))
         if posterior._problem.settings.algorithm != "basic" and not posterior._header.covariate_names:
-            names += results.write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
+            names += outputs.write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
     print(*(folder / f"{name}.png" for name in names), sep="\n")

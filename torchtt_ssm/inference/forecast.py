@@ -8,7 +8,8 @@ import torch
 from ..models.simulation import run_forward, schedule
 from ..transport.points import Uniforms
 from .paths import Draws
-from .recursion import Problem, Recursion
+from .recursion import Recursion
+from .states.problem import Problem
 
 RECENT = 100  # steps, whose spacing a forecast continues
 

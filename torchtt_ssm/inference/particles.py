@@ -8,7 +8,8 @@ from torch import Tensor
 from ..models.bound import finite
 from ..transport import weights
 from ..transport.points import Uniforms
-from .recursion import Problem, Recursion
+from .recursion import Recursion
+from .states.problem import Problem
 
 RESAMPLE_BELOW = 0.5
 

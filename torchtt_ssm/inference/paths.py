@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ..models import laws
-from ..models.base import StateSpaceModel
 from ..models.bound import finite
+from ..models.contract import Model
+from ..models.datum import Datum
 from ..models.parameters import ParameterSpace
 from ..transport import weights as importance
 from ..transport.points import Uniforms
-from .recursion import Datum, Problem, Recursion
+from .recursion import Recursion
+from .states.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +96,7 @@ class Paths:
 
 
 def log_joint_of_states(
-    module: StateSpaceModel, space: ParameterSpace, data: "list[Datum] | Any", theta: Tensor, states: Tensor
+    module: Model, space: ParameterSpace, data: "list[Datum] | Any", theta: Tensor, states: Tensor
 ) -> Tensor:
     """log p(x_0..x_T, y_1..y_T | theta), (N,) in float64, in natural units. Differentiable in the module's weights."""
     p, rows = space.view(theta), states.transpose(0, 1).contiguous().unbind(0)

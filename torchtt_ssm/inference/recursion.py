@@ -1,70 +1,14 @@
-"""What every recursion takes, offers and reports."""
+"""What every recursion offers and reports."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 from torch import Tensor
 
-from ..models import laws
-from ..models.base import Parameters, Step
-from ..models.bound import BoundModel
 from ..transport.points import Uniforms
-from .settings import Settings
-
-GRACE_STEPS = 15
-
-
-class InferenceError(RuntimeError):
-    """A step could not be absorbed. The learner is left as it was before that step."""
-
-
-def impossible(t: int) -> InferenceError:
-    return InferenceError(
-        f"step {t}: the model gives this observation zero or undefined density wherever the posterior has mass. "
-        "Check the value, the model and any fixed basis, or pass NaN to skip it"
-    )
-
-
-@dataclass(frozen=True, eq=False)
-class Datum:
-    """One row of the series."""
-
-    step: Step
-    y: Tensor  # (n,), NaN where missing
-    present: Tensor | None  # (n,) bool; None when every cell is
-    empty: bool
-
-    def log_likelihood(self, model: BoundModel, x: Tensor, p: Parameters) -> Tensor:
-        """log g(y_t | x_t, theta), (N,), for unconstrained states (N, m)."""
-        if self.empty:
-            return x.new_zeros(len(x))
-        return laws.score(model.observation(x, p, self.step), self.y.expand(len(x), -1), self.present)
-
-    def pit(self, law: Any, weights: Tensor) -> Tensor:
-        """The predictive CDF (n,) at y_t, from its law at N weighted draws; NaN where there is none."""
-        cdf = None if law is None else laws.marginal_cdf(law, self.y.expand(len(weights), -1))
-        return self.y * math.nan if cdf is None else weights @ cdf.nan_to_num(0.5) + 0 * self.y
-
-
-@dataclass(frozen=True, eq=False)
-class Problem:
-    """A model, settings and data. `data[t - 1]` is step t; a state at step t reads no further."""
-
-    model: BoundModel
-    settings: Settings
-    data: Sequence[Datum]
-    seed: int
-    on_replay: Callable[[int, int], None] = lambda done, total: None
-
-    def affords(self, spent: int, t: int) -> bool:
-        """Whether a replay of steps 1..t fits in the budget, after `spent` replayed steps."""
-        return spent + t <= self.settings.budget * (t + GRACE_STEPS * min(self.settings.budget / 10, 1))
-
-    def rows(self, width: int) -> int:
-        """How many rows of `width` numbers fit in the memory budget."""
-        return max(self.settings.memory_mb * 2**20 // (8 * width), 1)
+from .states.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)

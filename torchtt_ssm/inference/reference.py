@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from ..models.base import ModelError, Parameters, Step
 from ..models.bound import BoundModel
-from .recursion import Datum
+from ..models.contract import ModelError, Parameters, Step
+from ..models.datum import Datum
 
 PROBE_SCALES = (-7.3, 31.0)  # of the two points at which a law must agree with its affine form
 

@@ -7,10 +7,11 @@ import torch
 
 from ..transport import weights
 from ..transport.points import seeded
-from .factored.state import Factored
+from .factored import Factored
 from .joint.state import Joint
 from .particles import Particles
-from .recursion import Diagnostics, Problem, Recursion
+from .recursion import Diagnostics, Recursion
+from .states.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

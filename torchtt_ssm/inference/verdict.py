@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from ..transport.weights import pareto_k
 from .paths import Paths
-from .recursion import Diagnostics, Problem, Recursion
+from .recursion import Diagnostics, Recursion
+from .states.problem import Problem
 
 LEAST_ESS = 0.3
 LEAST_EFFECTIVE_PATHS = 50

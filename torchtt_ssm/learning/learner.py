@@ -14,20 +14,23 @@ import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
-from ..inference.recursion import Datum, Diagnostics
+from ..data.series import Series, Standardization, as_series
+from ..inference.recursion import Diagnostics
 from ..inference.verdict import ReliabilityWarning
-from ..io.folder import PLOTS
-from ..io.series import Series, Standardization, as_series
-from ..models.base import StateSpaceModel, require_model
-from . import results, tables
+from ..models.base import StateSpaceModel
+from ..models.contract import require_model
+from ..models.datum import Datum
+from ..results import tables
+from ..results.posterior import Posterior, Sampler
+from ..runs import outputs
+from ..runs.folder import PLOTS
+from ..runs.identity import Identity
+from ..runs.scalars import scalars
 from .devices import choose_device, choose_dtype
-from .identity import Identity
-from .posterior import Posterior, Sampler
 from .progress import Progress
 from .recorder import Recorder
 from .rows import one_row, rows_of
 from .run import Run, Setup, blaming, make_settings
-from .scalars import scalars
 
 HOOKS = ("on_step_end", "on_fit_end")
 LONG_REPLAY = 200  # steps; the run is saved before one
@@ -255,8 +258,8 @@ class SequentialLearner:
         recorder.open()
         recorder.save()
         run.seconds += time.perf_counter() - began
-        results.write_results(folder, posterior, run.seconds)
-        images = results.write_plots(folder / PLOTS, posterior)
+        outputs.write_results(folder, posterior, run.seconds)
+        images = outputs.write_plots(folder / PLOTS, posterior)
         if recorder.finished_at != run.t:
             recorder.log_metrics({f"plots/{name}": image for name, image in images.items()}, run.t)
         assert run.state is not None

@@ -14,15 +14,15 @@ from lightning.fabric.loggers import Logger
 
 from ..inference.recursion import Recursion
 from ..inference.update import State
-from ..io.checkpoint import Checkpoint
-from ..io.config import read_config, write_config
-from ..io.events import Entry, Tail
-from ..io.folder import CHECKPOINT, CONFIG, EVENTS, RunFolder
-from ..io.storage import RunError
-from .identity import Identity
+from ..runs.checkpoint import Checkpoint
+from ..runs.config import read_config, write_config
+from ..runs.events import Entry, Tail
+from ..runs.folder import CHECKPOINT, CONFIG, EVENTS, RunFolder
+from ..runs.identity import Identity
+from ..runs.saved import CODEC, Saved
+from ..runs.scalars import layout
+from ..runs.storage import RunError
 from .run import Run, Setup
-from .saved import CODEC, Saved
-from .scalars import layout
 
 SAVE_SECONDS = 5.0
 

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference.factored.design import prior_focus
-from ..inference.recursion import Diagnostics, Problem
+from ..inference.parameters.design import prior_focus
+from ..inference.recursion import Diagnostics
 from ..inference.reference import KalmanFilter
-from ..models.base import ModelError
+from ..inference.states.problem import Problem
 from ..models.bound import finite
+from ..models.contract import ModelError
 from ..transport import weights
 from ..transport.fitting import spread
 from ..transport.points import seeded

@@ -9,8 +9,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..inference.recursion import Datum
-from ..io.series import DataError, Series, as_series
+from ..data.series import DataError, Series, as_series
+from ..models.datum import Datum
 from ..models.simulation import schedule
 
 

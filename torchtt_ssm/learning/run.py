@@ -11,19 +11,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.recursion import Datum, Diagnostics, InferenceError, Problem, Recursion
-from ..inference.settings import Settings
+from ..data.header import Header
+from ..data.series import DataError, Series
+from ..inference.recursion import Diagnostics, Recursion
+from ..inference.states.problem import InferenceError, Problem
 from ..inference.update import State, update
-from ..io.config import refuse_unknown
-from ..io.header import Header
-from ..io.series import DataError, Series
-from ..io.storage import RunError
-from ..models.base import ModelError, StateSpaceModel, Step
+from ..models.base import StateSpaceModel
 from ..models.bound import BoundModel
+from ..models.contract import ModelError, Step
+from ..models.datum import Datum
+from ..results.posterior import Posterior
+from ..runs.config import refuse_unknown
+from ..runs.saved import Saved
+from ..runs.storage import RunError
+from ..settings import Settings
 from ..transport.points import seeded
-from .posterior import Posterior
 from .rows import first_change, rows_of, starts_with
-from .saved import Saved
 
 FREE_ON_RESUME = ("samples", "budget", "memory_mb")  # settings that leave the steps so far as valid as they were
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])

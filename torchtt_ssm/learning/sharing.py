@@ -9,11 +9,11 @@ import torch.distributed as dist
 from lightning.fabric import Fabric
 
 from ..inference.paths import Paths
-from ..inference.recursion import InferenceError
+from ..inference.states.problem import InferenceError
+from ..results.posterior import Block, Posterior, Sampler
+from ..runs.saved import CODEC
 from .devices import gather
-from .posterior import Block, Posterior, Sampler
 from .run import Setup, blaming
-from .saved import CODEC
 
 
 def claim(fabric: Fabric, count: int) -> Iterator[int]:

@@ -1,9 +1,10 @@
 """The model interface and the built-in models."""
 
-from .base import Parameters, StateSpaceModel, Step
-from .dynamics import SIR, Growth, PredatorPrey
-from .kalman import Kalman
-from .volatility import StochasticVolatility, VolatilityOfReturns
+from .base import StateSpaceModel
+from .builtin.dynamics import SIR, Growth, PredatorPrey
+from .builtin.kalman import Kalman
+from .builtin.volatility import StochasticVolatility, VolatilityOfReturns
+from .contract import Parameters, Step
 
 BUILT_IN: dict[str, type[StateSpaceModel]] = {
     "kalman": Kalman,

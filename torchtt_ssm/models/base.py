@@ -1,75 +1,18 @@
 """What a user writes: a module whose methods return laws."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
-from torch import Tensor, nn
-from torch.distributions import Distribution
-
-if TYPE_CHECKING:
-    from .simulation import Simulation
+from .contract import Model
+from .simulation import Simulation, simulate
 
 
-class ModelError(ValueError):
-    """A model breaks the contract of `StateSpaceModel`."""
-
-
-class Parameters:
-    """A batch of parameter values in natural units, as `p.name` or `p["name"]`: (N, 1), or (N, k) for a vector."""
-
-    def __init__(self, values: Mapping[str, Tensor]) -> None:
-        self.__dict__.update(values)
-
-    def __getitem__(self, name: str) -> Tensor:
-        return getattr(self, name)
-
-    def __getattr__(self, name: str) -> Tensor:
-        raise AttributeError(f"no parameter {name!r} here; prior() has so far defined {list(self.__dict__)}")
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """What is known when the state moves from x_{t-1} to x_t and y_t is observed.
-
-    Attributes:
-        t: The step, from 1.
-        time: Its time stamp; dates count in days since 1970. Equal to `t` for a series without stamps.
-        dt: The time since the last step; 1 at the first.
-        covariates: This step's row of covariates, (k,), or None.
-        previous: y_{t-1}, with NaN where it is missing; None at the first step. Its shape is (n,), or (N, n) in a
-            forecast, so index it as `previous[..., j]`.
-    """
-
-    t: int
-    time: float
-    dt: float = 1.0
-    covariates: Tensor | None = None
-    previous: Tensor | None = None
-
-
-Prior = Mapping[str, Distribution | Callable[[Parameters], Distribution]]
-
-
-class StateSpaceModel(nn.Module):
+class StateSpaceModel(Model):
     """theta ~ prior, x_0 ~ initial, x_t ~ transition(x_{t-1}), y_t ~ observation(x_t), for t = 1..T.
 
     States `x` have shape (N, m). A law's draws must have shape (N, m) for states and (N, n) for observations, or
     lack the N when they are the same for all rows. A law needs `log_prob` and `sample` and nothing else.
     """
-
-    def prior(self) -> Prior:
-        """A law for each parameter, or a function from the earlier parameters to a law."""
-        return {}
-
-    def initial(self, p: Parameters) -> Distribution:
-        raise ModelError(f"{type(self).__name__} must define initial(self, p)")
-
-    def transition(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
-        raise ModelError(f"{type(self).__name__} must define transition(self, x, p, step)")
-
-    def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
-        raise ModelError(f"{type(self).__name__} must define observation(self, x, p, step)")
 
     def simulate(
         self,
@@ -79,21 +22,14 @@ class StateSpaceModel(nn.Module):
         times: Any = None,
         covariates: Any = None,
         seed: int = 0,
-    ) -> "Simulation":
+    ) -> Simulation:
         """One series, in float64 on the CPU. Parameters that are not given are drawn from the prior.
 
         `times` and `covariates` take the forms that `fit` takes.
         """
-        from .simulation import simulate
-
         if steps > 0 and (times is not None or covariates is not None):
-            from ..io.series import as_series  # It loads pandas, which a model does not otherwise need.
+            from ..data.series import as_series  # It loads pandas, which a model does not otherwise need.
 
             plan = as_series([0.0] * steps, times=times, covariates=covariates)
             times, covariates = plan.times, plan.covariates
         return simulate(self, steps, parameters or {}, times, covariates, seed)
-
-
-def require_model(model: object) -> None:
-    if not isinstance(model, StateSpaceModel):
-        raise ModelError(f"the model must be an instance of StateSpaceModel, got {model!r}")

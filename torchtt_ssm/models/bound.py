@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from . import laws
-from .base import ModelError, Parameters, StateSpaceModel, Step, require_model
+from .contract import Model, ModelError, Parameters, Step, require_model
 from .parameters import ParameterSpace
 from .supports import Box, coordinates
 
@@ -39,7 +39,7 @@ def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
         yield
 
 
-def snapshot(model: StateSpaceModel, dtype: torch.dtype, device: torch.device) -> StateSpaceModel:
+def snapshot(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
     """A copy in evaluation mode, so that neither dropout nor later training changes its densities."""
     require_model(model)
     copied = copy.deepcopy(model).to(device, dtype).eval()
@@ -66,7 +66,7 @@ class BoundModel:
     States are unconstrained and (N, m) unless a name says natural; `theta` is (N, D) in natural units.
     """
 
-    def __init__(self, model: StateSpaceModel, dtype: torch.dtype, device: torch.device, step: Step) -> None:
+    def __init__(self, model: Model, dtype: torch.dtype, device: torch.device, step: Step) -> None:
         self.module, self.dtype, self.device = snapshot(model, dtype, device), dtype, device
         self.like = torch.empty(0, dtype=dtype, device=device)
         with self.context(), torch.no_grad():

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch import distributions as dist
 
-from .base import ModelError
+from .contract import ModelError
 from .supports import declared
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from . import laws
-from .base import ModelError, Parameters, StateSpaceModel
+from .contract import Model, ModelError, Parameters
 from .supports import Box, Simplex, coordinates
 
 MAX_PARAMETERS = 24
@@ -17,7 +17,7 @@ MAX_PARAMETERS = 24
 class ParameterSpace:
     """Natural values are `theta` (N, len(names)); unconstrained ones are `z` (N, dim)."""
 
-    def __init__(self, model: StateSpaceModel, like: Tensor) -> None:
+    def __init__(self, model: Model, like: Tensor) -> None:
         self._prior, self._like = model.prior(), like
         if not isinstance(self._prior, Mapping):
             raise ModelError(f"prior() must return a dict of laws by name, got {type(self._prior).__name__}")

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ..transport.points import seeded
 from . import laws
-from .base import StateSpaceModel, Step
 from .bound import BoundModel
+from .contract import Model, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +71,7 @@ def run_forward(
 
 
 def simulate(
-    module: StateSpaceModel, count: int, parameters: Mapping[str, Any], times: Any, covariates: Any, seed: int
+    module: Model, count: int, parameters: Mapping[str, Any], times: Any, covariates: Any, seed: int
 ) -> Simulation:
     if count < 1:
         raise ValueError(f"steps must be at least 1, got {count}")

@@ -15,8 +15,7 @@ from torch.distributions import (
     transforms,
 )
 
-from ..tt.domains import Gaussian
-from .base import ModelError
+from .contract import ModelError
 
 Bound = Tensor | float | None
 
@@ -40,8 +39,8 @@ class Box:
             return self.low + z.exp(), z.sum(1)
         margin, width = 4 * torch.finfo(z.dtype).eps, self.high - self.low
         log_width = width.log() if isinstance(width, Tensor) else math.log(width)
-        unit = Gaussian().to_unit(z).clamp(margin, 1 - margin)
-        return self.low + width * unit, (Gaussian().log_weight(z) + log_width).sum(1)
+        unit = (0.5 * torch.erfc(z * -math.sqrt(0.5))).clamp(margin, 1 - margin)
+        return self.low + width * unit, (-0.5 * z.square() - 0.5 * math.log(2 * math.pi) + log_width).sum(1)
 
     def unconstrain(self, value: Tensor) -> Tensor:
         """NaN outside the support."""
@@ -49,7 +48,7 @@ class Box:
             return value if self.high is None else -(self.high - value).log()
         if self.high is None:
             return (value - self.low).log()
-        return Gaussian().from_unit((value - self.low) / (self.high - self.low))
+        return torch.special.ndtri((value - self.low) / (self.high - self.low))
 
 
 class Simplex:

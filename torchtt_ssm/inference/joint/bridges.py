@@ -8,7 +8,7 @@ from torch import Tensor
 from ...transport import weights
 from ...transport.fitting import LogDensity, spread
 from ...transport.preconditioners import Conditional, Linear, best_fit
-from ..recursion import impossible
+from ..states.problem import impossible
 from .target import Prediction, Target
 
 ROUNDS = 40

@@ -17,7 +17,7 @@ from ...transport.preconditioners import Linear, Preconditioner
 from ...transport.squared import DEFENSIVE, SquaredTrain, log_weight
 from ...tt.approximation import approximate
 from ...tt.train import Train
-from ..recursion import InferenceError
+from ..states.problem import InferenceError
 from .bridges import choose_exponent, match_moments, straighten
 from .resolution import Resolution
 from .signed import Signed, integrate

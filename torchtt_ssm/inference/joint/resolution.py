@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...tt.bases import Basis, Hermite
 from ...tt.domains import Gaussian
-from ..recursion import Problem
+from ..states.problem import Problem
 
 SIZES = (6, 8, 10, 12, 14, 16)
 FLAT_SIZES = (16, 24, 32, 40, 48, 64)  # for the bases whose weight is not Gaussian

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ...transport.density import Density
 from ...transport.points import Uniforms, seeded
-from ..recursion import Diagnostics, Problem, StateSampler, impossible
+from ..recursion import Diagnostics, StateSampler
+from ..states.problem import Problem, impossible
 from .bridges import gaussian_bridge
 from .fitting import Fit, Fitter, train_of
 from .resolution import TOP, resolution

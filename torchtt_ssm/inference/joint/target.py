@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...models.base import Parameters
 from ...models.bound import finite
+from ...models.contract import Parameters
 from ...transport.density import Density, Layer
 from ...transport.fitting import spread
 from ...transport.points import normal_points
-from ..recursion import Problem
+from ..states.problem import Problem
 from .signed import Signed
 
 CPU_POINTS = 2**13  # larger batches fall out of the cache

@@ -1,0 +1,1 @@
+"""Series and panels, from memory and from files."""

@@ -1,0 +1,135 @@
+"""From the bytes of a text file to rows of cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections.abc import Iterable, Iterator
+from statistics import median
+
+from .cells import Cell, is_number
+from .dates import SPACED_DATE, readings
+from .layout import Grid, Row, sample
+from .limits import check_limits
+from .options import DataOptions
+from .series import DataError
+
+_SINGLE = "\x1f"  # The delimiter of a one-column file: a control character that `decode` refuses.
+_NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _SINGLE}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
+    text = decode(raw, options.encoding, notes).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    check_limits(rows=text.count("\n"))
+    lines = text.split("\n")[: options.last_row]
+    delimiter = options.delimiter
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I) if lines else None
+    if declared:
+        delimiter, lines[0] = delimiter or declared[1], ""
+    delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _detect(lines, options, notes)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise DataError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
+    if delimiter != " ":
+        check_limits(cells=text.count(delimiter))
+    return Grid(_rows(lines, delimiter)[bool(declared) :], delimiter)
+
+
+def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Decode by the given encoding, the byte-order mark, or else as UTF-16, UTF-8 or Windows-1252."""
+    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:400].count(0) > len(raw[:400]) / 4:
+        encoding = "utf-16-le" if raw[1:400:2].count(0) > raw[:400:2].count(0) else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError as error:
+        raise DataError(f"--encoding {encoding} is not a known text encoding") from error
+    except UnicodeError as error:
+        if encoding:
+            raise DataError(f"the file is not {encoding} text ({error}); check --encoding") from error
+        text = raw.decode("cp1252", errors="replace")
+        notes.append("the file is not UTF-8: read it as Windows-1252; if names look wrong, pass --encoding")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        raise DataError("the file is not delimited text, .xlsx or .npy; save it as one of these, or check --encoding")
+    return text
+
+
+def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    if delimiter == " ":
+        lines = (SPACED_DATE.sub(lambda date: date[0].replace(" ", "\xa0"), line) for line in lines)
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    ended = (line + "\n" if delimiter in line.strip(" ") or line.strip() else "\n" for line in lines)
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
+
+
+def _rows(lines: list[str], delimiter: str) -> list[Row]:
+    rows, number, total = [], 1, 0
+    try:
+        for fields in _reader(lines, delimiter, strict=True):
+            total += len(fields)
+            check_limits(columns=len(fields), cells=total)
+            # A lone pair of quotes is how pandas writes a gap in a one-column file.
+            cells: list[Cell] = ["NA"] if fields == [""] else [field.strip() for field in fields]
+            rows.append(Row(number, cells))
+            number += 1 + sum(field.count("\n") for field in fields)
+    except csv.Error as error:
+        raise DataError(f"row {number} cannot be split ({error}); check its quotes and --delimiter") from error
+    return rows
+
+
+def _is_value(text: str) -> bool:
+    return is_number(text.strip()) or bool(readings(text.strip()))
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    return next(_reader([line[:50_000]], delimiter))
+
+
+def _detect(lines: list[str], options: DataOptions, notes: list[str]) -> str:
+    """Choose a delimiter that splits most lines; between commas and spaces, the one that leaves more values whole."""
+    lines_with_digits = [line for line in sample(lines) if re.search(r"\d", line[:50_000])]
+    lines_with_digits = lines_with_digits or [line for line in sample(lines) if line.strip()]  # No value is a number.
+    unread, widths = {}, {}
+    for delimiter in "\t;|, ":
+        rows = [_split(line, delimiter) for line in lines_with_digits]
+        if 2 * sum(len(row) > 1 for row in rows) > len(rows):
+            if delimiter in "\t;|":
+                return delimiter
+            unread[delimiter] = median(sum(len(cell) for cell in row[:50] if not _is_value(cell)) for row in rows)
+            widths[delimiter] = median(map(len, rows))
+    if not unread:
+        return _SINGLE
+    if len(unread) == 2:  # Text with spaces, such as a date that cannot be read, must not outvote a header like a,b.
+        top = next((line for line in reversed(lines[: lines.index(lines_with_digits[0])]) if line.strip()), "")
+        if re.search(r",\S", top) and [mark for mark in widths if len(_split(top, mark)) == widths[mark]] == [","]:
+            return ","
+    best = min(unread, key=lambda delimiter: unread[delimiter])
+    whole = [line for line in lines_with_digits if _is_value(line)]
+    split = [line for line in lines_with_digits if not _is_value(line) and any(map(_is_value, _split(line, best)[:1]))]
+    if not whole or len(split) > len(whole):
+        return best
+
+    # Lines such as 1,5 are one number or two. The header settles it, if there is one.
+    start = lines.index(whole[0])
+    above = [line for line in lines[:start] if line.strip()]
+    header = _split(above[-1], best) if above else []
+    if len(header) > 1 and len(header) == len(_split(whole[0], best)):
+        return best
+    if len(header) == 1 or options.decimal == "comma" or readings(whole[0].strip()):
+        notes.append(f"read lines such as {whole[0]!r} as one value; if they hold several, pass --delimiter")
+        return _SINGLE
+    if split:
+        return best
+    name = "comma" if best == "," else "space"
+    raise DataError(
+        f"row {start + 1}, column 1: {whole[0]!r} may be one number or several; "
+        f"pass --delimiter none or --delimiter {name}"
+    )

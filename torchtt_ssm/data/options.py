@@ -1,0 +1,59 @@
+"""The data flags."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args, get_origin, get_type_hints
+
+from .series import DataError
+
+
+@dataclass(frozen=True)
+class DataOptions:
+    """Which part of a file to use, and how to read what the file leaves open.
+
+    Args:
+        columns: Observed columns, by name or by number from 1. Default: all that hold numbers.
+        covariates: Columns that are known inputs to the model, by name or number.
+        start: First date or index value to keep, before any transform.
+        end: Last date or index value to keep; a date includes its whole day.
+        transform: Applied to the observed columns; log-returns and diff use up the first row.
+        standardize: Centre each observed column and divide it by its sample standard deviation.
+        index: Column of dates or times, by name or number; 0 if there is none. Default: detected.
+        sort: Sort the rows by the index when they are neither oldest first nor newest first.
+        encoding: Text encoding, such as cp1251 or shift_jis. Default: detected.
+        delimiter: One character, or tab, space, or none for a single column. Default: detected.
+        decimal: The decimal mark. Default: detected.
+        date_order: Order of day, month and year; serial for spreadsheet day counts; numbers for no dates.
+        missing: More spellings of a missing observation, such as -999.
+        blank_rows: What a blank row means in a file without an index.
+        sheet: Worksheet, by name or by number from 1. Default: the only one that holds numbers.
+        header: Row of the column names, counted from 1; 0 if there is none. Default: detected.
+        last_row: Last row of the file to read, counted from 1.
+    """
+
+    columns: tuple[str | int, ...] = ()
+    covariates: tuple[str | int, ...] = ()
+    start: str | float | None = None
+    end: str | float | None = None
+    transform: Literal["none", "log-returns", "log", "diff"] = "none"
+    standardize: bool = False
+    index: str | int | None = None
+    sort: bool = False
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal["auto", "point", "comma"] = "auto"
+    date_order: Literal["auto", "dmy", "mdy", "ymd", "serial", "numbers"] = "auto"
+    missing: tuple[str | float, ...] = ()
+    blank_rows: Literal["auto", "skip", "missing"] = "auto"
+    sheet: str | int | None = None
+    header: int | None = None
+    last_row: int | None = None
+
+    def __post_init__(self) -> None:
+        for name, hint in get_type_hints(DataOptions).items():
+            value = getattr(self, name)
+            if get_origin(hint) is Literal and value not in get_args(hint):
+                raise DataError(f"--{name} must be one of {', '.join(get_args(hint))}, not {value!r}")
+            if get_origin(hint) is tuple:
+                object.__setattr__(self, name, (value,) if isinstance(value, str | int | float) else tuple(value or ()))
+        if min(self.header or 0, self.last_row or 0) < 0:
+            raise DataError("--header and --last_row count rows from the top, and cannot be negative")

@@ -1,0 +1,121 @@
+"""From a file and the data flags to a `Series`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+
+from torchtt_ssm.data.cells import (
+    Gap,
+    is_number,
+)
+
+from .binary import read_npy, read_xlsx
+from .delimited import read_delimited
+from .layout import Row, Table, find_table
+from .limits import LIMITS, check_limits
+from .options import DataOptions
+from .selection import Steps
+from .series import INDEX_NAMES, DataError, Series, Standardization
+from .transforms import standardize
+
+__all__ = ["DataError", "DataOptions", "read_series"]
+
+_DEFAULTS = DataOptions()
+
+
+def read_series(
+    path: str | PathLike[str], options: DataOptions = _DEFAULTS, standardization: Standardization | None = None
+) -> Series:
+    """Read delimited text, .xlsx or .npy; the content tells which, not the name.
+
+    Args:
+        path: The file.
+        options: The data flags.
+        standardization: Applied in place of a fresh one, so that the old rows of a grown file keep their values.
+
+    Raises:
+        DataError: The file cannot be read, or could be read in more than one way.
+    """
+    with _reporting(path) as notes:
+        series = _series(_load(Path(path), options, notes), options, notes)
+        if options.standardize or standardization is not None:
+            series = standardize(series, standardization)
+    return replace(series, notes=tuple(notes))
+
+
+def read_inputs(
+    path: str | PathLike[str], options: DataOptions, names: tuple[str, ...] = (), index: str | None = None
+) -> Series:
+    """Read a file of covariates alone, into a series with no observed column.
+
+    Args:
+        path: The file.
+        options: The data flags.
+        names: The covariates that a run expects. Without them, or without a header, all columns of values are read.
+        index: The name of the run's index, which is the default if the file has such a column.
+    """
+    with _reporting(path) as notes:
+        table = _load(Path(path), options, notes)
+        known = {name.casefold() for name in table.names if name}
+        unnamed = names == tuple(f"u{j + 1}" for j in range(len(names))) and not known.issuperset(names)
+        if known and not unnamed and not options.covariates:
+            options = replace(options, covariates=names)
+        if options.index is None and index is not None and index.casefold() in known:
+            options = replace(options, index=index)
+        elif options.index is None and index is None and any(name.lower() in INDEX_NAMES for name in names):
+            options = replace(options, index=0)  # The run took that column as a covariate alone.
+        steps = Steps.of(table, options, notes)
+        inputs = steps.named(options.covariates, "covariates") or steps.rest([], "covariates", notes)
+        series = steps.series([], inputs, notes)
+    if len(names) == len(inputs):
+        series = replace(series, covariate_names=names)
+    return replace(series, notes=tuple(notes))
+
+
+@contextmanager
+def _reporting(path: str | PathLike[str]) -> Iterator[list[str]]:
+    """A list for notes, which is kept short. Errors get the file's name."""
+    notes: list[str] = []
+    try:
+        yield notes
+    except OSError as error:
+        raise DataError(f"{path}: {error.strerror or error}") from error
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+    if len(notes) > 40:
+        notes[20:-20] = [f"({len(notes) - 40} more notes)"]
+
+
+def _load(path: Path, options: DataOptions, notes: list[str]) -> Table:
+    check_limits(bytes=path.stat().st_size)
+    with path.open("rb") as file:
+        raw = file.read(LIMITS["bytes"] + 1)  # A pipe has no size to ask for.
+    check_limits(bytes=len(raw))
+    if not raw.strip():
+        raise DataError("the file is empty")
+    if raw.startswith(b"\x93NUMPY"):
+        return read_npy(raw, options)
+    grid = read_xlsx(raw, options, notes) if raw.startswith(b"PK\x03\x04") else read_delimited(raw, options, notes)
+    return find_table(replace(grid, rows=_mark_words(grid.rows, options)), options.header, notes)
+
+
+def _mark_words(rows: list[Row], options: DataOptions) -> list[Row]:
+    """Mark the words of ``--missing``. Its numbers wait until the observed columns are known."""
+    words = {str(word).lower() for word in options.missing if not is_number(str(word))}
+    if not words:
+        return rows
+    return [Row(row.number, [Gap(c) if str(c).lower() in words else c for c in row.cells]) for row in rows]
+
+
+def _series(table: Table, options: DataOptions, notes: list[str]) -> Series:
+    steps = Steps.of(table, options, notes)
+    inputs = steps.named(options.covariates, "covariates")
+    observed = steps.named(options.columns, "columns") or steps.rest(inputs, "columns", notes)
+    for j in observed:
+        if (steps.taken[:1] + inputs + observed).count(j) > 1:
+            raise DataError(f"column {j + 1} is used twice among --columns, --covariates and --index (0 for none)")
+    return steps.series(observed, inputs, notes)

@@ -1,0 +1,177 @@
+"""From a table to steps: its index, its columns of values, and the rows that are kept."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from torchtt_ssm.data.cells import (
+    Column,
+    Gap,
+    is_missing,
+    is_truth,
+    loose_number,
+    read_numbers,
+    resembles_number,
+    shown_mark,
+    to_number,
+)
+
+from .index import check_unindexed, find_index, holds_dates, index_column
+from .layout import Table, sample
+from .options import DataOptions
+from .series import DataError, Series, time_stamps
+from .timeline import in_window, oldest_first, read_index
+from .transforms import transform
+
+
+@dataclass(frozen=True)
+class Steps:
+    """A table whose rows are steps, with what is known of their time."""
+
+    table: Table
+    options: DataOptions
+    filled: list[int]  # The columns that have a name or a cell.
+    taken: list[int]  # The columns of the index, the main one first; none if there is no index.
+    index: pd.Index  # In the order of the file.
+    order: np.ndarray  # The rows, oldest first.
+    mark: str | None  # The decimal mark that the file shows.
+
+    @classmethod
+    def of(cls, table: Table, options: DataOptions, notes: list[str]) -> Steps:
+        filled = [j for j, name in enumerate(table.names) if name or any(c != "" for c in table.column(j).cells)]
+        chosen = [_position(table, key, flag) for flag in ("covariates", "columns") for key in getattr(options, flag)]
+        if options.index is None:
+            at = find_index(table, filled, chosen)
+        else:
+            at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
+        table = _settle_blank_rows(table, at is not None, len(filled), options.blank_rows, notes)
+        if not table.rows:
+            raise DataError("only blank rows lie below the header; check --header and --delimiter")
+        cells = (cell for row in sample(table.rows) for cell in row.cells)
+        codes = _codes(options)
+        mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
+
+        index: pd.Index = pd.RangeIndex(1, len(table.rows) + 1)
+        order = np.arange(len(index))
+        taken: list[int] = []
+        if at is not None:
+            column, taken = index_column(table, at, options.date_order, notes)
+            index = read_index(column, options, mark, table.delimiter, notes)
+            order = oldest_first(index, column, options.sort, notes)
+            name = column.name if table.names[taken[0]] else "date" if isinstance(index, pd.DatetimeIndex) else "t"
+            index = index.rename(name)
+        only_labels = at is not None and table.names[at] in ("", "Unnamed: 0") and index.dtype.kind != "M"
+        if options.index is None and (at is None or only_labels):
+            check_unindexed(table, filled, chosen, options, notes)
+        return cls(table, options, filled, taken, index, order, mark)
+
+    def named(self, keys: tuple[str | int, ...], flag: str) -> list[int]:
+        return [_position(self.table, key, flag) for key in keys]
+
+    def rest(self, used: list[int], flag: str, notes: list[str]) -> list[int]:
+        """The default of ``--columns`` or ``--covariates``: all other columns that hold values."""
+        rest = [j for j in self.filled if j not in self.taken + used]
+        at = self.taken[0] if self.taken else 0
+        found = [j for j in rest if _holds_values(self.table.column(j), self.index if j < at else None, flag, notes)]
+        if not found and rest:
+            raise self.table.column(rest[-1]).error(
+                0, f"was skipped with its column, which leaves no column of numbers; check --delimiter and --{flag}"
+            )
+        if not found:
+            raise DataError("found no column of numbers beside the index and covariates; check --delimiter and --index")
+        return found
+
+    def series(self, observed: list[int], inputs: list[int], notes: list[str]) -> Series:
+        table, options = self.table, self.options
+        order = self.order[in_window(self.index[self.order], options)]
+        if not self.taken and (to_number(str(options.end), "point") or 0) > len(self.order):
+            notes.append(f"--end {options.end} counts steps, as there is no --index, and lies beyond the last")
+        columns = {j: _mark_codes(table.column(j).take(order), options, j in inputs, notes) for j in observed + inputs}
+        numbers = {j: read_numbers(c, options.decimal, self.mark, table.delimiter, notes) for j, c in columns.items()}
+        results = [transform(numbers[j], columns[j], options.transform) for j in observed]
+        values = np.column_stack(results) if observed else np.empty((len(order), 0))
+        used_up = len(order) - len(values)
+        for j in inputs:
+            if (gaps := np.isnan(numbers[j][used_up:])).any():
+                row = used_up + int(gaps.argmax())
+                raise columns[j].error(row, "is missing, but --covariates need a value every step")
+        index = self.index[order[used_up:]] if self.taken else pd.RangeIndex(1, len(values) + 1, name="t")
+        return Series(
+            values=values,
+            names=tuple(table.names[j] or f"y{i}" for i, j in enumerate(observed, 1)),
+            index=index,
+            times=time_stamps(index) if self.taken else None,
+            covariates=np.column_stack([numbers[j][used_up:] for j in inputs]) if inputs else None,
+            covariate_names=tuple(table.names[j] or f"u{i}" for i, j in enumerate(inputs, 1)),
+        )
+
+
+def _position(table: Table, key: str | int, flag: str) -> int:
+    """Find a column by its exact name, its name in any letter case, or its number."""
+    text = str(key).strip()
+    found = [j for j, name in enumerate(table.names) if name == text]
+    found = found or [j for j, name in enumerate(table.names) if name.casefold() == text.casefold()]
+    if text.isdecimal() and 1 <= int(text) <= len(table.names):
+        found = [int(text) - 1]
+    if len(found) != 1:
+        listing = ", ".join(f"{j} {name!r}" if name else str(j) for j, name in enumerate(table.names[:30], 1))
+        raise DataError(f"--{flag} {text} matches {'several columns' if found else 'no column'} among: {listing}")
+    return found[0]
+
+
+def _settle_blank_rows(table: Table, indexed: bool, width: int, choice: str, notes: list[str]) -> Table:
+    """Without an index, a blank row that has a cell for each column may be a step at which nothing was observed."""
+    blank = [row for row in table.rows if not row.used]
+    doubtful = [] if indexed else [row.number for row in blank if width == 1 or len(row.cells) >= width]
+    if doubtful and choice == "auto":
+        raise DataError(
+            f"row {doubtful[0]} holds no value and the file has no index, so it may be a missing observation; "
+            "pass --blank_rows missing or --blank_rows skip"
+        )
+    skipped = {row.number for row in blank} - set(doubtful if choice == "missing" else ())
+    if skipped:
+        notes.append(f"skipped {len(skipped)} blank row(s) among the data, from row {min(skipped)}")
+    return replace(table, rows=[row for row in table.rows if row.number not in skipped])
+
+
+def _holds_values(column: Column, later_index: pd.Index | None, flag: str, notes: list[str]) -> bool:
+    """Leave out words and dates, and a counter to the left of the dates, such as a Julian day or a row number."""
+    if flag == "covariates" and any(map(is_truth, column.cells)):
+        return True
+    if holds_dates(column) or not (all(map(is_missing, column.cells)) or any(map(resembles_number, column.cells))):
+        notes.append(f"skipped column {column.name!r}, which holds no numbers")
+        return False
+    if later_index is not None:
+        values = np.array([to_number(cell, "point") for cell in column.cells], dtype=float)
+        if _counts(values, 1) or _counts(values, np.diff(time_stamps(later_index))):
+            notes.append(f"skipped column {column.name!r}, which only counts days or rows; --{flag} can include it")
+            return False
+    return True
+
+
+def _counts(values: np.ndarray, steps: np.ndarray | int) -> bool:
+    return len(values) > 2 and bool((np.diff(values) == steps).all())
+
+
+def _codes(options: DataOptions) -> set[float]:
+    """The numbers of ``--missing``, so that -999 also stands for -999.0."""
+    values = (loose_number(str(word), mark) for word in options.missing for mark in ("point", options.decimal))
+    return {value for value in values if value is not None}
+
+
+def _mark_codes(column: Column, options: DataOptions, covariate: bool, notes: list[str]) -> Column:
+    """Mark the numbers of ``--missing``. In a covariate, which has no gaps, only a code of nines is taken for one."""
+    if not (gaps := _codes(options)):
+        return column
+    codes = [loose_number(cell, options.decimal) for cell in column.cells]
+    gaps = gaps.intersection(codes)
+    if covariate:
+        values = {code for code in gaps if not re.fullmatch(r"-?9{3,}", f"{code:g}".replace(".", ""))}
+        for code in sorted(values):
+            notes.append(f"column {column.name!r}: read {code:g} as a number, since a covariate cannot be missing")
+        gaps -= values
+    return replace(column, cells=[Gap(c) if code in gaps else c for c, code in zip(column.cells, codes, strict=True)])

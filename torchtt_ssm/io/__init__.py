@@ -1,1 +1,0 @@
-"""Reading series, the run folder, plots and export."""

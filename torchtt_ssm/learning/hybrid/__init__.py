@@ -1,1 +1,0 @@
-"""Training networks by the gradient of the log evidence. The public names are in `torchtt_ssm.neural`."""

@@ -1,0 +1,8 @@
+"""Training the networks in a state-space model, while the parameters in its prior keep a posterior."""
+
+from ..models.transitions import MixtureTransition, ResidualTransition
+from .evidence import Evidence
+from .module import HybridModule
+from .windows import Window, windows
+
+__all__ = ["Evidence", "HybridModule", "MixtureTransition", "ResidualTransition", "Window", "windows"]

@@ -1,0 +1,1 @@
+"""What a posterior gives to people: draws, tables, plots and exports."""

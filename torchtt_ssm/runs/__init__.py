@@ -1,0 +1,1 @@
+"""The run folder, its checkpoint and its TensorBoard events."""

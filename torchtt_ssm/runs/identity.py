@@ -1,0 +1,85 @@
+"""Telling whether a model is the one that a checkpoint was made with."""
+
+import hashlib
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inference.paths import log_joint_of_states
+from ..models import laws
+from ..models.bound import BoundModel
+from ..models.contract import Step
+from ..models.datum import Datum
+from ..transport.points import seeded
+
+PROBES = 11
+
+
+@dataclass(frozen=True, eq=False)
+class Identity:
+    """A model's names and constants, and its joint density at a few points, which shows changes to its code."""
+
+    name: str
+    parameter_names: list[str]
+    constants: dict[str, str]
+    theta: Tensor  # (N, D)
+    states: Tensor  # (N, 2, m)
+    y: Tensor  # (n,)
+    log_density: Tensor  # (N,)
+
+    @classmethod
+    def of(cls, model: BoundModel, step: Step) -> "Identity":
+        module, constants = model.module, _constants(model)
+        with torch.no_grad(), model.context(), seeded(model.device, "identity"):
+            theta = model.parameters.sample(PROBES)
+            p = model.parameters.view(theta)
+            before = laws.draw(module.initial(p), PROBES)
+            x = laws.draw(module.transition(before, p, step), PROBES)
+            y = laws.draw(module.observation(x, p, step), PROBES)[0].to(model.dtype)
+        points = theta, torch.stack([before, x], 1), y
+        return cls(type(module).__name__, model.parameters.names, constants, *points, _score(model, step, *points))
+
+    def difference(self, model: BoundModel, step: Step) -> str | None:
+        """How `model` differs from the one that this describes, if it does."""
+        constants, name = _constants(model), type(model.module).__name__
+        if name != self.name:
+            return f"it was {self.name} and is now {name}"
+        if model.parameters.names != self.parameter_names:
+            return f"its parameters were {self.parameter_names} and are now {model.parameters.names}"
+        for key in self.constants:
+            if self.constants[key] != constants.get(key):
+                return f"its {key} was {self.constants[key]} and is now {constants.get(key, 'gone')}"
+        if (model.state_dim, model.observation_dim) != (self.states.shape[2], len(self.y)):
+            return "its state or its observation has another size"
+        tolerance = torch.finfo(model.dtype).eps ** 0.5  # another device rounds differently
+        now = _score(model, step, self.theta, self.states, self.y)
+        same = torch.allclose(now, self.log_density, tolerance, tolerance, equal_nan=True)
+        return None if same else "its laws give other densities"
+
+
+def _score(model: BoundModel, step: Step, theta: Tensor, states: Tensor, y: Tensor) -> Tensor:
+    with torch.no_grad(), model.context():
+        rest = log_joint_of_states(model.module, model.parameters, [Datum(step, y, None, False)], theta, states)
+        return model.parameters.log_prior(theta) + rest
+
+
+def _constants(model: BoundModel) -> dict[str, str]:
+    found: dict[str, Any] = dict(model.module.named_parameters()) | dict(model.module.named_buffers())
+    found |= {key: value for key, value in vars(model.module).items() if key[0] != "_" and key != "training"}
+    return {key: text for key, value in found.items() if (text := _describe(value)) is not None}
+
+
+def _describe(value: Any) -> str | None:
+    """Text that is the same for equal numbers, strings, arrays and sequences of these; None for anything else."""
+    if isinstance(value, Tensor):
+        value = value.detach().cpu().numpy()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return f"an array with checksum {hashlib.sha256(value.astype('<f8').tobytes()).hexdigest()[:12]}"
+    if isinstance(value, list | tuple):
+        return f"[{', '.join(_describe(item) or '?' for item in value)}]"
+    if isinstance(value, int | float | np.integer | np.floating):
+        return repr(float(value))
+    return repr(value) if isinstance(value, str) or value is None else None

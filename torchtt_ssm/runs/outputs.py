@@ -1,0 +1,72 @@
+"""The files that `fit` leaves for people and programs to read."""
+
+import json
+import math
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..data.writing import frame_to_csv
+from ..results import tables
+from ..results.posterior import Posterior
+from .folder import FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
+from .storage import replacing, write, writing
+
+
+def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
+    verdict, standardization = posterior.verdict, posterior._header.standardization
+    return _strict(
+        {
+            "version": VERSION,
+            "steps": posterior.t,
+            "reliable": verdict.reliable,
+            "warnings": [*verdict.reasons, *verdict.notes],
+            "ess": verdict.ess,
+            "log_evidence": posterior.paths.log_evidence if posterior._has_paths else posterior.log_evidence,
+            "pareto_k": verdict.pareto_k,
+            "evidence_gap": verdict.evidence_gap,
+            "parameters": tables.parameters(posterior).to_dict("index"),
+            "standardization": None if standardization is None else asdict(standardization),
+            "seconds": {"learn": learn_seconds, "smooth": posterior._path_seconds},
+        }
+    )
+
+
+def _strict(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> None:
+    """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
+    with writing(folder):
+        for path in (folder / SUMMARY, folder / FORECAST, folder / PLOTS / "forecast.png"):
+            path.unlink(missing_ok=True)
+    write(folder / FILTERING, frame_to_csv(tables.with_index(posterior, tables.filtering(posterior), "log_score")))
+    if posterior._has_paths:
+        paths = posterior.paths
+        with replacing(folder / SAMPLES) as file:
+            np.savez(
+                file,
+                theta=paths.theta.cpu().numpy(),
+                paths=paths.states.cpu().numpy(),
+                log_proposal=paths.log_proposal.cpu().numpy(),
+                log_weights=paths.log_weights.cpu().numpy(),
+            )
+    write(folder / SUMMARY, json.dumps(summary(posterior, learn_seconds), indent=2) + "\n")
+
+
+def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | None = None) -> dict[str, bytes]:
+    """Write a PNG file for each argument of `Posterior.plot` in `subjects`, or for all kinds, and return them."""
+    from ..results.figures import available
+    from ..results.plots import png
+
+    subjects = subjects or {kind: kind for kind in available(posterior)}
+    images = {name: png(posterior.plot(subject)) for name, subject in subjects.items()}
+    for name, image in images.items():
+        write(folder / f"{name}.png", image, parents=True)
+    return images
