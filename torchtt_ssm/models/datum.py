@@ -1,7 +1,7 @@
 """One step's observation, as the filters read it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -13,12 +13,23 @@ from .contract import Parameters, Step
 
 @dataclass(frozen=True, eq=False)
 class Datum:
-    """One row of the series."""
+    """One step of a series, for all rows of a batch; or with a leading axis, a step of each row's own series."""
 
     step: Step
-    y: Tensor  # (n,), NaN where missing
-    present: Tensor | None  # (n,) bool; None when every cell is
-    empty: bool
+    y: Tensor  # (k,) or (n, k), NaN where missing
+    present: Tensor | None  # bool, in the shape of y; None when every cell is
+    empty: bool  # whether no row has an observation
+
+    @property
+    def shared(self) -> bool:
+        return self.y.dim() == 1
+
+    def select(self, rows: Tensor | slice) -> "Datum":
+        """For a call of the model whose points belong to `rows`."""
+        if self.shared:
+            return self
+        previous, present = (None if part is None else part[rows] for part in (self.step.previous, self.present))
+        return Datum(replace(self.step, previous=previous), self.y[rows], present, self.empty)
 
     def log_likelihood(self, model: BoundModel, x: Tensor, p: Parameters) -> Tensor:
         """log g(y_t | x_t, theta), (N,), for unconstrained states (N, m)."""

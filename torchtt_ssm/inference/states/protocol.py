@@ -1,55 +1,123 @@
 """What a state filter offers to the parameter layer.
 
-A filter advances a batch of n rows, each with its own theta. It knows nothing of how theta was chosen.
+A filter advances a batch of n rows. A row is one value of theta with one series, so rows may differ in both: see
+`Datum.select`. A filter knows nothing of how theta was chosen. States cross this interface in natural units.
 """
 
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Protocol
 
 from torch import Tensor
 
 from ...models.datum import Datum
+from ...transport.points import Uniforms
 from .problem import Problem
 
 
+class Unsuited(Exception):
+    """The model, at this step, is beyond this filter. The message says why, and the next filter takes over."""
+
+
 class Accuracy(NamedTuple):
-    """The squared error allowed at one step, averaged over the rows by `relevance` (n,), which sums to one."""
+    """What one step is asked for.
+
+    Attributes:
+        tolerance: The `Increment.error` allowed, averaged over the rows by `relevance`.
+        relevance: (n,), summing to one. A row of no relevance must neither fail the step nor set its cost.
+        pit: Whether the predictive CDF is wanted. Replays do without.
+    """
 
     tolerance: float
     relevance: Tensor
-
-
-class Predictive(NamedTuple):
-    """The law of y_t at Q weighted draws of x_t for each row, made before y_t was seen."""
-
-    law: Any  # None if y_t is missing
-    weights: Tensor  # (n, Q)
-    undefined: Tensor  # (n, Q) where the model's density was NaN or +inf
+    pit: bool = False
 
 
 class Increment(NamedTuple):
-    """What one step found at each row. Vectors are (n,)."""
+    """What one step found at each row. Vectors are (n,) in float64, and never NaN.
 
-    log_likelihood: Tensor  # log p(y_t | y_1..y_{t-1}, theta), in float64
-    error: Tensor  # the squared L2 distance between the square roots of the step's density and its target
-    missed: Tensor  # the part of it that lies where that density has next to no mass
-    chi_squared: Tensor
-    predictive: Predictive
-    surprise: Tensor  # () by how many standard deviations y_t moved x_{t-1}
-    rank: int
-    basis_size: int
+    Attributes:
+        log_likelihood: log p(y_t | y_1..y_{t-1}, theta). Zero without an observation; -inf where it is impossible.
+        error: The measured squared L2 distance, at most one, between the square roots of the step's density of
+            (x_t, x_{t-1}) and of its target. It adds about four times as much to the variance of a path's log weight.
+        missed: The part of `error` that lies where that density has next to no mass, which no path would reveal.
+        invalid: The share of the prediction at which the model's density was NaN or +inf, and taken as zero.
+        pit: (n, k) the predictive CDF at each cell of y_t, NaN where it is missing; None if it was not asked for, or
+            if the law has no CDF.
+        outdated: From zero to one: how much y_t has put earlier states where the filter was not accurate. A guided
+            `restart` mends that. None if the filter has no such weakness.
+        rank: The largest rank of the step's train; one for a Gaussian.
+        basis_size: Its largest basis.
+    """
+
+    log_likelihood: Tensor
+    error: Tensor
+    missed: Tensor
+    invalid: Tensor
+    pit: Tensor | None = None
+    outdated: Tensor | None = None
+    rank: int = 1
+    basis_size: int = 1
+
+
+class Moments(NamedTuple):
+    """Of x_t at each row, in float64. A row whose likelihood is zero may hold anything."""
+
+    mean: Tensor  # (n, m)
+    variance: Tensor  # (n, m)
+    probabilities: Tensor | None = None  # (n, c) of each value of each discrete coordinate
+
+
+class Trajectories(NamedTuple):
+    """N = n * repeats draws of x_0..x_T given all the data; those of a row are neighbours.
+
+    The model's joint density of a draw and the data, over exp(`log_proposal`), is unbiased for its row's likelihood.
+    """
+
+    states: Tensor  # (N, T + 1, m)
+    log_proposal: Tensor  # (N,) in float64, over the coordinates that have noise
 
 
 class StateFilter(Protocol):
-    """The immutable state after `t` steps. Callers provide the model's context and `no_grad`."""
+    """The immutable state after `t` steps, whose size should not grow with `t`: a dataclass of tensors.
+
+    Callers provide the model's context, `no_grad` and the seed. `start`, `advance` and `paths` may raise `Unsuited`.
+    """
+
+    name: ClassVar[str]  # for the summary and TensorBoard
 
     @property
     def t(self) -> int: ...
 
-    def restart(self, theta: Tensor, guided: bool) -> "StateFilter":
-        """Before the first step, at other rows (n, D). If `guided`, they may use what this pass has found."""
+    @classmethod
+    def start(cls, problem: Problem, theta: Tensor) -> "StateFilter":
+        """Before the first step, at the rows `theta` (n, D) in natural units."""
+
+    def restart(self, problem: Problem, theta: Tensor) -> "StateFilter":
+        """As `start`, for the same series and rows near the present ones, so it may use what this pass has found."""
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["StateFilter", Increment]:
         """Absorb step t + 1."""
 
-    def moments(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The mean and the variance (n, m) of x_t, in natural units and float64."""
+    def moments(self, problem: Problem) -> Moments: ...
+
+    def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
+        """A draw (N, m) of x_t at each of `rows` (N,). It is called at every step, so it must be cheap."""
+
+    def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
+        """The log-density (n,) of x_t (n, m), in float64. A `ValueError` says so if it has none."""
+
+    def paths(
+        self,
+        problem: Problem,
+        data: Sequence[Datum],
+        theta: Tensor,
+        repeats: int,
+        tolerance: float,
+        uniforms: Uniforms,
+        coordinates: Tensor | None = None,
+    ) -> Trajectories:
+        """Filter `data`, the steps so far, at other rows `theta` (n, D), and sample backwards.
+
+        `tolerance` is for the errors of all steps together. `coordinates` (n, d), if given, are the rows in a chart
+        where they are about standard normal, so a costly filter may run at some of them and interpolate.
+        """
