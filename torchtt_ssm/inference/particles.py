@@ -8,8 +8,10 @@ from torch import Tensor
 from ..models.bound import finite
 from ..transport import weights
 from ..transport.points import Uniforms
+from .joint.state import Joint
 from .recursion import Recursion
 from .states.problem import Problem
+from .states.train.forward import propose
 
 RESAMPLE_BELOW = 0.5
 
@@ -33,7 +35,7 @@ class Particles:
         return cls(model.parameters.unconstrain(theta), x, x.new_zeros(count, dtype=torch.float64))
 
     def advance(self, problem: Problem, state: Recursion) -> "Particles":
-        """Move to the step that `state` has just absorbed, proposing from its train."""
+        """Move to the step that `state` has just absorbed. The paper's recursion proposes from its own train."""
         model, datum, count = problem.model, problem.data[state.t - 1], len(self.z)
         resample = weights.ess(self.log_weights) < RESAMPLE_BELOW
         ancestors = weights.systematic(self.log_weights.softmax(0), count)
@@ -41,9 +43,12 @@ class Particles:
         log_weights = torch.where(resample, weights.log_mean(self.log_weights), self.log_weights)
         z, before = self.z[ancestors], self.x[ancestors]
         uniform = Uniforms(count, model.device, sobol=problem.settings.sobol).take(model.state_dim)
-        x, log_proposal = state.forward(problem, z)(state.t, before, uniform)
-        p = model.parameters.view(model.parameters.constrain(z)[0])
-        log_target = model.score(model.transition(before, p, datum.step), x, state.t) + datum.log_likelihood(
-            model, x, p
-        )
+        theta = model.parameters.constrain(z)[0]
+        p = model.parameters.view(theta)
+        law = model.transition(before, p, datum.step)
+        if isinstance(state, Joint):
+            x, log_proposal = state.forward(problem, z)(state.t, before, uniform)
+        else:
+            x, log_proposal = propose(model, theta, before, datum, uniform)
+        log_target = model.score(law, x, state.t) + datum.log_likelihood(model, x, p)
         return Particles(z, x, finite(log_weights + log_target - log_proposal))

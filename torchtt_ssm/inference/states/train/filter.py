@@ -1,15 +1,18 @@
 """The train filter's state, and its step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
+from ....models import laws
 from ....models.datum import Datum
-from ....transport.points import seeded
+from ....transport.points import Uniforms, seeded
 from ..problem import Problem
-from ..protocol import Accuracy, Increment, Predictive
+from ..protocol import Accuracy, Increment, Moments, Trajectories
 from . import lookahead
 from .belief import Belief
 from .filtering import Resolution, filter_nodes
@@ -21,64 +24,112 @@ from .target import Target
 class TrainFilter:
     """Implements `StateFilter`."""
 
+    name: ClassVar[str] = "train"
+
     theta: Tensor  # (n, D), in natural units
     t: int = 0
-    boxed_steps: int = 0
     resolution: Resolution = field(default_factory=Resolution)
-    history: tuple[Slice, ...] = ()  # the last two slices at least
+    latest: Slice | None = None
     links: tuple[lookahead.Link, ...] = ()
     shifts: tuple[Tensor | None, ...] = ()  # for the steps still to be replayed, the last one first
 
-    @property
-    def boxed(self) -> bool:
-        """Whether many of the steps need the piecewise basis."""
-        return self.boxed_steps > self.t / 4
-
     @cached_property
     def belief(self) -> Belief:
-        return Belief(self.history[-1])
+        assert self.latest is not None
+        return Belief(self.latest)
 
-    def restart(self, theta: Tensor, guided: bool) -> "TrainFilter":
-        return TrainFilter(theta, shifts=tuple(lookahead.shifts(self.links)[::-1]) if guided else ())
+    @classmethod
+    def start(cls, problem: Problem, theta: Tensor) -> "TrainFilter":
+        return cls(theta)
 
-    def target(self, problem: Problem, datum: Datum) -> Target:
-        """The target of the next step, or of the latest."""
-        t = datum.step.t
-        previous = None if t == 1 else self.belief if t > self.t else Belief(self.history[-2])
-        return Target(problem.model, self.theta, previous, datum, problem.rows(64 * (problem.model.state_dim + 2)))
+    def restart(self, problem: Problem, theta: Tensor) -> "TrainFilter":
+        return TrainFilter(theta, shifts=tuple(lookahead.shifts(self.links)[::-1]) if self.links else ())
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["TrainFilter", Increment]:
-        t, like, settings = self.t + 1, problem.model.like, problem.settings
-        target, relevance = self.target(problem, datum), accuracy.relevance.to(like.dtype)
-        shift = self.shifts[-1] if self.shifts else None
-        with seeded(like.device, problem.seed, "step", t):
+        t, model = self.t + 1, problem.model
+        batch = problem.rows(64 * (model.state_dim + 2))
+        target = Target(model, self.theta, self.belief if self.t else None, datum, batch)
+        relevance, shift = accuracy.relevance.to(model.dtype), self.shifts[-1] if self.shifts else None
+        with seeded(model.device, problem.seed, "step", t):
             target, prediction = target.look_ahead(target.predict(), shift)
             fit, errors, _, resolution = filter_nodes(
-                target, prediction, relevance, self.resolution, settings, accuracy.tolerance
+                target, prediction, relevance, self.resolution, problem.settings, accuracy.tolerance
             )
         increments, latest = fit.increments, replace(fit.slice, tilt=target.tilt)
         if datum.empty and not target.tilted:  # exactly zero, whatever the quadrature says
             increments = torch.where(increments.isfinite(), 0.0, increments)
-        favoured = (relevance.log() + increments).softmax(0).to(like.dtype)
-        link = lookahead.link(self.history[-1] if self.t else None, latest, favoured, shift)
-        history = (*(self.history if settings.keep_history else self.history[-1:]), latest)
-        boxed_steps = self.boxed_steps + resolution.boxed
-        state = TrainFilter(self.theta, t, boxed_steps, resolution, history, (*self.links, link), self.shifts[:-1])
+        favoured = (relevance.log() + increments).softmax(0).to(model.dtype)
+        link = lookahead.link(self.latest, latest, favoured, shift)
+        state = TrainFilter(self.theta, t, resolution, latest, (*self.links, link), self.shifts[:-1])
+        weights = (prediction.weights / prediction.weights.sum(1, keepdim=True)).nan_to_num(0.0)
         undefined = ~(prediction.log_likelihood + prediction.log_prior < torch.inf)
+        pit = None
+        if accuracy.pit and prediction.law is not None:
+            y = datum.y.expand(len(weights), -1)
+            cdf = laws.marginal_cdf(prediction.law, y.repeat_interleave(weights.shape[1], 0))
+            if cdf is not None:
+                pit = (torch.bmm(weights[:, None], cdf.nan_to_num(0.5).view(*weights.shape, -1))[:, 0] + 0 * y).double()
         return state, Increment(
             increments,
-            errors.squared,
-            errors.missed,
-            errors.chi_squared,
-            Predictive(prediction.law, prediction.weights, undefined),
-            link.offset.abs().max(),
-            max(latest.train.ranks),
-            latest.train.bases[0].size,
+            errors.squared.double(),
+            errors.missed.double().nan_to_num(0.0),
+            (weights * undefined).sum(1).double(),
+            pit,
+            rank=max(latest.train.ranks),
+            basis_size=latest.train.bases[0].size,
         )
 
-    def moments(self, problem: Problem) -> tuple[Tensor, Tensor]:
+    def moments(self, problem: Problem) -> Moments:
         x, weights = problem.model.natural(self.belief.points, self.t), self.belief.weights[:, None]
         mean = torch.bmm(weights, x)
-        moments = torch.cat([mean, torch.bmm(weights, (x - mean).square_())], 1)
-        mean, variance = moments.double().nan_to_num_(0.0, 0.0, 0.0).unbind(1)
-        return mean, variance
+        return Moments(mean[:, 0].double(), torch.bmm(weights, (x - mean).square_())[:, 0].double())
+
+    def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
+        model = problem.model
+        x, _ = self.belief.source.select(rows).sample(
+            uniforms.take(model.state_dim), model.like.new_zeros(len(rows), 0)
+        )
+        return model.natural(x, self.t)
+
+    def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
+        box = problem.model.states(self.t)
+        free = box.unconstrain(x)
+        value = self.belief.source.log_prob(free[:, None])[:, 0] - box.constrain(free)[1]
+        return value.double().nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+
+    def paths(
+        self,
+        problem: Problem,
+        data: Sequence[Datum],
+        theta: Tensor,
+        repeats: int,
+        tolerance: float,
+        uniforms: Uniforms,
+        coordinates: Tensor | None = None,
+    ) -> Trajectories:
+        model, steps = problem.model, len(data)
+        uniform = uniforms.take((steps + 1) * model.state_dim).view(len(theta), repeats, steps + 1, -1)
+        size, parts = min(problem.rows(64 * steps * model.state_dim**2), 512), []
+        for low in range(0, len(theta), size):
+            block = slice(low, low + size)
+            state, slices, count = self.restart(problem, theta[block]), [], len(theta[block])
+            accuracy = Accuracy(tolerance / steps, theta.new_full((count,), 1 / count, dtype=torch.float64))
+            for datum in data:
+                state = state.advance(problem, datum.select(block), accuracy)[0]
+                slices.append(state.belief.source)
+            rows = torch.arange(count, device=model.device).repeat_interleave(repeats)
+            parts.append(_backward(problem, slices, rows, uniform[block].flatten(0, 1)))
+        return Trajectories(*(torch.cat(part) for part in zip(*parts, strict=True)))
+
+
+def _backward(problem: Problem, slices: list[Slice], rows: Tensor, uniform: Tensor) -> Trajectories:
+    model, steps = problem.model, len(slices)
+    x, log_proposal = slices[-1].select(rows).sample(uniform[:, steps], model.like.new_zeros(len(rows), 0))
+    states = x.new_empty(len(rows), steps + 1, model.state_dim)
+    for t in range(steps, -1, -1):
+        states[:, t], log_jacobian = model.states(t).constrain(x)
+        log_proposal = log_proposal - log_jacobian
+        if t:
+            x, log_density = slices[t - 1].select(rows).sample(uniform[:, t - 1], x)
+            log_proposal = log_proposal + log_density
+    return Trajectories(states, log_proposal)

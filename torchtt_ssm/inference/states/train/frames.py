@@ -108,12 +108,12 @@ def locate(target: LogTarget, frames: Frames, relevance: Tensor, noisy: bool) ->
     interpolated. A `noisy` prediction came from samples, and is iterated until that noise is gone.
     """
     if frames.mean.shape[1] > 2:
-        return _newton(target, frames, relevance, 0.05 if noisy else 0.3)
+        return newton(target, frames, relevance, 0.05 if noisy else 0.3)
     for done in range(MOMENT_PASSES):
         inner, distance = _match_moments(target, frames)
         far, near = (torch.stack([distance > 2.5, distance > 1.5]).to(relevance) @ relevance).tolist()
         if far > NEGLIGIBLE and not done:
-            frames = _newton(target, frames, relevance, 0.5)
+            frames = newton(target, frames, relevance, 0.5)
             continue
         frames = frames.compose(inner)
         if near <= NEGLIGIBLE and (done or not noisy):
@@ -143,7 +143,7 @@ def _stencil(dim: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor
     return torch.cat([identity.new_zeros(1, dim), half, -half]), rows, columns
 
 
-def _newton(target: LogTarget, frames: Frames, relevance: Tensor, tolerance: float) -> Frames:
+def newton(target: LogTarget, frames: Frames, relevance: Tensor, tolerance: float) -> Frames:
     """Newton's method with differences taken one standard deviation apart. It is exact for a Gaussian."""
     dim = frames.mean.shape[1]
     u, rows, columns = _stencil(dim, frames.mean.dtype, frames.mean.device)

@@ -37,6 +37,9 @@ class Slice:
     train: Train
     tilt: Tilt | None = None  # a factor that the density includes
 
+    def select(self, rows: Tensor) -> "Slice":
+        return self if len(self.loadings) == 1 else Slice(self.frames.select(rows), self.loadings[rows], self.train)
+
     def ratio(self, u: Tensor, rows: Tensor | slice = ALL) -> Tensor:
         """The marginal density over the weight, (B, K), at whitened points (B, K, k) of the nodes `rows`."""
         (first, *cores), basis = self.train.cores, self.train.bases[0]

@@ -56,10 +56,17 @@ class Target:
         space = self.model.parameters
         return _repeated(space, self.theta, repeats) if rows is ALL else _repeat(space, self.theta[rows], repeats)
 
+    def _datum(self, rows: Tensor | slice, repeats: int) -> Datum:
+        if self.datum.shared:
+            return self.datum
+        return self.datum.select(
+            torch.arange(len(self.theta), device=self.theta.device)[rows].repeat_interleave(repeats)
+        )
+
     def log_likelihood(self, x: Tensor, rows: Tensor | slice = ALL, p: Parameters | None = None) -> Tensor:
         """The factors that depend on x_t alone, (B, K) at states (B, K, m)."""
         p = p or self._parameters(rows, x.shape[1])
-        value = self.datum.log_likelihood(self.model, x.flatten(0, 1), p).view(x.shape[:2])
+        value = self._datum(rows, x.shape[1]).log_likelihood(self.model, x.flatten(0, 1), p).view(x.shape[:2])
         return value if self.tilt is None else value + self.tilt.log_factor(x, rows)
 
     def _log_previous(self, x: Tensor, rows: Tensor | slice, p: Parameters) -> Tensor:
@@ -90,7 +97,7 @@ class Target:
         return torch.cat([self._evaluate(points[part], part if rows is None else rows[part], run) for part in blocks])
 
     def _evaluate(self, points: Tensor, rows: Tensor | slice, run: int) -> Tensor:
-        model, step, p = self.model, self.datum.step, self._parameters(rows, points.shape[1])
+        model, step, p = self.model, self._datum(rows, points.shape[1]).step, self._parameters(rows, points.shape[1])
         x, before = points.chunk(2, -1)[:: -1 if self.swapped else 1]
         x, before = x.contiguous(), before.contiguous()
         value = model.score(model.transition(before.flatten(0, 1), p, step), x.flatten(0, 1), step.t)
@@ -105,7 +112,7 @@ class Target:
         The model builds its laws once for each grid line, and only their `log_prob` sees the whole grid.
         """
         x, before = (second, first) if self.swapped else (first, second)
-        model, step, count = self.model, self.datum.step, len(self.theta)
+        model, step, count = self.model, self._datum(ALL, len(before)).step, len(self.theta)
         likelihood = self.log_likelihood(x.repeat(count, 1)[..., None])
         p, lines = self._parameters(ALL, len(before)), before.repeat(count)[:, None]
         law = model.transition(lines, p, step)
@@ -120,9 +127,10 @@ class Target:
 
     def predict(self) -> Prediction:
         """Push the previous belief's quadrature, or draws of x_0, through the transition."""
-        model, step, count, belief = self.model, self.datum.step, len(self.theta), self.previous
+        model, count, belief = self.model, len(self.theta), self.previous
         size = max(CLOUD_POINTS // count, 64 * model.state_dim) if belief is None else belief.weights.shape[1]
-        p = self._parameters(ALL, size)
+        p, datum = self._parameters(ALL, size), self._datum(ALL, size)
+        step = datum.step
         if belief is None:
             before = model.draw(model.initial(p), count * size, 0).view(count, size, -1)
             weights, log_previous = before.new_full((count, size), 1 / size), self._log_previous(before, ALL, p)
@@ -146,8 +154,8 @@ class Target:
         weights = weights if reweighting is None else weights * reweighting
         log_transition = model.score(law, x, step.t).view_as(weights)
         observed = None if self.datum.empty else model.observation(x, p, step)
-        y = self.datum.y.expand(len(x), -1)
-        likelihood = x.new_zeros(len(x)) if observed is None else laws.score(observed, y, self.datum.present)
+        y = datum.y.expand(len(x), -1)
+        likelihood = x.new_zeros(len(x)) if observed is None else laws.score(observed, y, datum.present)
         points, noisy = torch.cat([x.view_as(before), before], -1), stated is None or belief is None
         return Prediction(
             points, weights, frames, noisy, log_transition + log_previous, likelihood.view_as(weights), observed
