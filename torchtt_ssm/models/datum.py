@@ -9,6 +9,7 @@ from torch import Tensor
 from . import laws
 from .bound import BoundModel
 from .contract import Parameters, Step
+from .per_row import PerRow
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +20,7 @@ class Datum:
     y: Tensor  # (k,) or (n, k), NaN where missing
     present: Tensor | None  # bool, in the shape of y; None when every cell is
     empty: bool  # whether no row has an observation
+    ended: Tensor | None = None  # bool (n,): the rows whose series is over, for which this step is padding
 
     @property
     def shared(self) -> bool:
@@ -28,8 +30,13 @@ class Datum:
         """For a call of the model whose points belong to `rows`."""
         if self.shared:
             return self
-        previous, present = (None if part is None else part[rows] for part in (self.step.previous, self.present))
-        return Datum(replace(self.step, previous=previous), self.y[rows], present, self.empty)
+        own: dict[str, Any] = {
+            name: part.of(rows) for name, part in vars(self.step).items() if isinstance(part, PerRow)
+        }
+        if type(self.step.previous) is Tensor and self.step.previous.dim() == 2:
+            own["previous"] = self.step.previous[rows]
+        present, ended = (None if part is None else part[rows] for part in (self.present, self.ended))
+        return Datum(replace(self.step, **own) if own else self.step, self.y[rows], present, self.empty, ended)
 
     def log_likelihood(self, model: BoundModel, x: Tensor, p: Parameters) -> Tensor:
         """log g(y_t | x_t, theta), (N,), for unconstrained states (N, m)."""

@@ -22,7 +22,7 @@ def draw(law: Any, count: int) -> Tensor:
 
 
 def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
-    """The log-density (..., N) of `value` (..., N, k). Cells where `present` (k,) is false are integrated out."""
+    """The log-density (..., N) of `value` (..., N, k). Cells not `present`, (k,) or (N, k), are integrated out."""
     if present is not None:
         return _score_present(law, value, present)
     terms = _log_prob(law, value)
@@ -65,12 +65,12 @@ def _elementwise(law: Any) -> Any:
 def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
     law = _elementwise(law)
     if isinstance(law, dist.MixtureSameFamily) and law.event_shape:
-        parts = _score_present(law.component_distribution, value.unsqueeze(-2), present)
+        parts = _score_present(law.component_distribution, value.unsqueeze(-2), present.unsqueeze(-2))
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         # A missing cell becomes an independent normal at its mean, with a density of one there.
-        filler = torch.diag(~present).to(value.dtype) / (2 * math.pi)
-        covariance = torch.where(present & present[:, None], law.covariance_matrix, filler)
+        filler = torch.diag_embed(~present).to(value.dtype) / (2 * math.pi)
+        covariance = torch.where(present[..., None, :] & present[..., None], law.covariance_matrix, filler)
         marginal = dist.MultivariateNormal(law.loc, scale_tril=torch.linalg.cholesky_ex(covariance)[0])
         return marginal.log_prob(torch.where(present, value, law.loc))
     if getattr(law, "event_shape", None) == ():
