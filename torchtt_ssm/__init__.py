@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from .data.options import DataOptions
-    from .data.reading import read_series
+    from .data.panel import as_panel
+    from .data.reading import read_panel, read_series
     from .data.series import DataError, as_series
     from .inference.states.problem import InferenceError
     from .inference.verdict import ReliabilityWarning
@@ -28,8 +29,10 @@ __all__ = [
     "RunError",
     "SequentialLearner",
     "StateSpaceModel",
+    "as_panel",
     "as_series",
     "fit_transport",
+    "read_panel",
     "read_series",
 ]
 
@@ -45,8 +48,10 @@ _HOMES = {
     "RunError": "runs.storage",
     "SequentialLearner": "learning.learner",
     "StateSpaceModel": "models.base",
+    "as_panel": "data.panel",
     "as_series": "data.series",
     "fit_transport": "transport.distribution",
+    "read_panel": "data.reading",
     "read_series": "data.reading",
 }
 

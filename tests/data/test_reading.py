@@ -1,7 +1,5 @@
 import re
-import tempfile
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,20 +8,14 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from torchtt_ssm.data.reading import DataError, DataOptions, read_series
+from tests.data.support import read
+from torchtt_ssm.data.reading import DataError, read_series
 from torchtt_ssm.data.series import as_series
 from torchtt_ssm.data.writing import series_to_csv
 
 NAN = np.nan
 CLEAN = "date,price,café\n2024-01-02,1234.5,-0.25\n2024-01-03,,\n2024-01-15,987.25,3.0\n"
 QUICK = settings(derandomize=True, database=None, deadline=None, max_examples=100)
-
-
-def read(content, standardization=None, **flags):
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "series.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_series(path, DataOptions(**flags), standardization)
 
 
 SAVED = {

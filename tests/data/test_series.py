@@ -91,7 +91,7 @@ def test_covariates_are_compared_by_their_dates_and_not_by_a_row_count():
         (np.ones((2, 2, 2)), {}, r"shape \(T,\) or \(T, n\)"),
         ([[1, 2], [3]], {}, "differ in length"),
         ([], {}, "empty"),
-        ([1, 2], {"times": [3, 3]}, "must increase, but row 2"),
+        ([1, 2], {"times": [3, 2]}, "must increase, but row 2"),
         ([1, 2], {"times": [3]}, "one for each step"),
         ([1, 2], {"times": [3, np.nan]}, "row 2 is missing"),
         ([1, 2], {"times": ["01/02/2024", "01/03/2024"]}, "pandas.to_datetime"),

@@ -55,6 +55,12 @@ def readings(cell: Cell) -> dict[str, datetime]:
     return dict.fromkeys(ORDERS, found["any"]) if "any" in found else found
 
 
+def names_calendar(cell: Cell) -> bool:
+    """Whether a cell is the name of a month or of a day of the week."""
+    text = str(cell).lower().rstrip(".")
+    return text in _MONTHS or re.fullmatch(r"(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?", text) is not None
+
+
 def period_of(text: str) -> str:
     """Whether a date names a quarter, a month or a day, as pandas' ``Q``, ``M`` or ``D``."""
     if _QUARTER.fullmatch(text.lower()):

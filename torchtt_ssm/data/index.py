@@ -10,33 +10,13 @@ import numpy as np
 from .cells import Cell, Column, is_missing, is_number, loose_number
 from .dates import CLOCK, ORDERS, readings
 from .layout import Table, sample
+from .names import INDEX_NAMES, time_word
 from .options import DataOptions
-from .series import INDEX_NAMES
 
-_SPELLINGS = {
-    "date": "date dates datum datetime fecha yyyymmdd yyyymm",
-    "timestamp": "timestamp unixtime",
-    "time": "time zeit uhrzeit",
-    "year": "year yr jahr",
-    "month": "month monat yearmonth",
-    "day": "day",
-    "hour": "hour",
-    "minute": "minute",
-    "period": "period timeperiod quarter quartal week woche tag step epoch",
-}
-_MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _YEAR = r"(1\d|2[01])\d\d"
 _YEAR_MONTH = r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])"
 _YEAR_MONTH_DAY = _YEAR_MONTH + r"(0[1-9]|[12]\d|3[01])"
 _DATE_PARTS = {"month": range(1, 13), "day": range(1, 32), "hour": range(24), "minute": range(60)}
-
-
-def time_word(name: str) -> str | None:
-    """The key of `_SPELLINGS` that a column name stands for: ``date`` for ``<DATE>``, ``Date (UTC)``, ``TradeDate``."""
-    bare = re.sub(r"(?<=.)[(\[].*", "", name)
-    words = re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", bare).lower())
-    within = (_MEANINGS[word] for word in words if _MEANINGS.get(word) in ("date", "timestamp"))
-    return _MEANINGS.get("".join(words)) or (next(within, None) if len(words) == 2 else None)
 
 
 def holds_dates(column: Column) -> bool:

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeVar
 
 from .cells import Cell, Column, excerpt, is_missing, is_number, is_truth, resembles_number
 from .dates import readings
-from .series import INDEX_NAMES, DataError
+from .names import INDEX_NAMES
+from .series import DataError
 from .writing import FORMULA_STARTS
 
 _T = TypeVar("_T")

@@ -28,6 +28,8 @@ class DataOptions:
         sheet: Worksheet, by name or by number from 1. Default: the only one that holds numbers.
         header: Row of the column names, counted from 1; 0 if there is none. Default: detected.
         last_row: Last row of the file to read, counted from 1.
+        by: Column whose labels tell the series of a long-format file apart, or several; 0 if there is one series.
+        series: With --by, the label of the one series to read.
     """
 
     columns: tuple[str | int, ...] = ()
@@ -47,6 +49,8 @@ class DataOptions:
     sheet: str | int | None = None
     header: int | None = None
     last_row: int | None = None
+    by: tuple[str | int, ...] = ()
+    series: str | None = None
 
     def __post_init__(self) -> None:
         for name, hint in get_type_hints(DataOptions).items():
@@ -57,3 +61,10 @@ class DataOptions:
                 object.__setattr__(self, name, (value,) if isinstance(value, str | int | float) else tuple(value or ()))
         if min(self.header or 0, self.last_row or 0) < 0:
             raise DataError("--header and --last_row count rows from the top, and cannot be negative")
+        if self.series is not None and not self.label_columns:
+            raise DataError("--series needs --by, the column that holds the series' labels")
+
+    @property
+    def label_columns(self) -> tuple[str | int, ...]:
+        """The columns that `by` names."""
+        return tuple(key for key in self.by if str(key) not in ("0", "none"))

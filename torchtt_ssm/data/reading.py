@@ -8,21 +8,19 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from torchtt_ssm.data.cells import (
-    Gap,
-    is_number,
-)
-
 from .binary import read_npy, read_xlsx
+from .cells import Gap, excerpt, is_number
 from .delimited import read_delimited
 from .layout import Row, Table, find_table
 from .limits import LIMITS, check_limits
+from .names import INDEX_NAMES
 from .options import DataOptions
+from .panel import Panel
 from .selection import Steps
-from .series import INDEX_NAMES, DataError, Series, Standardization
+from .series import DataError, Series, Standardization
 from .transforms import standardize
 
-__all__ = ["DataError", "DataOptions", "read_series"]
+__all__ = ["DataError", "DataOptions", "read_panel", "read_series"]
 
 _DEFAULTS = DataOptions()
 
@@ -41,10 +39,26 @@ def read_series(
         DataError: The file cannot be read, or could be read in more than one way.
     """
     with _reporting(path) as notes:
-        series = _series(_load(Path(path), options, notes), options, notes)
+        series = _only(_split(_load(Path(path), options, notes), options, notes))
         if options.standardize or standardization is not None:
             series = standardize(series, standardization)
     return replace(series, notes=tuple(notes))
+
+
+def read_panel(
+    path: str | PathLike[str], options: DataOptions, standardization: Standardization | None = None
+) -> Panel:
+    """Read a long-format file, whose column `options.by` tells the series apart.
+
+    A transform acts within each series, and one standardisation serves all. The arguments are those of `read_series`.
+    """
+    with _reporting(path) as notes:
+        if not options.label_columns:
+            raise DataError("a panel needs --by, the column that holds the series' labels")
+        panel = Panel(_split(_load(Path(path), options, notes), options, notes))
+        if options.standardize or standardization is not None:
+            panel = panel.standardized(standardization)
+    return replace(panel, notes=tuple(notes))
 
 
 def read_inputs(
@@ -70,7 +84,7 @@ def read_inputs(
             options = replace(options, index=0)  # The run took that column as a covariate alone.
         steps = Steps.of(table, options, notes)
         inputs = steps.named(options.covariates, "covariates") or steps.rest([], "covariates", notes)
-        series = steps.series([], inputs, notes)
+        series = _only(steps.series([], inputs, notes))
     if len(names) == len(inputs):
         series = replace(series, covariate_names=names)
     return replace(series, notes=tuple(notes))
@@ -111,11 +125,19 @@ def _mark_words(rows: list[Row], options: DataOptions) -> list[Row]:
     return [Row(row.number, [Gap(c) if str(c).lower() in words else c for c in row.cells]) for row in rows]
 
 
-def _series(table: Table, options: DataOptions, notes: list[str]) -> Series:
+def _only(found: dict[str, Series]) -> Series:
+    if len(found) > 1:
+        raise DataError(f"the file holds {len(found)} series; --series chooses one of {excerpt(found)}")
+    return next(iter(found.values()))
+
+
+def _split(table: Table, options: DataOptions, notes: list[str]) -> dict[str, Series]:
     steps = Steps.of(table, options, notes)
     inputs = steps.named(options.covariates, "covariates")
     observed = steps.named(options.columns, "columns") or steps.rest(inputs, "columns", notes)
     for j in observed:
-        if (steps.taken[:1] + inputs + observed).count(j) > 1:
-            raise DataError(f"column {j + 1} is used twice among --columns, --covariates and --index (0 for none)")
+        if (steps.taken[:1] + steps.by + inputs + observed).count(j) > 1:
+            raise DataError(
+                f"column {j + 1} is used twice among --columns, --covariates, --by and --index (0 for none)"
+            )
     return steps.series(observed, inputs, notes)

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchtt_ssm.data.cells import (
+from .cells import (
     Column,
     Gap,
+    excerpt,
     is_missing,
     is_truth,
     loose_number,
@@ -19,13 +20,13 @@ from torchtt_ssm.data.cells import (
     shown_mark,
     to_number,
 )
-
+from .grouping import check_one_series, split_rows
 from .index import check_unindexed, find_index, holds_dates, index_column
 from .layout import Table, sample
 from .options import DataOptions
 from .series import DataError, Series, time_stamps
-from .timeline import in_window, oldest_first, read_index
-from .transforms import transform
+from .timeline import check_repeats, in_window, oldest_first, read_index
+from .transforms import DIFFERENCES, transform
 
 
 @dataclass(frozen=True)
@@ -37,18 +38,21 @@ class Steps:
     filled: list[int]  # The columns that have a name or a cell.
     taken: list[int]  # The columns of the index, the main one first; none if there is no index.
     index: pd.Index  # In the order of the file.
-    order: np.ndarray  # The rows, oldest first.
+    by: list[int]  # The columns of the series' labels.
+    orders: dict[str, np.ndarray]  # Each series' rows, oldest first. A file of one series has the label "".
     mark: str | None  # The decimal mark that the file shows.
 
     @classmethod
     def of(cls, table: Table, options: DataOptions, notes: list[str]) -> Steps:
         filled = [j for j, name in enumerate(table.names) if name or any(c != "" for c in table.column(j).cells)]
         chosen = [_position(table, key, flag) for flag in ("covariates", "columns") for key in getattr(options, flag)]
+        by = [_position(table, key, "by") for key in options.label_columns]
+        filled = [j for j in filled if j not in by]
         if options.index is None:
             at = find_index(table, filled, chosen)
         else:
             at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
-        table = _settle_blank_rows(table, at is not None, len(filled), options.blank_rows, notes)
+        table = _settle_blank_rows(table, at is not None or bool(by), len(filled), options.blank_rows, notes)
         if not table.rows:
             raise DataError("only blank rows lie below the header; check --header and --delimiter")
         cells = (cell for row in sample(table.rows) for cell in row.cells)
@@ -56,18 +60,25 @@ class Steps:
         mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
 
         index: pd.Index = pd.RangeIndex(1, len(table.rows) + 1)
-        order = np.arange(len(index))
+        orders = split_rows(table, by)
         taken: list[int] = []
         if at is not None:
             column, taken = index_column(table, at, options.date_order, notes)
             index = read_index(column, options, mark, table.delimiter, notes)
-            order = oldest_first(index, column, options.sort, notes)
             name = column.name if table.names[taken[0]] else "date" if isinstance(index, pd.DatetimeIndex) else "t"
             index = index.rename(name)
         only_labels = at is not None and table.names[at] in ("", "Unnamed: 0") and index.dtype.kind != "M"
-        if options.index is None and (at is None or only_labels):
+        timed = at is not None and not only_labels
+        check_one_series(
+            table, [j for j in filled if j not in taken], chosen, index if timed else None, orders, options, notes
+        )
+        if at is not None:
+            if options.index is None:
+                check_repeats(index, column, len(orders))
+            orders = oldest_first(index, column, orders, options.sort, notes)
+        if options.index is None and not timed:
             check_unindexed(table, filled, chosen, options, notes)
-        return cls(table, options, filled, taken, index, order, mark)
+        return cls(table, options, filled, taken, index, by, orders, mark)
 
     def named(self, keys: tuple[str | int, ...], flag: str) -> list[int]:
         return [_position(self.table, key, flag) for key in keys]
@@ -85,29 +96,53 @@ class Steps:
             raise DataError("found no column of numbers beside the index and covariates; check --delimiter and --index")
         return found
 
-    def series(self, observed: list[int], inputs: list[int], notes: list[str]) -> Series:
+    def series(self, observed: list[int], inputs: list[int], notes: list[str]) -> dict[str, Series]:
+        """Each series by its label. A transform acts within a series."""
         table, options = self.table, self.options
-        order = self.order[in_window(self.index[self.order], options)]
-        if not self.taken and (to_number(str(options.end), "point") or 0) > len(self.order):
-            notes.append(f"--end {options.end} counts steps, as there is no --index, and lies beyond the last")
-        columns = {j: _mark_codes(table.column(j).take(order), options, j in inputs, notes) for j in observed + inputs}
+        kept, used_up = self._kept(notes), int(options.transform in DIFFERENCES and bool(observed))
+        rows = np.concatenate(list(kept.values()))
+        columns = {j: _mark_codes(table.column(j).take(rows), options, j in inputs, notes) for j in observed + inputs}
         numbers = {j: read_numbers(c, options.decimal, self.mark, table.delimiter, notes) for j, c in columns.items()}
-        results = [transform(numbers[j], columns[j], options.transform) for j in observed]
-        values = np.column_stack(results) if observed else np.empty((len(order), 0))
-        used_up = len(order) - len(values)
-        for j in inputs:
-            if (gaps := np.isnan(numbers[j][used_up:])).any():
-                row = used_up + int(gaps.argmax())
-                raise columns[j].error(row, "is missing, but --covariates need a value every step")
-        index = self.index[order[used_up:]] if self.taken else pd.RangeIndex(1, len(values) + 1, name="t")
-        return Series(
-            values=values,
-            names=tuple(table.names[j] or f"y{i}" for i, j in enumerate(observed, 1)),
-            index=index,
-            times=time_stamps(index) if self.taken else None,
-            covariates=np.column_stack([numbers[j][used_up:] for j in inputs]) if inputs else None,
-            covariate_names=tuple(table.names[j] or f"u{i}" for i, j in enumerate(inputs, 1)),
-        )
+        found, end = {}, 0
+        for label, order in kept.items():
+            own, end = np.arange(end, end + len(order)), end + len(order)
+            if len(steps := own[used_up:]) == 0:
+                notes.append(f"skipped series {label!r}, whose only row --transform {options.transform} uses up")
+                continue
+            results = [transform(numbers[j][own], columns[j].take(own), options.transform) for j in observed]
+            for j in inputs:
+                if (gaps := np.isnan(numbers[j][steps])).any():
+                    raise columns[j].error(steps[gaps.argmax()], "is missing, but --covariates need a value every step")
+            index = self.index[order[used_up:]] if self.taken else pd.RangeIndex(1, len(steps) + 1, name="t")
+            found[label] = Series(
+                values=np.column_stack(results) if observed else np.empty((len(steps), 0)),
+                names=tuple(table.names[j] or f"y{i}" for i, j in enumerate(observed, 1)),
+                index=index,
+                times=time_stamps(index) if self.taken else None,
+                covariates=np.column_stack([numbers[j][steps] for j in inputs]) if inputs else None,
+                covariate_names=tuple(table.names[j] or f"u{i}" for i, j in enumerate(inputs, 1)),
+            )
+        if not found:
+            raise DataError(f"--transform {options.transform} needs at least two rows")
+        return found
+
+    def _kept(self, notes: list[str]) -> dict[str, np.ndarray]:
+        """The rows that ``--series``, ``--start`` and ``--end`` leave. Without an index, they count steps."""
+        options, orders = self.options, self.orders
+        if options.series is not None:
+            if (label := str(options.series)) not in orders:
+                raise DataError(f"--series {label} is none of the labels {excerpt(orders)}")
+            orders = {label: orders[label]}
+        longest = max(map(len, orders.values()))
+        inside = in_window(self.index if self.taken else self.index[:longest], options)
+        if not self.taken and (to_number(str(options.end), "point") or 0) > longest:
+            notes.append(f"--end {options.end} counts steps, as there is no --index, and lies beyond the last")
+        kept = {label: rows[inside[rows] if self.taken else inside[: len(rows)]] for label, rows in orders.items()}
+        if empty := [label for label, rows in kept.items() if not len(rows)]:
+            if len(empty) == len(kept):
+                raise DataError(f"no rows of series {excerpt(empty)} lie between --start and --end")
+            notes.append(f"skipped {len(empty)} series with no row between --start and --end: {excerpt(empty)}")
+        return {label: rows for label, rows in kept.items() if len(rows)}
 
 
 def _position(table: Table, key: str | int, flag: str) -> int:

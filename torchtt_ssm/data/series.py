@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-INDEX_NAMES = ("t", "time", "date")
+from .names import INDEX_NAMES, names_series
 
 
 class DataError(ValueError):
@@ -58,11 +58,11 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
         data: ``(T,)`` or ``(T, n)`` observations; NaN, None and ``pd.NA`` are missing. A pandas index of dates or
             numbers is kept, unless it is a plain row count. A first column named t, time or date, or holding
             dates, is the index.
-        times: ``T`` increasing numbers or dates, in place of the index.
+        times: ``T`` numbers or dates, in place of the index. They never go back; rows at one time are replicates.
         covariates: ``(T,)`` or ``(T, k)`` values, one row for each observation. If they carry an index and the
             observations do too, the two must agree. A column of numbers is a covariate whatever its name.
     """
-    labels = _row_labels(data)
+    labels = row_labels(data)
     if isinstance(data, Series):
         series = data
     else:
@@ -73,6 +73,8 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
     if times is not None:
         index, stamps = _time_axis(times, len(series))
         series = replace(series, index=index, times=stamps)
+        if not isinstance(data, Series):
+            _refuse_panel(series)
     if covariates is not None:
         covariates, index = _split_index(covariates, numbers=False)
         values, names = _matrix(covariates, "covariates", prefix="u")
@@ -95,7 +97,7 @@ def time_stamps(index: pd.Index) -> np.ndarray:
     return index.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
 
 
-def _holds_dates(values: pd.Series | pd.Index) -> bool:
+def holds_dates(values: pd.Series | pd.Index) -> bool:
     return pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64", "period")
 
 
@@ -105,12 +107,12 @@ def _split_index(data: Any, numbers: bool = True) -> tuple[Any, pd.Index | None]
         first = data.iloc[:, 0]
         named = str(first.name).strip().lower() in INDEX_NAMES
         text = pd.api.types.infer_dtype(first) == "string"
-        if _holds_dates(first) or (named and (text or (numbers and not _holds_dates(data.index)))):
+        if holds_dates(first) or (named and (text or (numbers and not holds_dates(data.index)))):
             return data.iloc[:, 1:], pd.Index(first)
-    return data, _row_labels(data)
+    return data, row_labels(data)
 
 
-def _row_labels(data: Any) -> pd.Index | None:
+def row_labels(data: Any) -> pd.Index | None:
     if not isinstance(data, pd.Series | pd.DataFrame):
         return None
     # A slice of a default index still counts rows, so pieces of one frame agree with the whole.
@@ -122,14 +124,14 @@ def _check_aligned(index: pd.Index, series: Series, labels: pd.Index | None) -> 
     """Refuse covariates whose `index` is neither the data's own pandas `labels` nor its times."""
     if series.times is None or (labels is not None and index.equals(labels)):
         return
-    if len(index) == 1 and index.name is None and not _holds_dates(index):
+    if len(index) == 1 and index.name is None and not holds_dates(index):
         return  # A single row's label may be its position, or any name.
     ours = series.index
     if index.dtype.kind in "iu" and index.name is None:  # What a filter leaves of a row count is no time.
         if labels is None or labels.dtype.kind not in "iu":
             return
         ours = labels
-    differs = time_stamps(_as_index(index, "the index of covariates")) != time_stamps(ours)
+    differs = time_stamps(as_index(index, "the index of covariates")) != time_stamps(ours)
     if differs.any():
         row = int(differs.argmax())
         raise DataError(
@@ -174,7 +176,8 @@ def _floats(column: pd.Series, what: str, name: str) -> np.ndarray:
         try:
             return np.array([np.nan if pd.isna(cell) else float(cell) for cell in column])
         except (TypeError, ValueError) as error:
-            raise DataError(f"column {name!r} of {what} is not numeric: {error}") from error
+            advice = f"; if it tells series apart, pass by={name!r} (--by)" if what == "data" else ""
+            raise DataError(f"column {name!r} of {what} is not numeric: {error}{advice}") from error
     raise DataError(f"column {name!r} of {what} is not numeric: it holds {column.dtype}, not real numbers")
 
 
@@ -184,8 +187,11 @@ def _refuse(bad: np.ndarray, what: str, names: tuple[str, ...], problem: str) ->
         raise DataError(f"row {row + 1}, column {names[column]!r} of {what} {problem}")
 
 
-def _as_index(times: Any, what: str) -> pd.Index:
-    index = pd.Index(times).infer_objects()
+def as_index(times: Any, what: str) -> pd.Index:
+    """Times as an index of numbers, dates or durations."""
+    if isinstance(times, pd.MultiIndex):
+        raise DataError(f"{what} has the levels {list(times.names)}; if one tells series apart, name it in by= (--by)")
+    index = pd.Index(_from_tensor(times)).infer_objects()
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "iufMm":
@@ -203,11 +209,22 @@ def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
     times = _from_tensor(times)
     if np.shape(times) != (length,):
         raise DataError(f"times must have shape ({length},), one for each step, not {np.shape(times)}")
-    index = _as_index(times, "times")
+    index = as_index(times, "times")
     stamps = time_stamps(index)
     if not np.isfinite(stamps).all():
         raise DataError(f"the time of row {np.argmin(np.isfinite(stamps)) + 1} is missing or infinite")
-    if (stalls := np.diff(stamps) <= 0).any():
-        row = int(stalls.argmax()) + 1
-        raise DataError(f"times must increase, but row {row + 1} ({index[row]}) follows {index[row - 1]}")
+    if (falls := np.diff(stamps) < 0).any():
+        row = int(falls.argmax()) + 1
+        raise DataError(
+            f"times must increase, but row {row + 1} ({index[row]}) follows {index[row - 1]}; "
+            "sort the rows, or if they hold many series, name the column of their labels in by= (--by)"
+        )
     return index, stamps
+
+
+def _refuse_panel(series: Series) -> None:
+    """Rows at one time are replicates, unless a column says that they belong to different series."""
+    if len(series.names) > 1 and series.index.has_duplicates:
+        for name, values in zip(series.names, series.values.T, strict=True):
+            if names_series(name) and (values == values.round()).all() and 1 < len(set(values)) < len(values):
+                raise DataError(f"times repeat, and column {name!r} tells series apart; pass by={name!r} (--by)")

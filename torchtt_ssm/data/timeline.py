@@ -9,7 +9,8 @@ import pandas as pd
 
 from .cells import Column, is_number, read_numbers, to_number
 from .dates import ORDERS, period_of, read_dates, readings
-from .index import holds_dates, require_times, time_word
+from .index import holds_dates, require_times
+from .names import time_word
 from .options import DataOptions
 from .series import DataError, time_stamps
 
@@ -40,22 +41,43 @@ def read_index(column: Column, options: DataOptions, mark: str | None, delimiter
     return pd.Index(values.astype(np.int64) if whole else values)
 
 
-def oldest_first(index: pd.Index, column: Column, sort: bool, notes: list[str]) -> np.ndarray:
-    """The positions of the rows in order of time."""
-    if index.has_duplicates:
+def check_repeats(index: pd.Index, column: Column, series: int) -> None:
+    """An index that was only detected is in doubt if it never moves, or if it repeats and may be a temperature."""
+    if series == 1 and index.has_duplicates and (index.nunique() == 1 or column.name == "T"):
         i = int(index.duplicated().argmax())
         earlier = column.rows[int((index == index[i]).argmax())]
-        raise column.error(i, f"repeats row {earlier}; remove one of them, or choose another --index (0 for none)")
-    if not index.is_monotonic_increasing:
-        if index.is_monotonic_decreasing:
-            notes.append("the newest row came first: reversed the rows")
-        elif sort:
-            notes.append(f"sorted the rows by column {column.name!r}")
-        else:
-            rises = np.diff(time_stamps(index)) > 0
-            i = int((rises != (rises.mean() >= 0.5)).argmax()) + 1
-            raise column.error(i, "is out of order; correct it, pass --sort, or choose another --index (0 for none)")
-    return index.argsort()
+        raise column.error(i, f"repeats row {earlier}; name the time with --index (0 for none), even if it is this one")
+
+
+def oldest_first(
+    index: pd.Index, column: Column, groups: dict[str, np.ndarray], sort: bool, notes: list[str]
+) -> dict[str, np.ndarray]:
+    """The positions of each series' rows in order of time. Replicates keep their order, or are reversed with all."""
+    stamps, orders, said, repeats = time_stamps(index), {}, {}, []
+    for label, rows in groups.items():
+        steps = np.diff(stamps[rows])
+        if (steps < 0).any():
+            if (steps <= 0).all():
+                rows, said["the newest row came first: reversed the rows"] = rows[::-1], True
+            elif sort:
+                rows = rows[stamps[rows].argsort(kind="stable")]
+                said[f"sorted the rows by column {column.name!r}"] = True
+            else:
+                against = steps < 0 if (steps >= 0).mean() >= 0.5 else steps > 0
+                raise column.error(
+                    rows[against.argmax() + 1],
+                    "is out of order; correct it, pass --sort, or choose another --index (0 for none). "
+                    "If the file holds several series, --by names the column of their labels",
+                )
+        orders[label] = rows
+        repeats += rows[1:][np.diff(stamps[rows]) == 0].tolist()
+    notes.extend(said)
+    if repeats:
+        notes.append(
+            f"{len(repeats)} row(s), from row {column.rows[min(repeats)]}, repeat a time: read them as replicates; "
+            "if they belong to different series, pass --by"
+        )
+    return orders
 
 
 def in_window(index: pd.Index, options: DataOptions) -> np.ndarray:
@@ -66,7 +88,7 @@ def in_window(index: pd.Index, options: DataOptions) -> np.ndarray:
     if options.end is not None:
         keep &= index <= _bound(str(options.end), "end", index, options.date_order)
     if not keep.any():
-        raise DataError(f"no rows lie between --start and --end; the index runs from {index[0]} to {index[-1]}")
+        raise DataError(f"no rows lie between --start and --end; the index runs from {index.min()} to {index.max()}")
     return keep
 
 

@@ -7,6 +7,8 @@ import numpy as np
 from .cells import Column
 from .series import DataError, Series, Standardization
 
+DIFFERENCES = ("diff", "log-returns")  # the transforms that use up the first row
+
 
 def transform(values: np.ndarray, column: Column, name: str) -> np.ndarray:
     """Apply ``log``, ``diff`` (``y_t - y_{t-1}``) or ``log-returns`` (both). A gap spoils the next difference too."""
@@ -14,21 +16,23 @@ def transform(values: np.ndarray, column: Column, name: str) -> np.ndarray:
         if (bad := values <= 0).any():
             raise column.error(int(bad.argmax()), f"is not positive, as --transform {name} needs; check --columns")
         values = np.log(values)
-    if name in ("diff", "log-returns"):
-        if len(values) < 2:
-            raise DataError(f"--transform {name} needs at least two rows")
+    if name in DIFFERENCES:
         values = np.diff(values)
     return values
 
 
+def moments(values: np.ndarray, names: tuple[str, ...]) -> Standardization:
+    """Each column's mean and sample sd over the values that are present."""
+    columns = [column[~np.isnan(column)] for column in values.T]
+    for name, column in zip(names, columns, strict=True):
+        if len(np.unique(column)) < 2:
+            raise DataError(f"column {name!r} needs two different values for --standardize")
+    return Standardization(tuple(float(c.mean()) for c in columns), tuple(float(c.std(ddof=1)) for c in columns))
+
+
 def standardize(series: Series, stored: Standardization | None = None) -> Series:
-    """Apply ``stored``, or else each column's mean and sample sd over the values that are present."""
-    if stored is None:
-        columns = [values[~np.isnan(values)] for values in series.values.T]
-        for name, values in zip(series.names, columns, strict=True):
-            if len(np.unique(values)) < 2:
-                raise DataError(f"column {name!r} needs two different values for --standardize")
-        stored = Standardization(tuple(float(c.mean()) for c in columns), tuple(float(c.std(ddof=1)) for c in columns))
+    """Apply ``stored``, or else the series' own `moments`."""
+    stored = stored or moments(series.values, series.names)
     if len(stored.mean) != len(series.names):
         raise DataError(f"{len(series.names)} column(s) were read, but the standardisation is for {len(stored.mean)}")
     return replace(series, values=(series.values - stored.mean) / stored.sd, standardization=stored)

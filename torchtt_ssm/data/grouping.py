@@ -1,0 +1,109 @@
+"""Telling a file's series apart, and noticing a long-format file that would pass for one series."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from .cells import Column, excerpt, is_missing, is_number, is_truth, loose_number
+from .dates import names_calendar
+from .index import holds_dates
+from .layout import Table, sample
+from .names import names_series, time_word
+from .options import DataOptions
+from .panel import label_of, rows_by_label
+from .series import DataError
+
+FILLED = 0.75  # Labels meet most times. Measurements that fill this share of the grid (value, time) are very rare.
+JUMP = 5.0  # A change between labels of this many times the largest within one is no step of a single series.
+
+
+def split_rows(table: Table, by: list[int]) -> dict[str, np.ndarray]:
+    """The rows of each series, in the file's order. Without columns of labels, all rows have the label ""."""
+    if not by:
+        return {"": np.arange(len(table.rows))}
+    columns = [table.column(j) for j in by]
+    for column in columns:
+        if "" in column.cells:  # NA is a label too: Namibia's, and a ticker.
+            raise column.error(column.cells.index(""), "is no label, so the row's series is unknown; check --by")
+    return rows_by_label(map(label_of, *(column.cells for column in columns)))
+
+
+def check_one_series(
+    table: Table,
+    others: list[int],
+    chosen: list[int],
+    index: pd.Index | None,
+    groups: dict[str, np.ndarray],
+    options: DataOptions,
+    notes: list[str],
+) -> None:
+    """Refuse rows that one of the `others`, the columns beside the index, shows to be of several series.
+
+    Repeated times are replicates only if no column tells their rows apart. Where times do not repeat, a column counts
+    as labels by its name, or if its blocks of rows do not join up. Other columns of a few words get a note.
+    """
+    if options.by and not options.label_columns:
+        return
+    spare = [j for j in others if j not in chosen]
+    named = [j for j in spare if time_word(table.names[j])]
+    guessed = index is None  # A column that is only named like a time may go round, as months do.
+    if index is None and named:
+        index = pd.Index([str(cells) for cells in zip(*(table.column(j).cells for j in named), strict=True)])
+        ordered = True
+    else:
+        ordered = index is None or index.is_monotonic_increasing or index.is_monotonic_decreasing
+    times = np.arange(len(table.rows)) if index is None else pd.factorize(index)[0]
+    for number, rows in enumerate(groups.values()):
+        times[rows] += number * len(times)  # Series that are told apart share no time.
+    repeats = len(np.unique(times)) < len(times)
+    if options.by and not repeats:
+        return
+
+    found, doubtful = [], []
+    observed = [j for j in others if j in chosen] if options.columns else [j for j in spare if j not in named]
+    observed = [j for j in observed if any(map(is_number, sample(table.column(j).cells)))]
+    for j in spare:
+        column = table.column(j)
+        labels, distinct = pd.factorize(np.array(column.cells, dtype=object))
+        if not 1 < len(distinct) < len(labels) or j in named or observed in ([], [j]) or holds_dates(column):
+            continue
+        blocks = np.count_nonzero(np.diff(labels)) + 1 == len(distinct) and 2 * len(distinct) <= len(labels)
+        words = "" not in distinct and not any(map(is_number, distinct)) and not all(map(is_missing, distinct))
+        words = words and not all(is_truth(cell) or names_calendar(cell) for cell in distinct)
+        whole = all((loose_number(cell) or 0) % 1 == 0 for cell in distinct)
+        by_name = names_series(column.name) and whole
+        if repeats:
+            pairs, stamps = len(set(zip(times, labels, strict=True))), len(np.unique(times))
+            grid = pairs == len(times) and stamps > 1 and (blocks or pairs >= FILLED * stamps * len(distinct))
+            if pairs > stamps and (by_name or grid or (words and (pairs == len(times) or not guessed))):
+                found.append((not by_name, not words, column))
+        elif by_name and (words or blocks or column.name.lower().endswith("id")):
+            found.append((False, False, column))
+        elif words and blocks and (not ordered or any(_jumps(table.column(k), labels) for k in observed)):
+            found.append((True, False, column))
+        elif words and 2 * len(distinct) <= len(labels):
+            doubtful.append(column)
+    if found:
+        raise _several(min(found, key=lambda entry: entry[:2])[2], options)
+    notes.extend(f"read one series; if column {c.name!r} tells several apart, pass --by {_word(c)}" for c in doubtful)
+
+
+def _jumps(column: Column, labels: np.ndarray) -> bool:
+    values = np.array([loose_number(cell) for cell in column.cells], dtype=float)
+    present = ~np.isnan(values)
+    steps, between = abs(np.diff(values[present])), np.diff(labels[present]) != 0
+    return bool(between.any() and not between.all() and np.median(steps[between]) > JUMP * steps[~between].max() > 0)
+
+
+def _word(column: Column) -> str:
+    return column.name if column.name.replace("_", "").isalnum() else f'"{column.name}"'
+
+
+def _several(column: Column, options: DataOptions) -> DataError:
+    labels = dict.fromkeys(map(label_of, column.cells))
+    flag = " ".join(["--by", *map(str, options.label_columns), _word(column)])
+    return DataError(
+        f"column {column.name!r} tells {len(labels)} series apart ({excerpt(labels)}); pass {flag} to fit each alone, "
+        "with --pooled to share their parameters, or --by 0 if the rows are one series"
+    )
