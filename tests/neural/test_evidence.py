@@ -8,9 +8,9 @@ from torch.distributions import Normal
 from tests.neural.support import Linear, exact_log_evidence, gradient, series
 from torchtt_ssm import ModelError, ReliabilityWarning
 from torchtt_ssm.data.series import as_series
-from torchtt_ssm.inference.paths import log_joint_of_states
 from torchtt_ssm.learning.rows import rows_of
-from torchtt_ssm.models.parameters import ParameterSpace
+from torchtt_ssm.models.bound import BoundModel
+from torchtt_ssm.models.joint import log_joint
 from torchtt_ssm.neural import Evidence, windows
 
 
@@ -77,7 +77,9 @@ def test_scores_equal_those_of_a_plain_loop_over_steps(device, kind):
     paths, like = evidence.paths, evidence.paths.theta.new_empty(0)
     with evidence._bound.context():
         rows = rows_of(as_series(y, **inputs(10)), like)
-        looped = log_joint_of_states(model, ParameterSpace(model, like), rows, paths.theta, paths.states)
+        looped = log_joint(
+            BoundModel(model, like.dtype, like.device, rows[0].step), rows, paths.theta, paths.states, module=model
+        )
     torch.testing.assert_close(gradient(evidence.estimate(), model), gradient(paths.weights @ looped, model))
 
 

@@ -71,7 +71,7 @@ def simulate(options: Options) -> None:
     else:
         _write(Path(options["out"]), text)
     if options["states"] is not None:
-        states = pd.DataFrame(drawn.states.numpy()).rename(columns=lambda j: f"x{j + 1}")
+        states = pd.DataFrame(drawn.states.numpy()).set_axis(list(drawn.state_names), axis=1)
         _write(Path(options["states"]), frame_to_csv(states.reset_index(names="t")))
 
 

@@ -6,11 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models import laws
 from ..models.bound import finite
-from ..models.contract import Model
-from ..models.datum import Datum
-from ..models.parameters import ParameterSpace
+from ..models.joint import log_joint
 from ..transport import weights as importance
 from ..transport.points import Uniforms
 from .recursion import Recursion
@@ -95,19 +92,6 @@ class Paths:
         return cls(theta, states, log_proposal, log_weights, sum(part.invalid for part in parts))
 
 
-def log_joint_of_states(
-    module: Model, space: ParameterSpace, data: "list[Datum] | Any", theta: Tensor, states: Tensor
-) -> Tensor:
-    """log p(x_0..x_T, y_1..y_T | theta), (N,) in float64, in natural units. Differentiable in the module's weights."""
-    p, rows = space.view(theta), states.transpose(0, 1).contiguous().unbind(0)
-    total = laws.score(module.initial(p), rows[0]).double()
-    for datum, before, x in zip(data, rows, rows[1:], strict=False):
-        total = total + laws.score(module.transition(before, p, datum.step), x)
-        if not datum.empty:
-            total = total + laws.score(module.observation(x, p, datum.step), datum.y.expand(len(x), -1), datum.present)
-    return total
-
-
 def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     if not problem.settings.keep_history:
         raise ValueError("paths need every step's train, and keep_history is off")
@@ -130,6 +114,5 @@ def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Path
             x, log_density = backward(t, x, uniforms.take(model.state_dim))
             log_proposal = log_proposal + log_density
     states = states.transpose(0, 1)
-    log_joint = log_joint_of_states(model.module, model.parameters, problem.data, theta, states)
-    log_weights = log_joint + model.parameters.log_prior(theta) - log_proposal
+    log_weights = log_joint(model, problem.data, theta, states) + model.parameters.log_prior(theta) - log_proposal
     return Paths(theta, states, log_proposal, finite(log_weights), int((~(log_weights < torch.inf)).sum()))

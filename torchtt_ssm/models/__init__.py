@@ -4,7 +4,7 @@ from .base import StateSpaceModel
 from .builtin.dynamics import SIR, Growth, PredatorPrey
 from .builtin.kalman import Kalman
 from .builtin.volatility import StochasticVolatility, VolatilityOfReturns
-from .contract import Parameters, Step
+from .contract import Parameters, States, Step
 
 BUILT_IN: dict[str, type[StateSpaceModel]] = {
     "kalman": Kalman,
@@ -22,6 +22,7 @@ __all__ = [
     "Parameters",
     "PredatorPrey",
     "StateSpaceModel",
+    "States",
     "Step",
     "StochasticVolatility",
     "VolatilityOfReturns",

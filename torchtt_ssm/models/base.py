@@ -12,6 +12,9 @@ class StateSpaceModel(Model):
 
     States `x` have shape (N, m). A law's draws must have shape (N, m) for states and (N, n) for observations, or
     lack the N when they are the same for all rows. A law needs `log_prob` and `sample` and nothing else.
+
+    `initial` and `transition` may return a dictionary of entries, and `x` is then a `States`. `observation` may return
+    a tensor, which is observed exactly.
     """
 
     def simulate(

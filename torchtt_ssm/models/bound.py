@@ -12,12 +12,13 @@ from torch.distributions import Distribution, Transform
 
 from . import laws
 from .contract import Model, ModelError, Parameters, Step, require_model
+from .named import HINT, NamedLaw, owner
+from .noise import complete
 from .parameters import ParameterSpace
-from .supports import Box, coordinates
+from .probing import Kind, Probe, box_of, probe
+from .supports import Box
 
-MAX_STATES = 128
 CHECKED_ROWS, FEW_ROWS = 67, 7
-HINT = ". The logits of a Categorical or of a mixture of scalars must be (N, 1, K)"
 MODULE_STATE = frozenset(vars(torch.nn.Module()))
 
 
@@ -64,6 +65,15 @@ class BoundModel:
     """The model's shapes are checked once, on `step`. Its methods must be called inside `context()`.
 
     States are unconstrained and (N, m) unless a name says natural; `theta` is (N, D) in natural units.
+
+    Attributes:
+        flat: The laws in natural units. Its module says how to use them.
+        state_names: One for each coordinate: `level`, `season[0]`; `x1` to `xm` for a plain model.
+        categories: For each coordinate, how many values it takes, from 0, if `initial` or `transition` gives it a
+            discrete law; else zero.
+        probability_names: One for each of these values, as in `regime_p0`.
+        exact: Whether a cell of the observation lacks noise.
+        has_density: Whether every coordinate of x_0, x_1 and y_1 has noise, and no state is discrete.
     """
 
     def __init__(self, model: Model, dtype: torch.dtype, device: torch.device, step: Step) -> None:
@@ -72,31 +82,37 @@ class BoundModel:
         with self.context(), torch.no_grad():
             self.parameters = ParameterSpace(self.module, self.like)
             # Two batch sizes, so that one of them differs from the state dimension.
-            found = [self._probe(count, step) for count in (11, 13)]
-            if found[0][:2] != found[1][:2]:
-                method = "initial" if found[0][0] != found[1][0] else "observation"
-                raise ModelError(f"{method}() must return a law of shape (N, k) for N rows, got (N,) or (N, N){HINT}")
+            found, other = (self._probe(count, step) for count in (11, 13))
+            _require_same_widths(found, other)
             self.quietly: Callable[[], Any] = torch.inference_mode  # a fifth faster than no_grad
             try:
                 with self.quietly():
                     self._probe(11, step)
             except (RuntimeError, ModelError):  # the model differentiates, or keeps tensors between calls
                 self.quietly = torch.no_grad
-        self.state_dim, self.observation_dim, self._first, self._later = found[0]
+        self.flat = found.flat
+        self._boxes = [box_of(entries, self.flat.columns) for entries in (found.first, found.later)]
+        self._kinds = [sum((entry.kinds for entry in part.values()), ()) for part in (found.first, found.later)]
+        self.state_dim, self.observation_dim = len(self._kinds[0]), len(found.observed.kinds)
+        self.exact = "determined" in found.observed.kinds
+        self.has_density = not self.exact and {*self._kinds[0], *self._kinds[1]} == {"noisy"}
+        self.state_names: list[str] = []
+        self.categories: list[int] = []
+        for name, entry in found.first.items():
+            if name in self.parameters.sizes:
+                raise ModelError(f"{owner('initial', name)} has the name of a parameter; rename one of them")
+            size = len(entry.kinds)
+            self.state_names += [(name if size == 1 else f"{name}[{j}]") if name else f"x{j + 1}" for j in range(size)]
+            self.categories += [max(entry.categories, found.later[name].categories)] * size
+        values = [(j, value) for j, count in enumerate(self.categories) for value in range(count)]
+        self.probability_names = [f"{self.state_names[j]}_p{value}" for j, value in values]
+        self._values = torch.tensor(values, dtype=torch.long, device=device).view(-1, 2).T
 
     def context(self) -> Any:
         return model_context(self.dtype, self.device)
 
-    def _probe(self, count: int, step: Step) -> tuple[int, int, Box, Box]:
-        p = self.parameters.view(self.parameters.sample(count))
-        initial = self.module.initial(p)
-        x = _checked("initial", initial, count, None)
-        if x.shape[1] > MAX_STATES:
-            raise ModelError(f"the state has {x.shape[1]} coordinates; the limit is {MAX_STATES}")
-        transition = self.module.transition(x, p, step)
-        x = _checked("transition", transition, count, x.shape[1])
-        y = _checked("observation", self.module.observation(x, p, step), count, None)
-        return x.shape[1], y.shape[1], self._box("initial", initial), self._box("transition", transition)
+    def _probe(self, count: int, step: Step) -> Probe:
+        return probe(self.module, self.parameters.view(self.parameters.sample(count)), count, step, self.like)
 
     def check_repeatable(self, step: Step) -> None:
         """Evaluation mode stops neither functional dropout nor a batch norm without stored statistics."""
@@ -104,50 +120,60 @@ class BoundModel:
 
         def law(method: str, given: Tensor) -> Any:
             p = self.parameters.view(theta[: len(given)])
-            return self.module.initial(p) if method == "initial" else getattr(self.module, method)(given, p, step)
+            return self.flat.initial(p) if method == "initial" else getattr(self.flat, method)(given, p, step)
 
         for method in ("initial", "transition", "observation"):
-            given, x = x, laws.draw(law(method, x), CHECKED_ROWS)
-            first, again, few = (laws.score(law(method, given[:n]), x[:n]) for n in (len(x), len(x), FEW_ROWS))
+            given, x = x, laws.draw(law(method, x), CHECKED_ROWS).to(self.dtype)
+            first, again, few = (
+                torch.column_stack(complete(law(method, given[:n]), x[:n])) for n in (len(x), len(x), FEW_ROWS)
+            )
             if not bool(first.isclose(again, rtol=1e-4, atol=1e-4, equal_nan=True).all()):
                 raise ModelError(
                     f"{method}() gave two densities for the same input. Draw nothing inside it, and use nn.Dropout, "
                     "or pass training=self.training to functional dropout"
                 )
-            if int(first[:FEW_ROWS].isclose(few, rtol=1e-2, atol=1e-2, equal_nan=True).sum()) < FEW_ROWS / 2:
+            if int(first[:FEW_ROWS].isclose(few, rtol=1e-2, atol=1e-2, equal_nan=True).all(1).sum()) < FEW_ROWS / 2:
                 raise ModelError(
                     f"{method}() gave a row a density that depends on the other rows. Reduce over the last axis only, "
                     "and let a batch norm track its statistics"
                 )
 
-    def _box(self, method: str, law: Any) -> Box:
-        """The state's coordinates. A bound that differs between rows is left to the density to enforce."""
-        box = coordinates(law, f"the law from {method}()", self.like)
-        if not isinstance(box, Box):
-            raise ModelError(f"{method}() returned a law on a simplex; model unconstrained states and apply softmax")
-        ends = []
-        for end in (box.low, box.high):
-            if isinstance(end, Tensor) and end.dim() > 1:
-                end = end[0] if end.dim() == 2 and bool((end == end[0]).all()) else None
-            ends.append(end)
-        return Box(*ends)
+    def kinds(self, t: int) -> tuple[Kind, ...]:
+        """How each coordinate of x_t arises, as `initial` (t = 0) or the first `transition` showed."""
+        return self._kinds[t > 0]
+
+    def require_density(self, method: str) -> None:
+        """Refuse a model that `method`, which needs a density, cannot fit."""
+        if self.exact:
+            raise ModelError(f"{method} needs a density, but observation() has no noise; use the default settings")
+        for t, source in enumerate(("initial", "transition")):
+            for name, kind in zip(self.state_names, self.kinds(t), strict=True):
+                if kind != "noisy":
+                    fault = "is discrete" if kind == "discrete" else "has no noise"
+                    raise ModelError(
+                        f"{method} needs a density, but {name!r} {fault} in {source}(); use the default settings"
+                    )
+
+    def indicators(self, x: Tensor) -> Tensor:
+        """For natural states (..., m), whether each of `probability_names` holds, (..., c) in float64."""
+        return (x[..., self._values[0]] == self._values[1]).double()
 
     def states(self, t: int) -> Box:
         """The coordinates of x_t."""
-        return self._later if t else self._first
+        return self._boxes[t > 0]
 
     def natural(self, x: Tensor, t: int) -> Tensor:
         box = self.states(t)
         return x if box.free else box.constrain(x.flatten(0, -2))[0].view_as(x)
 
     def initial(self, p: Parameters) -> Any:
-        return self.module.initial(p)
+        return _simplified(self.flat.initial(p))
 
     def transition(self, previous: Tensor, p: Parameters, step: Step) -> Any:
-        return self.module.transition(self.natural(previous, step.t - 1), p, step)
+        return _simplified(self.flat.transition(self.natural(previous, step.t - 1), p, step))
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        return self.module.observation(self.natural(x, step.t), p, step)
+        return self.flat.observation(self.natural(x, step.t), p, step)
 
     def draw(self, law: Any, count: int, t: int) -> Tensor:
         """Draws of x_t from its law."""
@@ -169,27 +195,17 @@ class BoundModel:
         return laws.score(law, natural.view_as(x)) + log_jacobian.view(x.shape[:-1])
 
 
-def _checked(method: str, law: Any, count: int, width: int | None) -> Tensor:
-    """Draws (count, width) from a law, once its draws and its log-density are known to have the right shapes."""
-    if not (hasattr(law, "sample") and hasattr(law, "log_prob")):
-        raise ModelError(f"{method}() must return a law with sample() and log_prob(), got {type(law).__name__}")
-    try:
-        shape = tuple(law.sample().shape)
-    except NotImplementedError:
-        raise ModelError(f"{method}() returned a {type(law).__name__}, which cannot sample") from None
-    except RuntimeError as error:
-        raise ModelError(f"the law from {method}() failed to draw: {error}{HINT}") from error
-    last = shape[-1] if shape else 1
-    if shape[:-1] not in ((), (1,), (count,)) or last != (width or last):
-        raise ModelError(
-            f"{method}() must return a law of shape (N, {width or 'k'}) for N rows, got {shape} for N = {count}; "
-            f"states are (N, m) and scalar parameters are (N, 1){HINT}"
-        )
-    value = laws.draw(law, count)
-    terms = law.log_prob(value)
-    if terms.shape not in ((count,), (count, last)):
-        raise ModelError(f"the log_prob of the law from {method}() must have shape (N,), got {tuple(terms.shape)}")
-    return value
+def _simplified(law: Any) -> Any:
+    return law.simplified() if isinstance(law, NamedLaw) else law
+
+
+def _require_same_widths(one: Probe, other: Probe) -> None:
+    """A width that changes with the number of rows is a missing last axis."""
+    pairs = [("initial", name, entry, other.first[name]) for name, entry in one.first.items()]
+    for method, name, first, second in [*pairs, ("observation", "", one.observed, other.observed)]:
+        if len(first.kinds) != len(second.kinds):
+            form = "have" if name else "return a law of"
+            raise ModelError(f"{owner(method, name)} must {form} shape (N, k) for N rows, got (N,) or (N, N){HINT}")
 
 
 def finite(log_density: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Drawing from and scoring the laws that models return, with missing cells."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -13,16 +14,46 @@ from .supports import declared
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 
 
+class Composite(ABC):
+    """A law that the library has put together from a model's own."""
+
+    @abstractmethod
+    def draw(self, count: int) -> Tensor: ...
+
+    @abstractmethod
+    def log_prob(self, value: Tensor) -> Tensor: ...
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """A view that undoes broadcasting, so that work on it is not repeated."""
+    strides = tensor.stride()
+    if 0 not in strides or tensor.requires_grad:
+        return tensor
+    return tensor.as_strided(
+        [n if stride else min(n, 1) for n, stride in zip(tensor.shape, strides, strict=True)], strides
+    )
+
+
+def sample(law: Any, shape: tuple[int, ...] = ()) -> Tensor:
+    return law.sample(shape) if shape else law.sample()
+
+
 def draw(law: Any, count: int) -> Tensor:
     """One draw for each of `count` rows, (count, k), whether or not the law has a row axis."""
-    value = law.sample()
+    if isinstance(law, Composite):
+        return law.draw(count)
+    value = sample(law)
     if value.dim() < 2 or len(value) != count:
-        value = law.sample((count,))
+        value = sample(law, (count,))
     return value.reshape(count, -1)
 
 
 def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
-    """The log-density (..., N) of `value` (..., N, k). Cells not `present`, (k,) or (N, k), are integrated out."""
+    """The log-density (..., N) of `value` (..., N, k).
+
+    Cells where `present`, (k,) or (N, k), is false are integrated out. A normal cell of scale zero counts for nothing
+    at its mean, and is impossible elsewhere.
+    """
     if present is not None:
         return _score_present(law, value, present)
     terms = _log_prob(law, value)
@@ -34,8 +65,10 @@ def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
 def _log_prob(law: Any, value: Tensor) -> Tensor:
     """Zero density outside the support, where without validation a law's formula may give any number."""
     if type(law) is dist.Normal:  # the commonest law, in half of torch's operations
-        z = (value - law.loc) / law.scale
-        return torch.addcmul((law.scale * ROOT_TWO_PI).log(), z, z, value=0.5).neg_()
+        scale = compact(law.scale)
+        fixed = scale == 0
+        z = (value - law.loc) / scale.masked_fill(fixed, torch.finfo(scale.dtype).tiny)
+        return torch.addcmul((scale * ROOT_TWO_PI).masked_fill_(fixed, 1.0).log_(), z, z, value=0.5).neg_()
     if isinstance(law, dist.MixtureSameFamily):  # torch's own support is that which all components share
         parts = _log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
@@ -58,12 +91,12 @@ def _inside(law: Any, value: Tensor) -> Tensor | None:
     return inside
 
 
-def _elementwise(law: Any) -> Any:
+def elementwise(law: Any) -> Any:
     return law.base_dist if isinstance(law, dist.Independent) else law
 
 
 def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
-    law = _elementwise(law)
+    law = elementwise(law)
     if isinstance(law, dist.MixtureSameFamily) and law.event_shape:
         parts = _score_present(law.component_distribution, value.unsqueeze(-2), present.unsqueeze(-2))
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
@@ -76,6 +109,9 @@ def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
     if getattr(law, "event_shape", None) == ():
         filled = torch.where(present, value, 1.0)
         return torch.where(present, _log_prob(law, filled), 0.0).sum(-1)
+    whole = present.all(-1)
+    if present.dim() > 1 and bool((whole | ~present.any(-1)).all()):
+        return torch.where(whole, score(law, torch.where(present, value, 1 / value.shape[-1])), 0.0)
     raise ModelError(
         f"observation() returned a {type(law).__name__}, whose missing cells cannot be integrated out; use "
         "independent cells, a multivariate normal or a mixture of these, or mark the whole row as missing"
@@ -92,7 +128,7 @@ def moments(law: Any) -> tuple[Tensor, Tensor] | None:
 
 def marginal_cdf(law: Any, value: Tensor) -> Tensor | None:
     """The CDF of each cell, (N, k), if the law has one."""
-    law = _elementwise(law)
+    law = elementwise(law)
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         law = dist.Normal(law.mean, law.stddev)
     try:

@@ -15,11 +15,12 @@ from .contract import Model, Step
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`states` (T + 1, m) runs from x_0, and `observations` (T, n) from y_1."""
+    """`states` (T + 1, m) runs from x_0, and `observations` (T, n) from y_1. `state_names` name the former."""
 
     parameters: dict[str, Tensor]
     states: Tensor
     observations: Tensor
+    state_names: tuple[str, ...] = ()
 
 
 def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step | None = None) -> list[Step]:
@@ -48,8 +49,8 @@ def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step |
     steps = []
     for k, time in enumerate(stamps):
         dt = 1.0 if clock is None else time - clock
-        if not dt > 0:
-            raise ValueError(f"time stamps must increase, but step {t + k + 1} is at {time}, after {clock}")
+        if not dt >= 0:
+            raise ValueError(f"time stamps must not decrease, but step {t + k + 1} is at {time}, after {clock}")
         steps.append(Step(t + k + 1, time, dt, None if rows is None else rows[k].clone()))
         clock = time
     return steps
@@ -62,8 +63,8 @@ def run_forward(
     p, states, observations = model.parameters.view(theta), [], []
     for blank in steps:
         step = Step(blank.t, blank.time, blank.dt, blank.covariates, previous)
-        x = laws.draw(model.module.transition(x, p, step), len(x))
-        y = laws.draw(model.module.observation(x, p, step), len(x)).to(x.dtype)
+        x = laws.draw(model.flat.transition(x, p, step), len(x))
+        y = laws.draw(model.flat.observation(x, p, step), len(x)).to(x.dtype)
         states.append(x)
         observations.append(y)
         previous = y[0] if len(y) == 1 else y
@@ -82,7 +83,7 @@ def simulate(
         with model.context():
             theta = model.parameters.sample(1, parameters)
             p = model.parameters.view(theta)
-            start = laws.draw(model.initial(p), 1)
+            start = laws.draw(model.flat.initial(p), 1)
             states, observations = run_forward(model, theta, start, steps, None)
     values = {name: p[name][0].squeeze(0) for name in model.parameters.sizes}
-    return Simulation(values, torch.cat([start, states[0]]), observations[0])
+    return Simulation(values, torch.cat([start, states[0]]), observations[0], tuple(model.state_names))

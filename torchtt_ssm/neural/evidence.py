@@ -9,7 +9,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
@@ -47,13 +46,13 @@ class _Shifted(StateSpaceModel):
     def prior(self) -> Prior:
         return self.model.prior()
 
-    def initial(self, p: Parameters) -> Distribution:
+    def initial(self, p: Parameters) -> Any:
         return self.model.initial(p)
 
-    def transition(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
+    def transition(self, x: Tensor, p: Parameters, step: Step) -> Any:
         return self.model.transition(x, p, replace(step, t=step.t + self.shift))
 
-    def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
+    def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
         return self.model.observation(x, p, replace(step, t=step.t + self.shift))
 
     def forward(self, scorer: Callable[[StateSpaceModel], Tensor]) -> Tensor:

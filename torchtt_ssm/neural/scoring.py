@@ -1,15 +1,17 @@
 """The log-density of fixed paths as a function of the weights, with as few calls of the model as it allows."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..models import laws
 from ..models.bound import BoundModel
 from ..models.contract import Step
 from ..models.datum import Datum
+from ..models.joint import log_joint
+from ..models.noise import complete
 
 
 class _Watched(Step):
@@ -31,6 +33,7 @@ class PathScorer:
 
     def __init__(self, bound: BoundModel, rows: Sequence[Datum], theta: Tensor, states: Tensor, initial: bool) -> None:
         self.space, self.rows, self.theta, self.states, self.initial = bound.parameters, rows, theta, states, initial
+        self.bound = bound
         self.y = torch.stack([row.y for row in rows])
         self.patterns: dict[tuple[bool, ...], list[int]] = {}  # the rows that miss the same cells
         for k, missing in enumerate(self.y.isnan().tolist()):
@@ -39,13 +42,17 @@ class PathScorer:
 
     def __call__(self, model: Any) -> Tensor:
         """(N,) in float64. It must be called inside the bound model's context."""
+        if not self.bound.has_density:
+            paths = self.states.transpose(0, 1)
+            return log_joint(self.bound, self.rows, self.theta, paths, initial=self.initial, follow=True, module=model)
+        model = replace(self.bound.flat, module=model)
         before, after = self.states[:-1], self.states[1:]
         total = self._sum(model.transition, before, after, list(range(len(self.rows))), None)
         for index in self.patterns.values():
             y = self.y[:, None].expand(-1, len(self.theta), -1)
             total = total + self._sum(model.observation, after, y, index, self.rows[index[0]].present)
         if self.initial:
-            total = total + laws.score(model.initial(self.space.view(self.theta)), self.states[0])
+            total = total + complete(model.initial(self.space.view(self.theta)), self.states[0]).log_density
         return total
 
     def _sum(
@@ -54,10 +61,10 @@ class PathScorer:
         """The sum over the steps `index` of the log-density of `values[k]` under the law `method(given[k])`."""
         p, step = self.space.view(self.theta), _Watched(**vars(self.rows[index[0]].step))
         object.__setattr__(step, "read", False)
-        terms = [laws.score(method(given[index[0]], p, step), values[index[0]], present)[None]]
+        terms = [complete(method(given[index[0]], p, step), values[index[0]], present)[1][None]]
         if step.read:
-            terms += [laws.score(method(given[k], p, self.rows[k].step), values[k], present)[None] for k in index[1:]]
+            terms += [complete(method(given[k], p, self.rows[k].step), values[k], present)[1][None] for k in index[1:]]
         elif rest := index[1:]:
             law = method(given[rest].flatten(0, 1), self.space.view(self.theta.repeat(len(rest), 1)), step)
-            terms.append(laws.score(law, values[rest].flatten(0, 1), present).view(len(rest), -1))
+            terms.append(complete(law, values[rest].flatten(0, 1), present)[1].view(len(rest), -1))
         return torch.cat(terms).sum(0, dtype=torch.float64)

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..inference.paths import log_joint_of_states
 from ..models import laws
 from ..models.bound import BoundModel
 from ..models.contract import Step
 from ..models.datum import Datum
+from ..models.joint import log_joint
 from ..transport.points import seeded
 
 PROBES = 11
@@ -27,7 +27,7 @@ class Identity:
     constants: dict[str, str]
     theta: Tensor  # (N, D)
     states: Tensor  # (N, 2, m)
-    y: Tensor  # (n,)
+    y: Tensor  # (n,); or (N, n) if it is exact, since one value would be impossible for the other rows
     log_density: Tensor  # (N,)
 
     @classmethod
@@ -36,10 +36,10 @@ class Identity:
         with torch.no_grad(), model.context(), seeded(model.device, "identity"):
             theta = model.parameters.sample(PROBES)
             p = model.parameters.view(theta)
-            before = laws.draw(module.initial(p), PROBES)
-            x = laws.draw(module.transition(before, p, step), PROBES)
-            y = laws.draw(module.observation(x, p, step), PROBES)[0].to(model.dtype)
-        points = theta, torch.stack([before, x], 1), y
+            before = laws.draw(model.flat.initial(p), PROBES)
+            x = laws.draw(model.flat.transition(before, p, step), PROBES)
+            y = laws.draw(model.flat.observation(x, p, step), PROBES).to(model.dtype)
+        points = theta, torch.stack([before, x], 1), y if model.exact else y[0]
         return cls(type(module).__name__, model.parameters.names, constants, *points, _score(model, step, *points))
 
     def difference(self, model: BoundModel, step: Step) -> str | None:
@@ -52,7 +52,7 @@ class Identity:
         for key in self.constants:
             if self.constants[key] != constants.get(key):
                 return f"its {key} was {self.constants[key]} and is now {constants.get(key, 'gone')}"
-        if (model.state_dim, model.observation_dim) != (self.states.shape[2], len(self.y)):
+        if (model.state_dim, model.observation_dim) != (self.states.shape[2], self.y.shape[-1]):
             return "its state or its observation has another size"
         tolerance = torch.finfo(model.dtype).eps ** 0.5  # another device rounds differently
         now = _score(model, step, self.theta, self.states, self.y)
@@ -62,7 +62,7 @@ class Identity:
 
 def _score(model: BoundModel, step: Step, theta: Tensor, states: Tensor, y: Tensor) -> Tensor:
     with torch.no_grad(), model.context():
-        rest = log_joint_of_states(model.module, model.parameters, [Datum(step, y, None, False)], theta, states)
+        rest = log_joint(model, [Datum(step, y, None, False)], theta, states)
         return model.parameters.log_prior(theta) + rest
 
 
