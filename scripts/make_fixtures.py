@@ -12,11 +12,10 @@ from torchtt_ssm.runs import checkpoint, config, folder
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 STEPS = 36
-# One run for each kind of state. The first is long enough to have segments.
+# The first is long enough to have segments. Without its history, the engine's part of it stays small.
 RUNS = {
-    "default": "--end 33 --particles 16",
+    "default": "--end 33 --particles 16 --keep_history false",
     "tempered": "--end 2 --preconditioner tempered --rank 4 --basis_size 6",
-    "basic": "--end 2 --algorithm basic --rank 4 --basis_size 6",
 }
 
 

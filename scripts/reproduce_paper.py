@@ -27,6 +27,7 @@ from torchtt_ssm.inference.reference import KalmanFilter
 from torchtt_ssm.learning.reference import ReferenceErrors, TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
 from torchtt_ssm.models.contract import Prior
+from torchtt_ssm.results.posterior import estimate_of
 from torchtt_ssm.transport.weights import log_mean, systematic
 
 Row = tuple[str, str, str, str]  # the experiment, the quantity, our figure and the paper's
@@ -124,7 +125,7 @@ def draw_path(axes: Axes, posterior: Posterior, truth: Tensor | None, column: in
 def draw_contours(axes: Axes, posterior: Posterior, low: float, high: float, exact: bool = False) -> None:
     """The train's density of two parameters; with `exact`, over the true one in grey."""
     line = torch.linspace(low, high, 122, dtype=torch.float64)[1:-1]
-    theta, problem = torch.cartesian_prod(line, line), posterior._problem
+    theta, problem = torch.cartesian_prod(line, line), estimate_of(posterior).problem
     density = posterior.log_prob(theta).softmax(0).view(len(line), -1).T
     levels = float(density.max()) * np.array([0.02, 0.2, 0.5, 0.8])
     if exact:
@@ -215,7 +216,7 @@ def particle_filter(plan: Plan, out: Path) -> Iterator[Row]:
     for seed in range(plan.repeats):
         learner = SequentialLearner(model, device="cpu", seed=seed, particles=PARTICLES)
         ours.append([learner.update(row) for row in y][-1].particle_log_evidence)
-    problem = learner.posterior._problem
+    problem = estimate_of(learner.posterior).problem
     exact = float(KalmanFilter.start(problem.model, y.new_zeros(1, 0)).through(problem.data).log_likelihood)
     bootstrap = [bootstrap_evidence(model, y) for _ in range(10 * plan.repeats)]
     name, spread = f"Kalman, {len(y)} steps, known parameters", statistics.variance(ours)

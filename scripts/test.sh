@@ -5,5 +5,6 @@ source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 
 ruff check .
 ruff format --check .
+lint-imports --no-cache
 mypy
 pytest --numprocesses 2 --dist loadfile "$@"

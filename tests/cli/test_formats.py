@@ -1,6 +1,8 @@
 """Runs that scripts/make_fixtures.py wrote with each version of the stored formats."""
 
+import contextlib
 import json
+import os
 import re
 import shutil
 from pathlib import Path
@@ -10,25 +12,94 @@ import pytest
 import torch
 
 from tests.learning.support import scalars
-from torchtt_ssm.runs import checkpoint, config, folder
+from torchtt_ssm.learning.run import Run, Setup, make_settings, reopen
+from torchtt_ssm.models import StochasticVolatility
+from torchtt_ssm.results.posterior import estimate_of
+from torchtt_ssm.runs import checkpoint, config, folder, outputs
+from torchtt_ssm.runs.outputs import write_plots
+from torchtt_ssm.runs.recorder import read_run
+from torchtt_ssm.runs.saved import Store
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CURRENT = FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}"
+FIRST = FIXTURES / "folder1-checkpoint1-config1"
+RUNS = sorted(path.parent for path in FIXTURES.glob("*/*/run.json"))
 
 
-@pytest.mark.parametrize("run", sorted(path.parent for path in FIXTURES.glob("*/*/run.json")), ids=lambda run: run.name)
+def text(run):
+    return pd.read_csv(Path(run, "filtering.csv"), dtype=str, keep_default_na=False)
+
+
+def contents(run):
+    return {path: path.read_bytes() for path in Path(run, "checkpoint").iterdir()}
+
+
+@pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}-{run.name}")
 def test_a_stored_run_continues(cli, run):
     shutil.copytree(run.parent, "copy")
-    out, before = Path("copy", run.name), pd.read_csv(run / "filtering.csv")
-    steps = len(before) + 2
-    cli(f"fit --config {out}/config.yaml --out fresh --end {steps}")
-    cli(f"fit --out {out} --resume --end {steps}")
-    after, fresh = pd.read_csv(out / "filtering.csv"), pd.read_csv("fresh/filtering.csv")
+    out, before = Path("copy", run.name), text(run)
+    steps, stored = len(before) + 2, contents(out)
+    if run.name != "basic":
+        ahead = "--inputs future.csv" if run.name == "forgetful" else "--horizon 1"
+        Path("future.csv").write_text("date,push\n2024-01-09,1.5\n")
+        assert cli(f"forecast {out} {ahead}").out.splitlines()[1].startswith(f"{len(before) + 1},")
+    assert contents(out) == stored
+    cli(f"fit --out {out} --resume --end {'2024-01-10' if run.name == 'forgetful' else steps}")
+    after = text(out)
     pd.testing.assert_frame_equal(after[list(before)][: len(before)], before)
-    for column in ("log_evidence", "gamma_mean", "x1_mean"):
-        assert after[column].iloc[-1] == pytest.approx(fresh[column].iloc[-1], abs=0.1)
+    if not config.read_config(out / "config.yaml")["standardize"]:  # a fresh run would take another scale
+        cli(f"fit --config {out}/config.yaml --out fresh --end {steps}")
+        for column in ("log_evidence", "gamma_mean", "x1_mean"):
+            assert float(after[column].iloc[-1]) == pytest.approx(float(text("fresh")[column].iloc[-1]), abs=0.1)
+    assert {torch.load(path)["version"] for path in contents(out)} == {checkpoint.VERSION}
     assert [step for step, _ in scalars(out)["evidence/log_score"]] == list(range(1, steps + 1))
+
+
+def test_a_refined_run_of_the_first_version_comes_back_refined_and_plots(cli, monkeypatch, device):
+    shutil.copytree(FIRST, "copy")
+    assert estimate_of(
+        reopen(StochasticVolatility(), read_run(FIRST / "refined", device), device)
+    ).recursion.refinements
+    monkeypatch.setattr(outputs, "write_plots", write_plots)
+    outcome = cli("plot copy/refined")
+    assert "filtered again" in outcome.err
+    assert all(Path(line).read_bytes().startswith(b"\x89PNG") for line in outcome.out.splitlines())
+    assert Path("copy/refined/plots/forecast.png").exists()
+
+
+def test_a_migration_that_stops_at_any_file_loses_nothing(tmp_path, monkeypatch, device):
+    class Killed(BaseException):
+        pass
+
+    def fatal(action):
+        def act(*arguments, **options):
+            if next(lives, None) is None:
+                raise Killed
+            return action(*arguments, **options)
+
+        return act
+
+    old = read_run(FIRST / "default", device)
+    settings = dict(old.record.facts.options)
+    like = torch.empty(0, dtype=getattr(torch, settings.pop("dtype")), device=device)
+    seed = settings.pop("seed")
+    run = Run.restore(Setup(StochasticVolatility(), make_settings(settings), seed, like), old)
+    versions = []
+    for allowed in range(100):
+        out, lives = shutil.copytree(FIRST / "default", tmp_path / str(allowed)), iter(range(allowed))
+        store, done = Store(out / "checkpoint"), False
+        store.load(device)
+        with monkeypatch.context() as patch, contextlib.suppress(Killed):
+            patch.setattr(os, "replace", fatal(os.replace))
+            patch.setattr(Path, "unlink", fatal(Path.unlink))
+            store.save(run.snapshot(old.record.facts.options), old.record.events)
+            done = True
+        assert repr(read_run(out, device).record.history) == repr(old.record.history)
+        versions.append(torch.load(out / "checkpoint/head.pt")["version"])
+        if done:
+            break
+    assert done and (versions[0], versions[-2]) == (1, checkpoint.VERSION)
 
 
 @pytest.mark.parametrize("name", ["run.json", "config.yaml", "checkpoint/head.pt"])

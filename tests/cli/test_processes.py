@@ -18,8 +18,7 @@ pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.skipif(os.name !=
 MODEL = """
 import atexit, contextlib, glob, os, resource, signal, time
 from tests.learning.support import Level
-from torchtt_ssm.learning import recorder
-from torchtt_ssm.runs import outputs
+from torchtt_ssm.runs import outputs, recorder
 
 if "IN_CHILD" in os.environ:
     recorder.SAVE_SECONDS, outputs.write_plots = 0.02, lambda folder, posterior: {}

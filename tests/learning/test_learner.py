@@ -15,6 +15,7 @@ from torch.distributions import Uniform
 from tests.learning.support import Level, found, scalars, series
 from torchtt_ssm import InferenceError, ModelError, ReliabilityWarning, SequentialLearner
 from torchtt_ssm.learning.devices import choose_device
+from torchtt_ssm.results.posterior import estimate_of
 
 Y = series(8)
 
@@ -123,7 +124,7 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
     assert summary["ess"] == pytest.approx(weights.mean() ** 2 / (weights**2).mean())
     assert summary["parameters"]["noise"]["mean"] == pytest.approx(np.average(samples["theta"][:, 0], weights=weights))
     assert summary["seconds"]["learn"] >= table.seconds.sum()
-    assert summary["seconds"]["smooth"] == posterior._path_seconds
+    assert summary["seconds"]["smooth"] == estimate_of(posterior).path_seconds
 
     logged = scalars(tmp_path)
     assert {"accuracy/particle_ess", "parameters/noise/sd", "work/replayed", "mine/double"} < set(logged)
@@ -150,7 +151,7 @@ def test_the_bar_shows_replays_and_refinement(make, monkeypatch):
 
 
 def test_an_idle_stream_is_saved(make, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchtt_ssm.learning.recorder.SAVE_SECONDS", 0.05)
+    monkeypatch.setattr("torchtt_ssm.runs.recorder.SAVE_SECONDS", 0.05)
     learner, deadline = make(out=tmp_path), time.monotonic() + 60
     learner.update(0.3)
     while not (tmp_path / "checkpoint" / "head.pt").exists():
@@ -159,7 +160,7 @@ def test_an_idle_stream_is_saved(make, tmp_path, monkeypatch):
 
 
 def test_the_run_is_saved_before_a_long_replay(make, tmp_path, monkeypatch):
-    monkeypatch.setattr("torchtt_ssm.learning.recorder.SAVE_SECONDS", 1e4)
+    monkeypatch.setattr("torchtt_ssm.runs.recorder.SAVE_SECONDS", 1e4)
     monkeypatch.setattr("torchtt_ssm.learning.learner.LONG_REPLAY", 2)
     learner = make(out=tmp_path, target_ess=0.999999)
     assert any([learner.update(y).replayed for y in Y][1:])

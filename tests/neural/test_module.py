@@ -45,6 +45,18 @@ def test_training_on_unequal_series_with_checkpoints_and_logs(device, tmp_path):
     assert max(event.value for event in events.Scalars(SCORE)) == pytest.approx(score, abs=1e-6)
 
 
+def test_a_checkpoint_of_the_first_release_loads_and_trains_on(device):
+    path = Path(__file__).parents[1] / "fixtures" / "hybrid1" / "linear.ckpt"
+    stored = torch.load(path, weights_only=True)
+    loaded = HybridModule.load_from_checkpoint(path, model=Linear(uncertain=True), weights_only=True)
+    assert all(loaded.state_dict()[name].cpu().equal(weight) for name, weight in stored["state_dict"].items())
+    assert all(loaded.hparams[name] == value for name, value in stored["hyper_parameters"].items())
+    trainer = make_trainer(device, max_epochs=2)
+    trainer.fit(loaded, DataLoader(windows(series(10))), ckpt_path=path)
+    assert trainer.global_step == 2 * stored["global_step"]
+    assert loaded.model.slope.item() > stored["state_dict"]["model.slope"].item()
+
+
 def test_early_stopping_ends_a_run_that_gets_worse(device):
     train, val = DataLoader(windows(series(10))), DataLoader(windows(Linear(-0.9).simulate(10).observations))
     model = Linear(-0.5)

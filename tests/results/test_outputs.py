@@ -62,7 +62,7 @@ def test_a_single_step_without_parameters_has_figures_too(make, tmp_path):
 
 
 def test_many_paths_are_drawn_in_independent_blocks(make, monkeypatch):
-    monkeypatch.setattr("torchtt_ssm.results.posterior.BLOCK_PATHS", 40)
+    monkeypatch.setattr("torchtt_ssm.inference.estimate.BLOCK_PATHS", 40)
     assert len(make().fit(Y).sample_paths(100).theta.unique()) == 100
 
 

@@ -12,13 +12,13 @@ from lightning.fabric import Fabric
 
 from ..data.options import DataOptions
 from ..data.writing import frame_to_csv, text_cell
+from ..inference.estimate import Sampler
 from ..inference.verdict import ReliabilityWarning, Verdict
 from ..learning import sharing
 from ..learning.devices import gather, threads
-from ..learning.learner import SequentialLearner
+from ..learning.learner import ManagedLearner
 from ..learning.reference import ReferenceErrors
 from ..learning.run import make_settings
-from ..results.posterior import Posterior, Sampler
 from ..runs import outputs
 from ..runs.storage import RunError, write
 from ..settings import Settings
@@ -61,9 +61,9 @@ def _names(files: list[str]) -> list[str]:
     return names
 
 
-def _learner(options: Options, fabric: Fabric, out: Path | None) -> SequentialLearner:
+def _learner(options: Options, fabric: Fabric, out: Path | None) -> ManagedLearner:
     model, config = load_model(options["model"], options["model_args"])
-    learner = SequentialLearner(
+    learner = ManagedLearner(
         model,
         out=out,
         seed=options["seed"],
@@ -75,29 +75,29 @@ def _learner(options: Options, fabric: Fabric, out: Path | None) -> SequentialLe
         overwrite=options["overwrite"],
         **pick(Settings, options),
     )
-    learner._describe(config)
+    learner.describe(config)
     return learner
 
 
 def _learn(
-    options: Options, fabric: Fabric, file: str, out: Path, sampler: Sampler = Posterior._draw
+    options: Options, fabric: Fabric, file: str, out: Path, sampler: Sampler | None = None
 ) -> tuple[report.Summary, Verdict]:
     learner, reading = _learner(options, fabric, out), DataOptions(**pick(DataOptions, options))
     stored = learner.standardization
     if learner.t and reading.standardize != (stored is not None):
         raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
-    learner._describe({"data": [os.path.abspath(file)], **vars(reading), "threads": options["threads"]})
-    learner._sampler = sampler
+    learner.describe({"data": [os.path.abspath(file)], **vars(reading), "threads": options["threads"]})
+    learner.draw_with(sampler)
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
         posterior = learner.fit(read(file, reading, stored))
-    return outputs.summary(posterior, learner._started().seconds), posterior.verdict
+    return outputs.summary(posterior, learner.seconds), posterior.verdict
 
 
 def _one(options: Options, fabric: Fabric) -> int:
     if not fabric.is_global_zero:
         with threads(options["threads"]):
-            sharing.follow(fabric, _learner(options, fabric, None)._setup)
+            sharing.follow(fabric, _learner(options, fabric, None).setup)
         return 0
     with sharing.leading(fabric) as sampler:
         outcome = _learn(options, fabric, options["data"][0], Path(options["out"]), sampler)

@@ -13,9 +13,10 @@ import docstring_parser
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 
 from ..data.options import DataOptions
-from ..runs.config import read_config, refuse_unknown
+from ..runs.config import read_config
 from ..runs.folder import CONFIG
 from ..settings import Settings
+from ..suggestions import refuse_unknown
 
 Options = dict[str, Any]
 COMMANDS = {

@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import Any
 
 from ..models import BUILT_IN, StateSpaceModel
-from ..runs.config import refuse_unknown
+from ..suggestions import refuse_unknown
 
 
 def load_model(name: str, arguments: dict[str, Any]) -> tuple[StateSpaceModel, dict[str, Any]]:

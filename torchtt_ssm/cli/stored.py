@@ -3,18 +3,12 @@
 import sys
 from pathlib import Path
 
-import torch
-
-from ..data.writing import frame_to_csv
-from ..learning.devices import choose_device, choose_dtype, threads
-from ..learning.run import Run, Setup, make_settings
-from ..results import tables
-from ..results.posterior import Posterior
+from ..learning.devices import choose_device, threads
+from ..learning.run import reopen
+from ..results.posterior import Posterior, findings_of
 from ..runs import outputs
-from ..runs.checkpoint import Checkpoint
-from ..runs.folder import CHECKPOINT, FORECAST, PLOTS, RunFolder
-from ..runs.saved import CODEC, Saved
-from ..runs.storage import RunError, write
+from ..runs.folder import PLOTS
+from ..runs.recorder import read_run
 from .failures import say
 from .flags import Options
 from .loading import load_model
@@ -25,18 +19,15 @@ HORIZON = 10
 
 def _posterior(options: Options) -> Posterior:
     """As `fit` returned it, or the online one of a run that has not ended."""
-    folder, device = RunFolder(Path(options["run"])), choose_device(options["device"])
-    checkpoint = Checkpoint(folder.path / CHECKPOINT, CODEC)
-    if not (folder.holds_run and checkpoint.exists):
-        raise RunError(f"{options['run']} holds no saved run; give a folder that fit has written")
+    device = choose_device(options["device"])
+    saved = read_run(Path(options["run"]), device)
     if options["model"] is None:
         raise ValueError(f"{options['run']} does not name its model, as it was made from Python; pass --model")
-    saved: Saved = checkpoint.load(device)
-    settings = dict(saved.options)
-    seed, like = settings.pop("seed"), torch.empty(0, dtype=choose_dtype(settings.pop("dtype")), device=device)
     model, _ = load_model(options["model"], options["model_args"])
-    posterior = Run.restore(Setup(model, make_settings(settings), seed, like), saved).posterior(saved.refined)
-    if not saved.finished:
+    if saved.engine is None:
+        say("note: another version stored this run, so its data are filtered again; fit --resume saves the outcome")
+    posterior = reopen(model, saved, device)
+    if not saved.record.facts.finished:
         say(f"note: the run has not ended; this is from its last saved step, {posterior.t}")
     if not posterior.verdict.reliable:
         say(f"warning: the posterior is {posterior.verdict}")
@@ -46,15 +37,14 @@ def _posterior(options: Options) -> Posterior:
 def forecast(options: Options) -> None:
     with threads(options["threads"]):
         posterior = _posterior(options)
-        horizon, times, covariates = schedule(options, "horizon", HORIZON, posterior._header)
-        if covariates is None and (names := posterior._header.covariate_names):
+        header = findings_of(posterior).header
+        horizon, times, covariates = schedule(options, "horizon", HORIZON, header)
+        if covariates is None and (names := header.covariate_names):
             raise ValueError(f"the run has the covariates {list(names)}; give their future values by --inputs")
         ahead = posterior.forecast(
             horizon, options["samples"], times=times, covariates=covariates, seed=options["seed"]
         )
-        text = frame_to_csv(tables.with_index(posterior, posterior.to_pandas(ahead)))
-        write(Path(options["run"], FORECAST), text)
-        outputs.write_plots(Path(options["run"], PLOTS), posterior, {"forecast": ahead})
+        text = outputs.write_forecast(Path(options["run"]), posterior, ahead)
     sys.stdout.write(text)
 
 
@@ -63,6 +53,7 @@ def plot(options: Options) -> None:
     with threads(options["threads"]):
         posterior = _posterior(options)
         names = list(outputs.write_plots(folder, posterior))
-        if posterior._problem.settings.algorithm != "basic" and not posterior._header.covariate_names:
+        found = findings_of(posterior)
+        if found.has_sampler and not found.header.covariate_names:
             names += outputs.write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
     print(*(folder / f"{name}.png" for name in names), sep="\n")

@@ -9,13 +9,16 @@ from .paths import Paths
 from .recursion import Diagnostics, Recursion
 from .states.problem import Problem
 
-LEAST_ESS = 0.3
-LEAST_EFFECTIVE_PATHS = 50
-PARETO_LIMIT = 0.7
+LEAST_ESS = 0.3  # below it, the sample ESS itself is too often an overestimate
+LEAST_EFFECTIVE_PATHS = 50  # fewer leave a mean uncertain by more than a seventh of an sd
+PARETO_LIMIT = 0.7  # the usual limit of Pareto smoothed importance sampling
 HEAVY_WEIGHT = 10.0  # times the mean; a tail that has no such weight is harmless, whatever its shape
-EVIDENCE_LIMIT = 0.25
-ONLINE_EVIDENCE_LIMIT = 0.5
-INVALID_LIMIT = 0.01
+EVEN_ESS = 0.8  # so is the tail of weights as even as this
+EVIDENCE_LIMIT = 0.25  # nats between two estimates of the evidence, beyond their noise
+NOISE_SDS = 3  # the Monte Carlo error that is allowed on top
+ONLINE_EVIDENCE_LIMIT = 0.5  # nats; the step-by-step estimate has had no refinement, so it gets twice the room
+INVALID_LIMIT = 0.01  # the share of paths that may be dropped without moving a 5% quantile much
+NOTED_INVALID = 0.001  # a step's share that earns a note
 
 
 class ReliabilityWarning(UserWarning):
@@ -66,7 +69,7 @@ def _online_notes(history: Sequence[Diagnostics]) -> list[str]:
     notes = []
     if unsettled := [row.t for row in history if not row.settled]:
         notes.append(f"the step-by-step estimates at {_steps(unsettled)} had a large measured error")
-    if invalid := [row.t for row in history if row.invalid > INVALID_LIMIT / 10]:
+    if invalid := [row.t for row in history if row.invalid > NOTED_INVALID]:
         notes.append(
             f"the model's density was NaN or +inf, and taken as zero, on part of the prediction at {_steps(invalid)}"
         )
@@ -87,9 +90,9 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
         reasons.append(f"path ESS is {ess:.3f}, below {LEAST_ESS}. {remedy}")
     elif ess * count < LEAST_EFFECTIVE_PATHS:
         reasons.append(f"{count} paths are too few to judge by. Raise samples")
-    elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < 0.8:
+    elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
         reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the trains miss mass. {remedy}")
-    if not abs(gap) <= EVIDENCE_LIMIT + 3 * noise:
+    if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise:
         reasons.append(f"the trains' log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"

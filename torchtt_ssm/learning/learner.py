@@ -5,7 +5,7 @@ import time
 import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,20 +15,18 @@ from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment
 
 from ..data.series import Series, Standardization, as_series
+from ..inference.estimate import Sampler
 from ..inference.recursion import Diagnostics
 from ..inference.verdict import ReliabilityWarning
 from ..models.base import StateSpaceModel
 from ..models.contract import require_model
 from ..models.datum import Datum
-from ..results import tables
-from ..results.posterior import Posterior, Sampler
-from ..runs import outputs
-from ..runs.folder import PLOTS
-from ..runs.identity import Identity
+from ..results.posterior import Posterior, estimate_of
+from ..runs.recorder import Recorder
+from ..runs.saved import Engine
 from ..runs.scalars import scalars
 from .devices import choose_device, choose_dtype
 from .progress import Progress
-from .recorder import Recorder
 from .rows import one_row, rows_of
 from .run import Run, Setup, blaming, make_settings
 
@@ -91,20 +89,21 @@ class SequentialLearner:
         self._progress = Progress(progress)
         replays = _Replays(self._progress)
         self._setup = Setup(model, self.settings, self.seed, like, replays)
-        self._recorder = None if out is None else Recorder(Path(out), self._setup, resume, overwrite)
+        self._options = self._setup.options
+        self._recorder = None if out is None else Recorder(Path(out), self._options, reuse=resume or overwrite)
         self._fabric = Fabric(
             accelerator=like.device.type,
             devices=[like.device.index] if like.is_cuda else 1,
             plugins=LightningEnvironment(),  # a learner is one process, also inside a job of many
             callbacks=callbacks,
-            loggers=self._recorder,
         )
         self._run: Run | None = None
         self._posterior: Posterior | None = None
-        self._sampler: Sampler = Posterior._draw
+        self._sampler: Sampler | None = None
         self._expects_whole, self._last_fit = resume, range(0)
         if self._recorder is not None:
-            self._run = self._recorder.restore(like.device) if resume else None
+            if resume:
+                self._restore(self._recorder)
             replays.save = weakref.WeakMethod(self._recorder.save)
             weakref.finalize(self, self._recorder.abandon)
 
@@ -179,7 +178,9 @@ class SequentialLearner:
 
     def log(self, values: Mapping[str, Any]) -> None:
         """Add scalars to TensorBoard at the latest step. Without `out` they are dropped."""
-        self._fabric.log_dict({str(tag): float(value) for tag, value in values.items()}, self.t)
+        numbers = {str(tag): float(value) for tag, value in values.items()}
+        if self._recorder is not None:
+            self._recorder.log(numbers, self.t)
         if self._recorder is not None and self.t:
             self._recorder.open()
             self._recorder.save_soon()
@@ -189,10 +190,13 @@ class SequentialLearner:
         if self._recorder is not None:
             self._recorder.close()
 
-    def _describe(self, config: Mapping[str, Any]) -> None:
-        """Add what only the caller knows, such as the source of the data, to the run's config.yaml."""
-        for logger in self._fabric.loggers:
-            logger.log_hyperparams(dict(config))
+    def _restore(self, recorder: Recorder) -> None:
+        if (saved := recorder.load(self._setup.like.device)) is None:
+            return
+        rebuilding = self._progress.showing(0, len(saved.record.history), "rebuilding")
+        with rebuilding if saved.engine is None else nullcontext():
+            self._run = run = Run.restore(self._setup, saved, self._progress.tick)
+        recorder.begin(run.problem, run.snapshot(self._options, saved.record.facts.finished, saved.engine))
 
     def _started(self) -> Run:
         if self._run is None or not self._run.t:
@@ -206,9 +210,8 @@ class SequentialLearner:
         rows = rows_of(series, self._setup.like)
         self._run = run = Run.start(self._setup, series, rows[0])
         if self._recorder is not None:
-            tables.check_names(run.problem.model)
-            with blaming(1):
-                self._recorder.identity = Identity.of(run.problem.model, rows[0].step)
+            run.identify(rows[0].step)
+            self._recorder.begin(run.problem)
         return list(zip(rows, run.header.labels(series, 0), strict=True))
 
     @contextmanager
@@ -225,7 +228,7 @@ class SequentialLearner:
         state, diagnostics = run.attempt(datum, label)
         if recorder is not None:
             recorder.open()
-            recorder.log_metrics(scalars(run.problem, diagnostics), diagnostics.t)
+            recorder.log(scalars(run.problem, diagnostics), diagnostics.t)
         run.state = state
         run.seconds += time.perf_counter() - began
         # After Ctrl-C in a callback the step is not offered, so a resumed run takes it again and calls them all.
@@ -239,29 +242,46 @@ class SequentialLearner:
 
     def _offer(self) -> None:
         if self._recorder is not None:
-            self._recorder.offer(self._started())
+            self._recorder.offer(self._started().snapshot(self._options))
 
     def _refine(self) -> Posterior:
         run, began = self._started(), time.perf_counter()
-        online = run.posterior()
-        online._sampler = self._sampler
         with blaming(run.t):
-            posterior = online._refined()
-        run.seconds += time.perf_counter() - began - posterior._path_seconds
-        return posterior
+            estimate = run.estimate(sampler=self._sampler).refined()
+        run.seconds += time.perf_counter() - began - estimate.path_seconds
+        return run.posterior(estimate)
 
     def _publish(self, posterior: Posterior) -> None:
         if (recorder := self._recorder) is None:
             return
-        run, folder = self._started(), recorder.folder.path
-        began = time.perf_counter()
+        run, began = self._started(), time.perf_counter()
         recorder.open()
         recorder.save()
         run.seconds += time.perf_counter() - began
-        outputs.write_results(folder, posterior, run.seconds)
-        images = outputs.write_plots(folder / PLOTS, posterior)
-        if recorder.finished_at != run.t:
-            recorder.log_metrics({f"plots/{name}": image for name, image in images.items()}, run.t)
+        recorder.publish(posterior, run.seconds)
         assert run.state is not None
-        refined = None if posterior._recursion is run.state.recursion else posterior._recursion
-        recorder.offer(run, finished=True, refined=refined)
+        final = estimate_of(posterior).recursion
+        engine = Engine(run.state, concluded=True, refined=None if final is run.state.recursion else final)
+        recorder.offer(run.snapshot(self._options, True, engine))
+
+
+class ManagedLearner(SequentialLearner):
+    """A learner with what the command line needs beyond the public interface."""
+
+    @property
+    def setup(self) -> Setup:
+        return self._setup
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on learning so far."""
+        return self._started().seconds
+
+    def describe(self, config: Mapping[str, Any]) -> None:
+        """Add what only the caller knows, such as the source of the data, to the run's configuration."""
+        if self._recorder is not None:
+            self._recorder.config |= config
+
+    def draw_with(self, sampler: Sampler | None) -> None:
+        """Let `sampler` draw the paths at the end of `fit`."""
+        self._sampler = sampler

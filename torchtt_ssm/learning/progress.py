@@ -17,22 +17,26 @@ class Progress:
         self._bar: Any = None
 
     @contextmanager
-    def showing(self, done: int, total: int) -> Iterator[None]:
+    def showing(self, done: int, total: int, title: str = "learning") -> Iterator[None]:
         self._work = "replay"
         if self._wanted:
-            self._bar = tqdm(desc="learning", initial=done, total=total, unit="step", disable=None, miniters=0)
+            self._bar = tqdm(desc=title, initial=done, total=total, unit="step", disable=None, miniters=0)
         try:
             yield
         finally:
             bar, self._bar = self._bar, None
             if bar is not None:
-                bar.set_description_str("learning", refresh=False)
+                bar.set_description_str(title, refresh=False)
                 bar.set_postfix_str("", refresh=False)
                 bar.close()
 
     def step(self, step: Diagnostics) -> None:
         if self._bar is not None:
             self._bar.set_postfix_str(f"ESS {step.ess:.3f}, rank {step.rank}", refresh=False)
+        self.tick()
+
+    def tick(self) -> None:
+        if self._bar is not None:
             self._bar.update()
 
     def replay(self, done: int, total: int) -> None:

@@ -1,7 +1,7 @@
 """A callback that measures the true error of the parameters' posterior, for linear Gaussian models."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,17 +12,17 @@ from ..inference.reference import KalmanFilter
 from ..inference.states.problem import Problem
 from ..models.bound import finite
 from ..models.contract import ModelError
+from ..results.posterior import estimate_of
 from ..transport import weights
 from ..transport.fitting import spread
 from ..transport.points import seeded
 from ..transport.preconditioners import Linear, Preconditioner
+from .learner import SequentialLearner
 
-if TYPE_CHECKING:
-    from .learner import SequentialLearner
-
-WIDTH = 1.5
+WIDTH = 1.5  # of the nodes in two dimensions, in posterior sds; more dimensions get less
 LEAST_ESS = 0.3  # of the nodes, relative to when they were placed
-MOVES = 12
+MOVES = 12  # of the nodes in one step; each can narrow them fiftyfold
+TEMPERED_ESS = 0.02  # the share of the nodes that count in a move
 QUADRATURE_SLACK = 0.01  # mass that seems to be missing beyond this share really lies outside the nodes
 
 
@@ -84,16 +84,16 @@ class ReferenceErrors:
         for _ in range(MOVES):
             if weights.ess(nodes.log_mass) >= LEAST_ESS * self._fresh_ess:
                 break
-            mass = (weights.temper(nodes.log_mass, 0.02) * nodes.log_mass).softmax(0)
+            mass = (weights.temper(nodes.log_mass, TEMPERED_ESS) * nodes.log_mass).softmax(0)
             nodes = _Nodes.place(problem, Linear.fit(nodes.z, mass), self._count).through(problem, t)
         else:  # no Gaussian serves this posterior better, so stop trying at every step
             self._fresh_ess = float(weights.ess(nodes.log_mass))
         self._nodes = nodes
         return nodes
 
-    def on_step_end(self, learner: "SequentialLearner", diagnostics: Diagnostics) -> None:
+    def on_step_end(self, learner: SequentialLearner, diagnostics: Diagnostics) -> None:
         posterior = learner.posterior
-        problem = posterior._problem
+        problem = estimate_of(posterior).problem
         if not problem.model.parameters.dim:
             raise ModelError("the exact reference measures the posterior of the parameters, and prior() has none")
         with torch.no_grad(), problem.model.context(), seeded(problem.model.device, problem.seed, "reference"):

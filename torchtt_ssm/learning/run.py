@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..data.header import Header
 from ..data.series import DataError, Series
+from ..inference.estimate import Estimate, Sampler
 from ..inference.recursion import Diagnostics, Recursion
 from ..inference.states.problem import InferenceError, Problem
 from ..inference.update import State, update
@@ -20,12 +21,16 @@ from ..models.base import StateSpaceModel
 from ..models.bound import BoundModel
 from ..models.contract import ModelError, Step
 from ..models.datum import Datum
+from ..results.findings import check_names
 from ..results.posterior import Posterior
-from ..runs.config import refuse_unknown
-from ..runs.saved import Saved
+from ..runs.identity import Identity
+from ..runs.record import Facts
+from ..runs.saved import Engine, Saved, Snapshot
 from ..runs.storage import RunError
 from ..settings import Settings
+from ..suggestions import refuse_unknown
 from ..transport.points import seeded
+from .devices import choose_dtype
 from .rows import first_change, rows_of, starts_with
 
 FREE_ON_RESUME = ("samples", "budget", "memory_mb")  # settings that leave the steps so far as valid as they were
@@ -91,6 +96,7 @@ class Run:
     history: list[Diagnostics] = field(default_factory=list)
     state: State | None = None
     seconds: float = 0.0
+    identity: Identity | None = None  # of a run that is stored
 
     @classmethod
     def start(cls, setup: Setup, series: Series, first: Datum) -> "Run":
@@ -104,19 +110,40 @@ class Run:
         return cls(problem, Header.of(series), data)
 
     @classmethod
-    def restore(cls, setup: Setup, saved: Saved) -> "Run":
+    def restore(cls, setup: Setup, saved: Saved, on_step: Callable[[], None] = lambda: None) -> "Run":
+        """The saved run. Without the engine's state it replays the data, and calls `on_step` after each step."""
+        record, facts = saved.record, saved.record.facts
         for key, now in setup.options.items():
-            if key not in FREE_ON_RESUME and saved.options.get(key, getattr(Settings, key, None)) != now:
+            if key not in FREE_ON_RESUME and facts.options.get(key, getattr(Settings, key, None)) != now:
                 raise RunError(
-                    f"the run was made with {key} {saved.options.get(key)}, not {now}; keep it, or start a new run"
+                    f"the run was made with {key} {facts.options.get(key)}, not {now}; keep it, or start a new run"
                 )
-        data = list(saved.data)
+        data = rows_of(record.series, setup.like)
         problem = setup.bind(data, data[0].step)
         with blaming(1):
-            difference = saved.identity.difference(problem.model, data[0].step)
+            difference = facts.identity.difference(problem.model, data[0].step)
         if difference is not None:
             raise RunError(f"the run was made with another model: {difference}; use that one, or start a new run")
-        return cls(problem, saved.header, data, list(saved.labels), list(saved.history), saved.state, saved.seconds)
+        state = None if saved.engine is None else saved.engine.state
+        if state is None:
+            original = replace(problem, settings=replace(problem.settings, budget=facts.options["budget"]))
+            for t in range(1, len(data) + 1):
+                with blaming(t):
+                    state, _ = update(original, state)
+                on_step()
+        labels, history = list(record.labels), list(record.history)
+        return cls(problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
+
+    def identify(self, first: Step) -> None:
+        """Note what a stored run needs, and refuse a model whose results could not be written."""
+        check_names(self.problem.model)
+        with blaming(1):
+            self.identity = Identity.of(self.problem.model, first)
+
+    def snapshot(self, options: dict[str, Any], finished: bool = False, engine: Engine | None = None) -> Snapshot:
+        assert self.identity is not None and self.state is not None
+        facts = Facts(self.identity, options, self.header, self.seconds, finished)
+        return Snapshot(facts, self.data, self.labels, self.history, engine or Engine(self.state))
 
     @property
     def t(self) -> int:
@@ -155,6 +182,21 @@ class Run:
         self.history[t:] = [diagnostics]
         return state, diagnostics
 
-    def posterior(self, recursion: Recursion | None = None) -> Posterior:
+    def estimate(self, recursion: Recursion | None = None, sampler: Sampler | None = None) -> Estimate:
+        """Of the online state, or of a `recursion` that was refined from it."""
         assert self.state is not None
-        return Posterior(self.problem, recursion or self.state.recursion, self.history, self.header, self.labels)
+        return Estimate(self.problem, recursion or self.state.recursion, self.history, sampler)
+
+    def posterior(self, estimate: Estimate | None = None) -> Posterior:
+        return Posterior(estimate or self.estimate(), self.header, self.labels)
+
+
+def reopen(model: StateSpaceModel, saved: Saved, device: torch.device) -> Posterior:
+    """The posterior that `fit` returned, or the online one of a run that has not ended."""
+    settings = dict(saved.record.facts.options)
+    seed, like = settings.pop("seed"), torch.empty(0, dtype=choose_dtype(settings.pop("dtype")), device=device)
+    run = Run.restore(Setup(model, make_settings(settings), seed, like), saved)
+    if saved.engine is not None and saved.engine.concluded:
+        return run.posterior(run.estimate(saved.engine.refined))
+    with blaming(run.t):
+        return run.posterior(run.estimate().refined() if saved.record.facts.finished else None)

@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from typing import Any
 
 import torch.distributed as dist
 from lightning.fabric import Fabric
 
+from ..inference.estimate import Block, Estimate, Sampler
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
-from ..results.posterior import Block, Posterior, Sampler
-from ..runs.saved import CODEC
+from ..runs.saved import ENGINE_CODEC
 from .devices import gather
 from .run import Setup, blaming
 
@@ -27,13 +26,13 @@ def claim(fabric: Fabric, count: int) -> Iterator[int]:
         yield number
 
 
-def _draw_share(fabric: Fabric, posterior: Posterior, blocks: list[Block]) -> list[Any]:
+def _draw_share(fabric: Fabric, estimate: Estimate, blocks: list[Block]) -> list[Any]:
     """Every rank's packed blocks. A failure travels as its message, so that no rank is left waiting."""
     share: Any
     try:
-        with blaming(posterior.t):
-            drawn = posterior._draw(blocks[fabric.global_rank :: fabric.world_size])
-        share = CODEC.pack([[getattr(paths, field.name) for field in fields(Paths)] for paths in drawn])
+        with blaming(estimate.t):
+            drawn = estimate.draw(blocks[fabric.global_rank :: fabric.world_size])
+        share = ENGINE_CODEC.pack(drawn)
     except (InferenceError, ValueError) as error:
         share = str(error)
     return gather(share, fabric.world_size)
@@ -43,16 +42,16 @@ def _draw_share(fabric: Fabric, posterior: Posterior, blocks: list[Block]) -> li
 def leading(fabric: Fabric) -> Iterator[Sampler]:
     """For rank 0: a sampler that the other ranks help with, by `follow`, until the context ends."""
 
-    def sampler(posterior: Posterior, blocks: list[Block]) -> list[Paths]:
+    def sampler(estimate: Estimate, blocks: list[Block]) -> list[Paths]:
         if len(blocks) == 1 or fabric.world_size == 1:
-            return posterior._draw(blocks)
-        gather((CODEC.pack([list(posterior._problem.data), posterior._recursion]), blocks), fabric.world_size)
+            return estimate.draw(blocks)
+        gather((ENGINE_CODEC.pack([list(estimate.problem.data), estimate.recursion]), blocks), fabric.world_size)
         shares = []
-        for share in _draw_share(fabric, posterior, blocks):
+        for share in _draw_share(fabric, estimate, blocks):
             if isinstance(share, str):
                 raise InferenceError(share)
-            shares.append(CODEC.unpack(share, posterior._problem.model.device))
-        return [Paths(*shares[k % len(shares)][k // len(shares)]) for k in range(len(blocks))]
+            shares.append(ENGINE_CODEC.unpack(share, estimate.problem.model.device))
+        return [shares[k % len(shares)][k // len(shares)] for k in range(len(blocks))]
 
     try:
         yield sampler
@@ -63,5 +62,5 @@ def leading(fabric: Fabric) -> Iterator[Sampler]:
 def follow(fabric: Fabric, setup: Setup) -> None:
     """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
     while (request := gather(None, fabric.world_size)[0]) is not None:
-        data, recursion = CODEC.unpack(request[0], setup.like.device)
-        _draw_share(fabric, Posterior(setup.bind(data, data[0].step), recursion, ()), request[1])
+        data, recursion = ENGINE_CODEC.unpack(request[0], setup.like.device)
+        _draw_share(fabric, Estimate(setup.bind(data, data[0].step), recursion, ()), request[1])

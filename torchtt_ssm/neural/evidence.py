@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..inference.estimate import Estimate
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
 from ..inference.verdict import ReliabilityWarning
@@ -20,11 +21,10 @@ from ..models.base import StateSpaceModel
 from ..models.bound import finite
 from ..models.contract import Parameters, Prior, Step, require_model
 from ..models.datum import Datum
-from ..results.posterior import Posterior
 from ..settings import Settings
 from ..transport import weights as importance
 from .scoring import PathScorer
-from .windows import Window, renumbered, window_rows, windows
+from .windows import Window, renumbered, series_of, window_rows, windows
 
 DEFAULTS = {"target_ess": 0.5, "samples": 256}  # a gradient needs less accuracy than a final answer
 KEPT_ESS = 0.5  # the share of the ESS that reweighting must leave
@@ -105,7 +105,7 @@ class Evidence:
             like = torch.empty(0, dtype=choose_dtype(dtype), device=device)
             rows = window_rows(window, like)
             posterior = self._learn(Setup(self._live, training_settings(settings), seed, like), window, rows)
-            self.paths, self.verdict, self._bound = posterior.paths, posterior.verdict, posterior._problem.model
+            self.paths, self.verdict, self._bound = posterior.paths, posterior.verdict, posterior.problem.model
             self._burnt = posterior.history[window.burn_in - 1].log_evidence if window.burn_in else 0.0
             # A path of weight zero could still put NaN into the gradient.
             self._alive = self.paths.log_weights.isfinite().nonzero()[:, 0]
@@ -118,14 +118,14 @@ class Evidence:
         if not self.verdict.reliable:
             warnings.warn(str(self.verdict), ReliabilityWarning, stacklevel=2)
 
-    def _learn(self, setup: Setup, window: Window, rows: list[Datum]) -> Posterior:
+    def _learn(self, setup: Setup, window: Window, rows: list[Datum]) -> Estimate:
         rows = [renumbered(row, -self._live.shift) for row in rows]
-        run = Run.start(setup, window._series, rows[0])
+        run = Run.start(setup, series_of(window), rows[0])
         for row in rows:
             run.state, _ = run.attempt(row, row.step.t)
-        online = run.posterior()
+        online = run.estimate()
         with blaming(run.t):
-            posterior = online._refined()
+            posterior = online.refined()
         self.refined = posterior is not online
         return posterior
 

@@ -57,6 +57,11 @@ def windows(
     return [Window(series, start, stop, min(burn_in, start)) for start, stop in pairwise(edges)]
 
 
+def series_of(window: Window) -> Series:
+    """The whole series that a window is cut from."""
+    return window._series
+
+
 def observed(window: Window) -> int:
     """How many of the scored rows hold an observation."""
     return int((~np.isnan(window._series.values[window.start : window.stop])).any(1).sum())

@@ -14,8 +14,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 BLUE, ORANGE, GREY = "#1f6fb2", "#d9772b", "#555555"
-MOST_PANELS = 24
+MOST_PANELS = 24  # more would not be legible on one screen
 MOST_CORNERS = 8
+MOST_MARKED = 50  # steps; the dots of a longer line would merge
 NORMAL_95 = 1.6449
 
 
@@ -73,7 +74,7 @@ def _clock(index: pd.Index) -> np.ndarray:
 
 
 def _line(axes: Axes, values: pd.Series, color: str, label: str | None = None) -> None:
-    marker = "." if len(values) <= 50 or values.isna().any() else ""
+    marker = "." if len(values) <= MOST_MARKED or values.isna().any() else ""
     axes.plot(_clock(values.index), values.to_numpy(), color=color, lw=0.9, marker=marker, ms=3, label=label)
 
 

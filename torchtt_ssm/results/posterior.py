@@ -1,10 +1,8 @@
 """What a learner knows after some steps."""
 
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,34 +11,20 @@ from torch import Tensor
 
 from ..data.header import Header
 from ..data.series import as_series
-from ..inference.forecast import RECENT, Forecast, current, forecast
-from ..inference.paths import Draws, Paths, sample_paths
-from ..inference.recursion import Diagnostics, Recursion
-from ..inference.states.problem import Problem
-from ..inference.verdict import Verdict, judge
+from ..inference.estimate import Estimate
+from ..inference.forecast import RECENT, Forecast, forecast
+from ..inference.paths import Draws, Paths
+from ..inference.recursion import Diagnostics
+from ..inference.verdict import Verdict
 from ..models.bound import finite
-from ..runs.config import refuse_unknown
-from ..settings import MAX_SAMPLES
-from ..transport.points import seeded
+from ..suggestions import refuse_unknown
 from . import export, tables
+from .findings import Findings, state_names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-REFINEMENTS = 3
-BLOCK_PATHS = 4096
-
-
-class Block(NamedTuple):
-    """Some of the paths of one request. They are the same whichever process draws them."""
-
-    seed: int
-    first: int
-    size: int
-    sobol: bool
-
-
-Sampler = Callable[["Posterior", list[Block]], list[Paths]]
+POINT_WIDTH = 2048  # the numbers that evaluating a train takes at one point
 
 
 class Posterior:
@@ -51,42 +35,35 @@ class Posterior:
         parameter_names: One for each column of theta.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        recursion: Recursion,
-        history: Sequence[Diagnostics],
-        header: Header | None = None,
-        labels: Sequence[float] = (),
-    ) -> None:
-        # The sequences may go on growing; only their first t items are read.
-        self._problem, self._recursion, self._history = problem, recursion, history
-        self.t, self.parameter_names = recursion.t, tuple(problem.model.parameters.names)
-        self._header = header or Header(tuple(f"y{j + 1}" for j in range(problem.model.observation_dim)))
-        self._labels = labels or range(1, self.t + 1)
-        self._sampler: Sampler = Posterior._draw
-        self._path_seconds = 0.0
-
-    @cached_property
-    def history(self) -> tuple[Diagnostics, ...]:
-        """Each step's diagnostics and estimates, as they were found at that step."""
-        return tuple(self._history[: self.t])
-
-    @contextmanager
-    def _query(self, *key: int | str) -> Iterator[None]:
-        model = self._problem.model
-        with torch.no_grad(), model.context(), seeded(model.device, self._problem.seed, self.t, *key):
-            yield
-
-    def _count(self, count: int | None) -> int:
-        count = self._problem.settings.samples if count is None else count
-        if not 1 <= count <= MAX_SAMPLES:
-            raise ValueError(f"the number of draws must be from 1 to {MAX_SAMPLES:,}, got {count}")
-        return count
+    def __init__(self, estimate: Estimate, header: Header | None = None, labels: Sequence[float] = ()) -> None:
+        self._estimate, self._problem, self._recursion = estimate, estimate.problem, estimate.recursion
+        self._query, model = estimate.query, estimate.problem.model
+        self.t, self.parameter_names = estimate.t, tuple(model.parameters.names)
+        self._header = header or Header(tuple(f"y{j + 1}" for j in range(model.observation_dim)))
+        self._labels = labels or range(1, self.t + 1)  # they may go on growing; only the first t are read
 
     @property
-    def _has_paths(self) -> bool:
-        return self._problem.settings.algorithm != "basic" and self._problem.settings.keep_history
+    def history(self) -> tuple[Diagnostics, ...]:
+        """Each step's diagnostics and estimates, as they were found at that step."""
+        return self._estimate.history
+
+    @cached_property
+    def _findings(self) -> Findings:
+        problem = self._problem
+        return Findings(
+            header=self._header,
+            labels=self._labels[: self.t],
+            observations=torch.stack([datum.y for datum in problem.data[: self.t]]).cpu().numpy(),
+            history=self.history,
+            parameter_names=self.parameter_names,
+            state_names=state_names(problem.model),
+            has_particles=bool(problem.settings.particles),
+            has_sampler=problem.settings.algorithm != "basic",
+        )
+
+    @property
+    def _any_paths(self) -> Paths | None:
+        return self.paths if self._estimate.has_paths else None
 
     @property
     def log_evidence(self) -> float:
@@ -95,44 +72,25 @@ class Posterior:
 
     def sample_paths(self, count: int | None = None, *, seed: int = 0, sobol: bool | None = None) -> Paths:
         """Weighted draws of the parameters and of x_0..x_t. Another `seed` gives other draws."""
-        count, sobol = self._count(count), self._problem.settings.sobol if sobol is None else sobol
-        blocks = [Block(seed, first, min(BLOCK_PATHS, count - first), sobol) for first in range(0, count, BLOCK_PATHS)]
-        parts = self._sampler(self, blocks)
-        return parts[0] if len(parts) == 1 else Paths.join(parts)
-
-    def _draw(self, blocks: list[Block]) -> list[Paths]:
-        parts = []
-        for block in blocks:
-            with self._query("paths", block.seed, block.first):
-                parts.append(sample_paths(self._problem, self._recursion, block.size, block.sobol))
-        return parts
+        return self._estimate.sample_paths(count, seed, sobol)
 
     @cached_property
     def paths(self) -> Paths:
         """The draws behind `verdict` and `smoothing`."""
-        if self._has_paths:
-            self.parameters(1)  # fits whatever the sampler still lacks, which is learning time
-        began = time.perf_counter()
-        paths = self.sample_paths()
-        self._path_seconds = time.perf_counter() - began
-        return paths
+        return self._estimate.paths
 
-    @cached_property
+    @property
     def verdict(self) -> Verdict:
         """Whether to trust this posterior. It costs one pass over the series."""
-        paths = self.paths if self._has_paths else None
-        with self._query("verdict"):
-            return judge(self._problem, self._recursion, self.history, paths)
+        return self._estimate.verdict
 
     def parameters(self, count: int | None = None, *, seed: int = 0) -> Draws:
         """Draws (N, D) of theta from the latest train. `paths.parameters()` gives them with weights."""
-        with self._query("current", seed):
-            return current(self._problem, self._recursion, self._count(count))[0]
+        return self._estimate.current(count, seed)[0]
 
     def filtering(self, count: int | None = None, *, seed: int = 0) -> Draws:
         """Draws (N, m) of x_t from the latest train. Row by row they go with `parameters` for the same arguments."""
-        with self._query("current", seed):
-            return current(self._problem, self._recursion, self._count(count))[1]
+        return self._estimate.current(count, seed)[1]
 
     def smoothing(self, t: int | None = None) -> Draws:
         """Weighted draws (N, m) of the state at step `t` given all data; without `t`, of all steps from 0."""
@@ -152,7 +110,7 @@ class Posterior:
                     raise ValueError(f"theta and x must have as many rows, got {len(z)} and {len(x)}")
                 inside, x = inside & x.isfinite().all(1), x.nan_to_num(0.0, 0.0, 0.0)
                 log_jacobian = log_jacobian + model.states(self.t).constrain(x)[1]
-            rows = self._problem.rows(2048)
+            rows = self._problem.rows(POINT_WIDTH)
             blocks = zip(z.split(rows), [None] * len(z) if x is None else x.split(rows), strict=False)
             value = torch.cat([self._recursion.log_density(self._problem, *block) for block in blocks])
             return finite(value - log_jacobian).masked_fill(~inside, -torch.inf)
@@ -171,7 +129,7 @@ class Posterior:
                 self._header.check_covariates(Header.of(future))
             times, covariates = None if times is None else future.times, future.covariates
         with self._query("forecast", seed):
-            return forecast(self._problem, self._recursion, horizon, self._count(count), times, covariates)
+            return forecast(self._problem, self._recursion, horizon, self._estimate.count(count), times, covariates)
 
     def to_pandas(self, what: Literal["filtering", "smoothing", "parameters"] | Forecast = "filtering") -> pd.DataFrame:
         """A table on the data's own index, of the step-by-step estimates, the smoothed states or a forecast.
@@ -179,44 +137,47 @@ class Posterior:
         The table of parameters has a row for each parameter instead.
         """
         if isinstance(what, Forecast):
-            return tables.forecast(self, what)
-        kinds = {"filtering": tables.filtering, "smoothing": tables.smoothing, "parameters": tables.parameters}
+            return tables.forecast(self._findings, what)
+        kinds = {
+            "filtering": lambda: tables.filtering(self._findings),
+            "smoothing": lambda: tables.smoothing(self._findings, self.paths),
+            "parameters": lambda: tables.parameters(self._findings, self._any_paths if self.parameter_names else None),
+        }
         refuse_unknown([what], kinds, "table")
-        return kinds[what](self)
+        return kinds[what]()
 
     def to_arviz(self) -> Any:
         """An `arviz.InferenceData` with one chain of equally weighted draws, as many as the paths are worth."""
-        return export.to_arviz(self)
+        paths, reliable = self.paths, self.verdict.reliable
+        with self._query("arviz"):
+            return export.to_arviz(self._findings, paths, self._problem.model.parameters.sizes, reliable)
 
     def plot(self, what: Literal["states", "parameters", "corner", "diagnostics"] | Forecast = "states") -> "Figure":
         """A matplotlib figure. A forecast is drawn as a fan."""
         from . import figures
 
+        found = self._findings
         if isinstance(what, Forecast):
-            return figures.fan(self, what)
+            return figures.fan(found, what)
         refuse_unknown([what], figures.KINDS, "plot")
-        if what not in figures.available(self):
+        if what not in figures.available(found):
             raise ValueError(f"this posterior has no {what} plot, as it has no parameters or cannot draw them")
-        return figures.KINDS[what](self)
+        return {
+            "states": lambda: figures.states(found, self._any_paths),
+            "parameters": lambda: figures.parameters(found),
+            "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),
+            "diagnostics": lambda: figures.diagnostics(found),
+        }[what]()
 
-    def _refined(self) -> "Posterior":
-        """The best of this posterior and its refinements, made until the target ESS is met or the budget is spent."""
-        best = latest = self
-        for _ in range(REFINEMENTS if self._has_paths else 0):
-            if best.verdict.reliable and best.paths.ess >= self._problem.settings.target_ess:
-                break
-            with latest._query("refine"):
-                recursion = latest._recursion.refine(self._problem)
-            if recursion is None:
-                break
-            latest = Posterior(self._problem, recursion, self._history, self._header, self._labels)
-            latest._sampler = self._sampler
-            stalled = latest.paths.ess < 1.5 * best.paths.ess and 1 - latest.paths.ess > 0.8 * (1 - best.paths.ess)
-            if (latest.verdict.reliable, latest.paths.ess) > (best.verdict.reliable, best.paths.ess):
-                best = latest
-            if stalled and (best.verdict.reliable or best is not latest):
-                break
-        return best
+
+def estimate_of(posterior: Posterior) -> Estimate:
+    """The engine's side of a posterior. It is for the library's own layers, and no part of the public interface."""
+    return posterior._estimate
+
+
+def findings_of(posterior: Posterior) -> Findings:
+    """Its side of plain values, likewise."""
+    return posterior._findings
 
 
 def _points(name: str, values: Any, width: int, like: Tensor) -> Tensor:

@@ -1,66 +1,52 @@
-"""A posterior as pandas tables."""
+"""Findings and draws as pandas tables."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 
 from ..inference.forecast import Forecast
-from ..inference.paths import Draws
-from ..models.bound import BoundModel
-from ..models.contract import ModelError
-
-if TYPE_CHECKING:
-    from .posterior import Posterior
+from ..inference.paths import Draws, Paths
+from .findings import Findings
 
 LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 STATISTICS = ("mean", "sd", *LEVELS)
 DIAGNOSTICS = ("ess", "hellinger", "rank", "basis_size", "replayed", "settled", "invalid", "seconds")
 PARTICLES = ("particle_ess", "particle_log_evidence")
-STEPS_AT_ONCE = 256
+# What charts call the fields of `Diagnostics`.
+TITLES = {
+    "ess": "ESS of the step",
+    "hellinger": "Hellinger distance",
+    "particle_ess": "ESS of the particle filter",
+    "log_evidence": "Log evidence",
+    "log_score": "Predictive log score",
+    "rank": "Rank",
+    "basis_size": "Basis size",
+    "replayed": "Replayed steps",
+    "seconds": "Seconds",
+}
+STEPS_AT_ONCE = 256  # sorting for quantiles takes several times the memory of the draws
 
 
-def check_names(model: BoundModel) -> None:
-    if shared := set(model.parameters.names) & {f"x{j + 1}" for j in range(model.state_dim)}:
-        raise ModelError(f"prior() has a parameter {min(shared)!r}, which is a state's name in the results; rename it")
+def observations(found: Findings) -> pd.DataFrame:
+    return pd.DataFrame(found.observations, found.index, found.observed_names, copy=True)
 
 
-def state_names(posterior: "Posterior") -> list[str]:
-    return [f"x{j + 1}" for j in range(posterior._problem.model.state_dim)]
-
-
-def observed_names(posterior: "Posterior") -> list[str]:
-    """The user's column names, or y1..yn if those repeat or are also the names of states."""
-    names = posterior._header.names
-    distinct = len(set(names) - set(state_names(posterior))) == len(names)
-    return list(names) if distinct else [f"y{j + 1}" for j in range(len(names))]
-
-
-def index(posterior: "Posterior") -> pd.Index:
-    return posterior._header.index(posterior._labels[: posterior.t])
-
-
-def observations(posterior: "Posterior") -> pd.DataFrame:
-    values = torch.stack([datum.y for datum in posterior._problem.data[: posterior.t]]).cpu().numpy()
-    return pd.DataFrame(values, index(posterior), observed_names(posterior))
-
-
-def filtering(posterior: "Posterior") -> pd.DataFrame:
+def filtering(found: Findings) -> pd.DataFrame:
     """Row t comes from y_1..y_t alone."""
-    history, names = posterior.history, [*posterior.parameter_names, *state_names(posterior)]
-    plain = [*DIAGNOSTICS, *(PARTICLES if posterior._problem.settings.particles else ())]
+    names = [*found.parameter_names, *found.state_names]
+    plain = [*DIAGNOSTICS, *(PARTICLES if found.has_particles else ())]
     columns = ["t", "log_evidence", *(f"{name}_{moment}" for name in names for moment in ("mean", "sd")), "log_score"]
-    columns += [*(f"{name}_pit" for name in observed_names(posterior)), *plain]
+    columns += [*(f"{name}_pit" for name in found.observed_names), *plain]
     rows = []
-    for step in history:
+    for step in found.history:
         pairs = zip(step.parameter_mean + step.state_mean, step.parameter_sd + step.state_sd, strict=True)
         moments = [value for pair in pairs for value in pair]
         rows.append(
             [step.t, step.log_evidence, *moments, step.log_score, *step.pit, *(getattr(step, k) for k in plain)]
         )
-    return pd.DataFrame(rows, index(posterior), columns)
+    return pd.DataFrame(rows, found.index.copy(), columns)
 
 
 def _statistics(draws: Draws) -> np.ndarray:
@@ -75,33 +61,31 @@ def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index) -> pd.DataFram
     return pd.DataFrame(values.reshape(len(steps), -1), steps, [f"{a}_{b}" for a in names for b in STATISTICS])
 
 
-def parameters(posterior: "Posterior") -> pd.DataFrame:
+def parameters(found: Findings, paths: Paths | None) -> pd.DataFrame:
     """By the weighted paths. Without paths, the last step's moments and no quantiles."""
-    names, last = pd.Index(posterior.parameter_names, name="parameter"), posterior.history[-1]
-    if posterior._has_paths and len(names):
-        return pd.DataFrame(_statistics(posterior.paths.parameters()), names, list(STATISTICS))
+    names, last = pd.Index(found.parameter_names, name="parameter"), found.history[-1]
+    if paths is not None and len(names):
+        return pd.DataFrame(_statistics(paths.parameters()), names, list(STATISTICS))
     return pd.DataFrame({"mean": last.parameter_mean, "sd": last.parameter_sd}, names).reindex(columns=STATISTICS)
 
 
-def smoothing(posterior: "Posterior") -> pd.DataFrame:
-    draws = posterior.smoothing()
-    table = _by_step(Draws(draws.values[:, 1:], draws.weights), state_names(posterior), index(posterior))
-    table.insert(0, "t", np.arange(1, posterior.t + 1))
+def smoothing(found: Findings, paths: Paths) -> pd.DataFrame:
+    table = _by_step(Draws(paths.states[:, 1:], paths.weights), found.state_names, found.index.copy())
+    table.insert(0, "t", np.arange(1, found.t + 1))
     return table
 
 
-def forecast(posterior: "Posterior", ahead: Forecast) -> pd.DataFrame:
+def forecast(found: Findings, ahead: Forecast) -> pd.DataFrame:
     draws = Draws(torch.cat([ahead.observations.values, ahead.states.values], 2), ahead.states.weights)
-    names = observed_names(posterior) + state_names(posterior)
-    table = _by_step(draws, names, posterior._header.index_at(ahead.times))
-    table.insert(0, "t", posterior.t + 1 + np.arange(len(table)))
+    table = _by_step(draws, [*found.observed_names, *found.state_names], found.header.index_at(ahead.times))
+    table.insert(0, "t", found.t + 1 + np.arange(len(table)))
     return table
 
 
-def with_index(posterior: "Posterior", table: pd.DataFrame, before: str | None = None) -> pd.DataFrame:
+def with_index(found: Findings, table: pd.DataFrame, before: str | None = None) -> pd.DataFrame:
     """The table for a file: the user's index, if there is one, as a column before `before` or else second."""
     table = table.copy()
-    if posterior._header.kind != "none":
+    if found.header.kind != "none":
         name = "time" if table.index.name in table.columns else table.index.name
         table.insert(1 if before is None else list(table.columns).index(before), name, table.index)
     return table

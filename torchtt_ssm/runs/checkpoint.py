@@ -1,18 +1,21 @@
-"""A checkpoint: a small head that is replaced at each save, and segments that are written once."""
+"""A checkpoint's files: a small head that is replaced at each save, and segments that are written once."""
 
 import io
 import operator
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from .codec import Codec, Packed, Place
 from .storage import RunError, check_version, write, writing
 
-VERSION = 1
+VERSION = 2
 HEAD = "head.pt"
 SEGMENT_ITEMS = 32  # fewer new items than this stay in the head
+T = TypeVar("T")
 
 
 class _Chain(NamedTuple):
@@ -27,35 +30,36 @@ class _Chain(NamedTuple):
 
 
 class Checkpoint:
-    """Saves a tree whose long tuples mostly grow at the end, and writes only what is new.
+    """Saves named parts, each a tree whose long tuples mostly grow at the end, and writes only what is new.
 
     An item counts as saved if it is the very object that was saved at its position, so items must be immutable.
     """
 
-    def __init__(self, folder: Path, codec: Codec) -> None:
-        self._folder, self._codec = folder, codec
-        self._chains: dict[Place, _Chain] = {}
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._chains: dict[tuple[str, Place], _Chain] = {}
 
     @property
     def exists(self) -> bool:
         return (self._folder / HEAD).exists()
 
-    def save(self, tree: Any) -> None:
-        """If this fails or is interrupted, the last save is still whole."""
-        chains: dict[Place, _Chain] = {}
+    def save(self, parts: Mapping[str, tuple[Codec, Any]], **notes: int) -> None:
+        """`notes` go into the head as they are. If this fails or is interrupted, the last save is still whole."""
+        chains: dict[tuple[str, Place], _Chain] = {}
 
-        def divert(place: Place, items: tuple[Any, ...]) -> tuple[str | None, tuple[Any, ...]]:
-            chain = self._chains.get(place, _Chain())
+        def divert(part: str, place: Place, items: tuple[Any, ...]) -> tuple[str | None, tuple[Any, ...]]:
+            chain = self._chains.get((part, place), _Chain())
             if len(items) < len(chain.items) or not all(map(operator.is_, chain.items, items)):
                 chain = _Chain()
             if len(items) - len(chain.items) >= SEGMENT_ITEMS:
-                packed = self._codec.pack([chain.last, items[len(chain.items) :]])
-                chain = _Chain(items, (*chain.segments, f"{packed['digest']}.pt"))
+                packed = parts[part][0].pack([chain.last, items[len(chain.items) :]])
+                chain = _Chain(items, (*chain.segments, f"{part}-{packed['digest']}.pt"))
                 self._write(chain.segments[-1], packed)
-            chains[place] = chain
+            chains[part, place] = chain
             return chain.last, items[len(chain.items) :]
 
-        self._write(HEAD, self._codec.pack(tree, divert))
+        head = {part: codec.pack(tree, partial(divert, part)) for part, (codec, tree) in parts.items()}
+        self._write(HEAD, {**notes, **head})
         self._chains = chains
         alive = {HEAD}.union(*(chain.segments for chain in chains.values()))
         with writing(self._folder):
@@ -63,30 +67,20 @@ class Checkpoint:
                 if path.name not in alive and ".pt" in path.suffixes:
                     path.unlink()
 
-    def _write(self, name: str, packed: Packed) -> None:
+    def _write(self, name: str, content: Mapping[str, Any]) -> None:
         buffer = io.BytesIO()  # torch.save would hide the cause of a failed write
-        torch.save({"version": VERSION, **packed}, buffer)
+        torch.save({"version": VERSION, **content}, buffer)
         write(self._folder / name, buffer.getvalue())
 
-    def load(self, device: torch.device) -> Any:
-        """The last save, also while a run is saving again. Later saves build on its segments."""
-
-        def fetch(place: Place, name: str | None) -> tuple[Any, ...]:
-            parts: dict[str, tuple[Any, ...]] = {}
-            while name is not None and name not in parts:
-                earlier, parts[name] = self._codec.unpack(self._read(Path(name).name), device)
-                name = earlier
-            items = tuple(item for part in reversed(parts.values()) for item in part)
-            self._chains[place] = _Chain(items, tuple(reversed(parts)))
-            return items
-
+    def load(self, read: Callable[[dict[str, Any]], T]) -> T:
+        """What `read` makes of the last save's head, by `unpack`, also while a run is saving again."""
         try:
             while True:
-                head = self._read(HEAD)
+                content = (self._folder / HEAD).read_bytes()
                 try:
-                    return self._codec.unpack(head, device, fetch)
+                    return read(self._parse(HEAD, content))
                 except FileNotFoundError:
-                    if self._read(HEAD)["digest"] == head["digest"]:
+                    if (self._folder / HEAD).read_bytes() == content:
                         raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             cause = f"{Path(error.filename).name} is missing" if isinstance(error, FileNotFoundError) else error
@@ -94,12 +88,28 @@ class Checkpoint:
                 f"the checkpoint in {self._folder} is damaged ({cause}); restore a copy, or start again with overwrite"
             ) from error
 
-    def _read(self, name: str) -> Packed:
-        content = (self._folder / name).read_bytes()
+    def unpack(
+        self, part: str, packed: Packed, codec: Codec, device: torch.device, omit: Collection[Place] = ()
+    ) -> Any:
+        """A part's tree, with the items of its segments. Later saves of that part build on them."""
+
+        def fetch(place: Place, name: str | None) -> tuple[Any, ...]:
+            found: dict[str, tuple[Any, ...]] = {}
+            while name is not None and name not in found:
+                segment = self._parse(name, (self._folder / Path(name).name).read_bytes())
+                earlier, found[name] = codec.unpack(segment, device)
+                name = earlier
+            items = tuple(item for segment in reversed(found.values()) for item in segment)
+            self._chains[part, place] = _Chain(items, tuple(reversed(found)))
+            return items
+
+        return codec.unpack(packed, device, fetch, omit)
+
+    def _parse(self, name: str, content: bytes) -> dict[str, Any]:
         try:
-            packed = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
-            version = packed["version"]
+            parsed = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
+            version = parsed["version"]
         except Exception as error:  # what a broken archive raises depends on where it is broken
             raise ValueError(f"{name} cannot be read") from error
         check_version(version, VERSION, self._folder / name)
-        return packed
+        return parsed

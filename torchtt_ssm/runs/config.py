@@ -1,7 +1,6 @@
 """Configuration files: flat YAML whose keys are the flags of `fit`."""
 
-import difflib
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,6 @@ from jsonargparse import get_loader
 from .storage import check_version, write
 
 VERSION = 1
-
-
-def refuse_unknown(given: Iterable[Any], known: Collection[str], what: str) -> None:
-    """Raise a ValueError for the first name that is not known, and suggest the nearest that is."""
-    for name in given:
-        if name not in known:
-            near = difflib.get_close_matches(str(name).lower(), known, 1)
-            hint = f"did you mean {near[0]!r}?" if near else f"the choices are: {', '.join(known) or 'none'}"
-            raise ValueError(f"unknown {what} {name!r}; {hint}")
 
 
 def read_config(path: Path) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from ..models.contract import Step
 from ..models.datum import Datum
 from ..transport.points import seeded
 
-PROBES = 11
+PROBES = 11  # a prime, so that a wrong shape cannot broadcast by chance
 
 
 @dataclass(frozen=True, eq=False)

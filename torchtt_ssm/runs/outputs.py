@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..data.writing import frame_to_csv
+from ..inference.forecast import Forecast
 from ..results import tables
-from ..results.posterior import Posterior
+from ..results.posterior import Posterior, estimate_of, findings_of
 from .folder import FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
 from .storage import replacing, write, writing
 
 
 def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
-    verdict, standardization = posterior.verdict, posterior._header.standardization
+    estimate, verdict = estimate_of(posterior), posterior.verdict
+    standardization = findings_of(posterior).header.standardization
     return _strict(
         {
             "version": VERSION,
@@ -24,12 +26,12 @@ def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
             "reliable": verdict.reliable,
             "warnings": [*verdict.reasons, *verdict.notes],
             "ess": verdict.ess,
-            "log_evidence": posterior.paths.log_evidence if posterior._has_paths else posterior.log_evidence,
+            "log_evidence": posterior.paths.log_evidence if estimate.has_paths else posterior.log_evidence,
             "pareto_k": verdict.pareto_k,
             "evidence_gap": verdict.evidence_gap,
-            "parameters": tables.parameters(posterior).to_dict("index"),
+            "parameters": posterior.to_pandas("parameters").to_dict("index"),
             "standardization": None if standardization is None else asdict(standardization),
-            "seconds": {"learn": learn_seconds, "smooth": posterior._path_seconds},
+            "seconds": {"learn": learn_seconds, "smooth": estimate.path_seconds},
         }
     )
 
@@ -46,8 +48,9 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     with writing(folder):
         for path in (folder / SUMMARY, folder / FORECAST, folder / PLOTS / "forecast.png"):
             path.unlink(missing_ok=True)
-    write(folder / FILTERING, frame_to_csv(tables.with_index(posterior, tables.filtering(posterior), "log_score")))
-    if posterior._has_paths:
+    found = findings_of(posterior)
+    write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
+    if estimate_of(posterior).has_paths:
         paths = posterior.paths
         with replacing(folder / SAMPLES) as file:
             np.savez(
@@ -60,12 +63,20 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     write(folder / SUMMARY, json.dumps(summary(posterior, learn_seconds), indent=2) + "\n")
 
 
+def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast) -> str:
+    """Write the table and the figure, and return the table's text."""
+    text = frame_to_csv(tables.with_index(findings_of(posterior), posterior.to_pandas(ahead)))
+    write(folder / FORECAST, text)
+    write_plots(folder / PLOTS, posterior, {"forecast": ahead})
+    return text
+
+
 def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | None = None) -> dict[str, bytes]:
     """Write a PNG file for each argument of `Posterior.plot` in `subjects`, or for all kinds, and return them."""
     from ..results.figures import available
     from ..results.plots import png
 
-    subjects = subjects or {kind: kind for kind in available(posterior)}
+    subjects = subjects or {kind: kind for kind in available(findings_of(posterior))}
     images = {name: png(posterior.plot(subject)) for name, subject in subjects.items()}
     for name, image in images.items():
         write(folder / f"{name}.png", image, parents=True)

@@ -1,84 +1,93 @@
-"""What a checkpoint holds, and the classes that may appear in it."""
+"""What a checkpoint holds: the record, and the engine's state, which is a cache that a replay can rebuild."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
 
-from ..data.header import Header
-from ..data.series import Standardization
-from ..inference import factored, particles, recursion, update
-from ..inference.joint.signed import Signed
-from ..inference.joint.state import Joint
-from ..inference.parameters import bank, interpolation, marginal, tracking
-from ..inference.states.train import filtering, frames, lookahead, slices
-from ..inference.states.train.filter import TrainFilter
-from ..models.contract import Step
+import torch
+
+from ..inference.recursion import Diagnostics, Recursion
+from ..inference.update import State
 from ..models.datum import Datum
-from ..transport import composition, density, preconditioners, squared
-from ..tt import bases, domains, train
-from .codec import Codec
+from . import record
+from .checkpoint import Checkpoint
+from .codec import Codec, Outdated
 from .events import Tail
-from .identity import Identity
+from .migration import record_of_version_1
+from .record import Facts, Record
+
+# Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
+ENGINE_VERSION = 1
+ENGINE_CODEC = Codec(*(f"torchtt_ssm.{package}" for package in ("inference", "models", "transport", "tt")))
+RECORD_CODEC = Codec()
 
 
-@dataclass(frozen=True, eq=False)
-class Saved:
-    """A run after some steps."""
+class Engine(NamedTuple):
+    """The online state, and what `fit` made of it at its end."""
 
-    identity: Identity
-    options: dict[str, Any]  # the seed, the dtype and the settings
-    header: Header
-    data: tuple[Datum, ...]
-    labels: tuple[float, ...]
-    history: tuple[recursion.Diagnostics, ...]
-    state: update.State
-    seconds: float
-    finished: bool  # whether `fit` ended at this step
-    refined: recursion.Recursion | None  # what it then made of the state, if it changed it
-    events: Tail
+    state: State
+    concluded: bool = False  # whether refinement has had its turn
+    refined: Recursion | None = None  # its result, if that is not the online state
 
 
-# The keys and the classes' field names are the stored format. A new field needs a default; any other change needs
-# a new version of the checkpoint.
-CODEC = Codec(
-    {
-        "Saved": Saved,
-        "Identity": Identity,
-        "Header": Header,
-        "Standardization": Standardization,
-        "Tail": Tail,
-        "Step": Step,
-        "Datum": Datum,
-        "Diagnostics": recursion.Diagnostics,
-        "State": update.State,
-        "Particles": particles.Particles,
-        "Factored": factored.Factored,
-        "TrainFilter": TrainFilter,
-        "Tracker": tracking.Tracker,
-        "Baseline": tracking.Baseline,
-        "Bank": bank.Bank,
-        "Resolution": filtering.Resolution,
-        "Frames": frames.Frames,
-        "Interpolator": interpolation.Interpolator,
-        "Marginal": marginal.Marginal,
-        "Slice": slices.Slice,
-        "Tilt": slices.Tilt,
-        "Link": lookahead.Link,
-        "Joint": Joint,
-        "Signed": Signed,
-        "Composition": composition.Composition,
-        "Density": density.Density,
-        "Layer": density.Layer,
-        "Linear": preconditioners.Linear,
-        "Conditional": preconditioners.Conditional,
-        "SquaredTrain": squared.SquaredTrain,
-        "Train": train.Train,
-        "Hermite": bases.Hermite,
-        "Legendre": bases.Legendre,
-        "Fourier": bases.Fourier,
-        "Lagrange": bases.Lagrange,
-        "Gaussian": domains.Gaussian,
-        "Bounded": domains.Bounded,
-        "Algebraic": domains.Algebraic,
-        "Tailed": domains.Tailed,
-    }
-)
+class Snapshot(NamedTuple):
+    """A run after `t` steps. The sequences may go on growing; only their first `t` items are read."""
+
+    facts: Facts
+    data: Sequence[Datum]
+    labels: Sequence[float]
+    history: Sequence[Diagnostics]
+    engine: Engine
+
+    @property
+    def t(self) -> int:
+        return self.engine.state.recursion.t
+
+
+class Saved(NamedTuple):
+    record: Record
+    engine: Engine | None  # None if another version stored it
+
+
+class Store:
+    """One run's checkpoint. A row is saved again as it was read, also with figures that this version does not know."""
+
+    def __init__(self, folder: Path) -> None:
+        self._checkpoint = Checkpoint(folder)
+        self._rows: tuple[record.Row, ...] = ()
+        self._steps: Sequence[Diagnostics] = ()  # those that the rows stand for
+
+    @property
+    def exists(self) -> bool:
+        return self._checkpoint.exists
+
+    def save(self, run: Snapshot, events: Tail) -> None:
+        kept = min(len(self._rows), run.t)
+        while kept and self._steps[kept - 1] is not run.history[kept - 1]:
+            kept -= 1
+        new = slice(kept, run.t)
+        rows = (*self._rows[:kept], *record.rows(run.data[new], run.labels[new], run.history[new]))
+        self._rows, self._steps = rows, run.history[: run.t]
+        parts = {
+            "record": (RECORD_CODEC, record.encode(run.facts, rows, events)),
+            "engine": (ENGINE_CODEC, run.engine._asdict()),
+        }
+        self._checkpoint.save(parts, engine_version=ENGINE_VERSION)
+
+    def load(self, device: torch.device) -> Saved:
+        checkpoint = self._checkpoint
+
+        def read(head: dict[str, Any]) -> Saved:
+            if head["version"] == 1:
+                plain = record_of_version_1(checkpoint, head, device)
+            else:
+                plain = checkpoint.unpack("record", head["record"], RECORD_CODEC, device)
+            found, engine = record.decode(plain), None
+            if "engine" in head and head.get("engine_version") == ENGINE_VERSION:
+                with suppress(Outdated):
+                    engine = Engine(**checkpoint.unpack("engine", head["engine"], ENGINE_CODEC, device))
+            self._rows, self._steps = plain["rows"], tuple(found.history)
+            return Saved(found, engine)
+
+        return checkpoint.load(read)

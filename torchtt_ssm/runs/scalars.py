@@ -6,24 +6,20 @@ from typing import Any
 
 from ..inference.recursion import Diagnostics
 from ..inference.states.problem import Problem
+from ..results.tables import TITLES
 
-# Tag, field of `Diagnostics` and title. TensorBoard sorts groups by name, which puts accuracy first.
-FIGURES = (
-    ("accuracy/ess", "ess", "ESS of the step"),
-    ("accuracy/hellinger", "hellinger", "Hellinger distance"),
-    ("accuracy/particle_ess", "particle_ess", "ESS of the particle filter"),
-    ("evidence/log_evidence", "log_evidence", "Log evidence"),
-    ("evidence/log_score", "log_score", "Predictive log score"),
-    ("work/rank", "rank", "Rank"),
-    ("work/basis_size", "basis_size", "Basis size"),
-    ("work/replayed", "replayed", "Replayed steps"),
-    ("work/seconds", "seconds", "Seconds"),
-)
+# The fields of `Diagnostics` in each group. TensorBoard sorts groups by name, which puts accuracy first.
+GROUPS = {
+    "accuracy": ("ess", "hellinger", "particle_ess"),
+    "evidence": ("log_evidence", "log_score"),
+    "work": ("rank", "basis_size", "replayed", "seconds"),
+}
+TAGS = {field: f"{group}/{field}" for group, fields in GROUPS.items() for field in fields}
 
 
 def scalars(problem: Problem, step: Diagnostics) -> dict[str, float]:
     """The step's figures by tag, without those that the run does not measure."""
-    values = {tag: value for tag, field, _ in FIGURES if not math.isnan(value := getattr(step, field))}
+    values = {tag: value for field, tag in TAGS.items() if not math.isnan(value := getattr(step, field))}
     for name, mean, sd in zip(problem.model.parameters.names, step.parameter_mean, step.parameter_sd, strict=True):
         values[f"parameters/{name}/mean"], values[f"parameters/{name}/sd"] = mean, sd
     return values
@@ -31,7 +27,8 @@ def scalars(problem: Problem, step: Diagnostics) -> dict[str, float]:
 
 def layout(problem: Problem) -> dict[str, Any]:
     """The Custom Scalars tab."""
-    charts = [(tag, title) for tag, field, title in FIGURES if field != "particle_ess" or problem.settings.particles]
+    particles = problem.settings.particles
+    charts = [(tag, TITLES[field]) for field, tag in TAGS.items() if field != "particle_ess" or particles]
     for name in problem.model.parameters.names:
         charts += [(f"parameters/{name}/{moment}", f"{name}: {moment}") for moment in ("mean", "sd")]
     groups: dict[str, Any] = {}

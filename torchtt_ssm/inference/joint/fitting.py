@@ -18,7 +18,7 @@ from ...transport.squared import DEFENSIVE, SquaredTrain, log_weight
 from ...tt.approximation import approximate
 from ...tt.train import Train
 from ..states.problem import InferenceError
-from .bridges import choose_exponent, match_moments, straighten
+from .bridges import MATCHING_WIDTH, choose_exponent, match_moments, straighten
 from .resolution import Resolution
 from .signed import Signed, integrate
 from .target import Target, cloud
@@ -26,6 +26,9 @@ from .target import Target, cloud
 DEFENCE = 0.5  # the defensive term's share of the squared Hellinger distance
 PLAIN_WIDTH = 1.15  # of a plain train's frame
 BRIDGE_DEFENSIVE = 0.05  # keeps the bridge's map smooth where its train passes through zero
+COLD_SWEEPS = 3  # from random fibres, a cross needs about this many to settle
+CHECKING_WIDTH = 1.5  # of the points that check a plain train, whose errors lie in its tails
+LARGEST_RATIO = 20  # a plain train counts as at least the target over this, so that its holes weigh finitely
 
 
 class Fit(NamedTuple):
@@ -84,7 +87,7 @@ class Fitter:
     def _sweeps(self, start: Train | None) -> int:
         """One sweep is enough from the fibres of a similar train."""
         warm = start is not None and start.bases == self.resolution.bases
-        return self.target.problem.settings.sweeps or (1 if warm else 3)
+        return self.target.problem.settings.sweeps or (1 if warm else COLD_SWEEPS)
 
     def _squared(self, frame: Preconditioner, start: Density | None) -> Density:
         (bases, rank), sweeps = self.resolution, self._sweeps(None if start is None else train_of(start))
@@ -110,7 +113,7 @@ class Fitter:
         """The rounding that is nearest to the target. What a bridge leaves is rough, and a cross fits its noise."""
         like, train = self.frame.mean, density.squared.train
         standard = Linear.diagonal(torch.zeros_like(like), torch.ones_like(like))
-        u, log_design = spread(standard, 2 * self.target.probes, self.target.dim, like, 1.05)
+        u, log_design = spread(standard, 2 * self.target.probes, self.target.dim, like, MATCHING_WIDTH)
         x, log_slope = density.preconditioner.color(u)
         exact = finite(self.target(x) - log_slope.sum(1) - log_design).softmax(0).sqrt()
         ranks = [2**k for k in range((max(train.ranks) - 1).bit_length())]
@@ -120,7 +123,7 @@ class Fitter:
 
     def _plain(self, frame: Linear, start: Train | None) -> Fit:
         target, (bases, rank), like = self.target, self.resolution, frame.mean
-        points, log_design = spread(self.frame, 2 * target.probes, target.dim, like, 1.5)
+        points, log_design = spread(self.frame, 2 * target.probes, target.dim, like, CHECKING_WIDTH)
         log_exact = target(points) - log_design
         log_scale = weights.log_mean(log_exact)
         constant = Train(bases, tuple(basis.tables(like).integrals.view(1, -1, 1) for basis in bases))
@@ -142,7 +145,7 @@ class Fitter:
             )
         density = Signed(frame, Train(bases, (train.cores[0] / mass, *train.cores[1:])))
         exact, fitted = log_exact.softmax(0), (density.log_prob(points) - log_design).softmax(0)
-        chi_squared = ((exact - fitted).square() / torch.maximum(fitted, exact / 20)).nansum()
+        chi_squared = ((exact - fitted).square() / torch.maximum(fitted, exact / LARGEST_RATIO)).nansum()
         distance = (exact.sqrt() - fitted.sqrt()).norm() / math.sqrt(2)
         figures = torch.stack([log_scale.double() + log_factor + mass.log(), 1 / (1 + chi_squared), distance])
         log_normalizer, ess, hellinger = figures.tolist()

@@ -11,13 +11,16 @@ from ...transport.squared import log_weight
 from ...tt.bases import Basis
 from ...tt.train import Train
 
+REACH = 10  # in asinh(u), which covers |u| up to 11,000
+SPACING = 1e-3  # resolves the largest basis
+
 
 @lru_cache(maxsize=64)
 def _integrals(basis: Basis, dtype: torch.dtype, device: torch.device) -> Tensor:
     """The integral of sqrt(weight) times each function, by the trapezoidal rule in asinh(u)."""
-    s = torch.linspace(-10, 10, 20_001, dtype=torch.float64, device=device)
+    s = torch.linspace(-REACH, REACH, round(2 * REACH / SPACING) + 1, dtype=torch.float64, device=device)
     u = s.sinh()
-    return (basis(u) * (basis.domain.log_weight(u) / 2).exp() * s.cosh()).nansum(1).mul(1e-3).to(dtype)
+    return (basis(u) * (basis.domain.log_weight(u) / 2).exp() * s.cosh()).nansum(1).mul(SPACING).to(dtype)
 
 
 def integrate(train: Train, first: int) -> Tensor:

@@ -16,8 +16,11 @@ from .resolution import TOP, resolution
 from .signed import Signed
 from .target import Prediction, Target
 
-FIRST_CEILING = 3
-UNSETTLED_ERROR = 0.25
+FIRST_CEILING = 3  # the highest level before any refinement; those above cost several times as much
+UNSETTLED_ERROR = 0.25  # the Hellinger distance at which a step's ESS is down to about 0.6
+VARIANCE_PER_ERROR = 16  # log weights have a variance of eight squared Hellinger distances; half is kept in reserve
+HEAD_START = 10  # steps; without it the first steps would use up the allowance
+EASY_SHARE = 4  # a step whose error is this many times too small lets the next try a lower level
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +36,8 @@ class Joint:
     worst: float = 0.0  # the largest Hellinger distance of a step
 
     def _tolerance(self, problem: Problem, t: int) -> float:
-        """The Hellinger distance allowed at step t. Log weights have a variance of about eight times its square."""
-        return math.sqrt(problem.settings.allowance / (16 * 4**self.refinements * (t + 10)))
+        """The Hellinger distance allowed at step t. Each refinement halves it."""
+        return math.sqrt(problem.settings.allowance / (VARIANCE_PER_ERROR * 4**self.refinements * (t + HEAD_START)))
 
     def _fit(self, target: Target, prediction: Prediction, start: Density | Signed | None) -> tuple[Fit, int]:
         """Climb the ladder while the error is too large. Returns the best fit, and the level for the next step."""
@@ -55,7 +58,7 @@ class Joint:
         level = min(fits, key=lambda level: fits[level].hellinger)
         if fits[level].hellinger == math.inf:
             raise impossible(target.t)
-        return fits[level], max(level - (fits[level].hellinger < tolerance / 4), 0)
+        return fits[level], max(level - (fits[level].hellinger < tolerance / EASY_SHARE), 0)
 
     def advance(self, problem: Problem) -> tuple["Joint", Diagnostics]:
         t, model = self.t + 1, problem.model

@@ -17,6 +17,12 @@ from .signed import Signed
 
 CPU_POINTS = 2**13  # larger batches fall out of the cache
 SIGNED_SURPLUS = 8  # a weighted cloud needs more points than one that follows its density
+SIGNED_WIDTH = 1.4  # of that cloud, relative to the frame, so that it covers the tails
+PROBES = 2048  # they give moments to about a hundredth of an sd
+DOUBLING_DIM = 12  # each this many coordinates double the probes
+POINT_WIDTH = 2048  # the numbers that evaluating a train takes at one point
+FAR = 40.0  # the coordinate that stands for a draw on the prior's very bound
+WILD = 30  # median absolute deviations; a Gaussian has nothing beyond ten
 
 
 class Prediction(NamedTuple):
@@ -30,7 +36,7 @@ class Prediction(NamedTuple):
 def cloud(density: Density | Signed, count: int, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """A quadrature rule for the marginal of the first `dim` coordinates: points, and weights that sum to one."""
     if isinstance(density, Signed):
-        points, log_design = spread(density.preconditioner, SIGNED_SURPLUS * count, dim, like, 1.4)
+        points, log_design = spread(density.preconditioner, SIGNED_SURPLUS * count, dim, like, SIGNED_WIDTH)
         log_size, sign = density.marginal(points)
         weights = sign * (log_size - log_design).softmax(0)
         return points, weights / weights.sum()
@@ -55,7 +61,7 @@ class Target:
     @property
     def probes(self) -> int:
         """The number of points behind an estimate of moments or of an error."""
-        return 2048 * 2 ** (self.dim // 12)
+        return PROBES * 2 ** (self.dim // DOUBLING_DIM)
 
     def _prior(self, z: Tensor, before: Tensor, p: Parameters) -> tuple[Tensor, Tensor]:
         model, points = self.problem.model, torch.cat([z, before], 1)
@@ -78,7 +84,7 @@ class Target:
 
     def signed(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log of the absolute value, and the sign, at points (N, D). Only a plain train makes it negative."""
-        rows = self.problem.rows(2048)
+        rows = self.problem.rows(POINT_WIDTH)
         blocks = points.split(min(rows, CPU_POINTS) if points.device.type == "cpu" else rows)
         log_size, sign = (torch.cat(part) for part in zip(*map(self._evaluate, blocks), strict=True))
         return log_size, sign
@@ -93,7 +99,7 @@ class Target:
         model, space, count = self.problem.model, self.problem.model.parameters, self.probes
         if self.previous is None:
             theta = space.sample(count)
-            z = space.unconstrain(theta).nan_to_num(0.0, 40.0, -40.0).to(model.dtype)
+            z = space.unconstrain(theta).nan_to_num(0.0, FAR, -FAR).to(model.dtype)
             return z, model.draw(model.initial(space.view(theta)), count, 0), z.new_full((count,), 1 / count)
         points, weights = cloud(self.previous, count, space.dim + model.state_dim, model.like)
         return points[:, : space.dim], points[:, space.dim :], weights
@@ -110,7 +116,7 @@ class Target:
         weights, points = weights.clamp_min(0), torch.cat([z, before, x] if self.swapped else [z, x, before], 1)
         # A flow that blows up throws a few points so far that they would decide the covariance.
         distance = (points - points.nanmedian(0).values).abs()
-        tame = (distance <= 30 * distance.nanmedian(0).values).all(1) & ~invalid
+        tame = (distance <= WILD * distance.nanmedian(0).values).all(1) & ~invalid
         log_weights = finite(weights.log() + log_likelihood).masked_fill(~tame, -math.inf)
         figures = torch.cat([(weights * invalid).sum()[None], pit])
         return Prediction(torch.where(tame[:, None], points, 0.0), log_weights, figures)

@@ -1,4 +1,4 @@
-"""Keeping a run on the disk: its checkpoint and its TensorBoard events."""
+"""Keeping a run on the disk: its checkpoint, its TensorBoard events and its results."""
 
 import threading
 import time
@@ -10,105 +10,87 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from lightning.fabric.loggers import Logger
 
-from ..inference.recursion import Recursion
-from ..inference.update import State
-from ..runs.checkpoint import Checkpoint
-from ..runs.config import read_config, write_config
-from ..runs.events import Entry, Tail
-from ..runs.folder import CHECKPOINT, CONFIG, EVENTS, RunFolder
-from ..runs.identity import Identity
-from ..runs.saved import CODEC, Saved
-from ..runs.scalars import layout
-from ..runs.storage import RunError
-from .run import Run, Setup
+from ..inference.states.problem import Problem
+from ..results.posterior import Posterior
+from . import outputs
+from .config import read_config, write_config
+from .events import Entry, Tail
+from .folder import CHECKPOINT, CONFIG, EVENTS, PLOTS, RunFolder
+from .saved import Saved, Snapshot, Store
+from .scalars import layout
+from .storage import RunError
 
-SAVE_SECONDS = 5.0
-
-
-class _Offer(NamedTuple):
-    run: Run
-    state: State
-    seconds: float
-    finished: bool
-    refined: Recursion | None
+SAVE_SECONDS = 5.0  # the most work that a crash can cost; saving then takes a few hundredths of the time
 
 
 class _Written(NamedTuple):
     """What the checkpoint holds: an offer, and the log up to the entry with the number `serial`."""
 
-    offer: _Offer | None
+    offer: Snapshot | None
     events: Tail | None
     serial: int
 
 
-class Recorder(Logger):
+class Recorder:
     """Saves the last state that it was offered, at most `SAVE_SECONDS` later.
 
     A timer does that, so it also happens during a long step and while a stream waits for its next observation.
     """
 
-    def __init__(self, path: Path, setup: Setup, resume: bool, overwrite: bool) -> None:
-        self.folder, self._setup = RunFolder(path), setup
-        self.folder.check_free(reuse=resume or overwrite)
-        self.config: dict[str, Any] = {}  # what config.yaml says beyond the setup's options
-        self._checkpoint = Checkpoint(self.folder.path / CHECKPOINT, CODEC)
-        self.identity: Identity | None = None
-        self._offer: _Offer | None = None
+    def __init__(self, path: Path, options: dict[str, Any], reuse: bool) -> None:
+        self.folder, self._options = RunFolder(path), options
+        self.folder.check_free(reuse)
+        self.config: dict[str, Any] = {}  # what config.yaml says beyond the options
+        self._store = Store(self.folder.path / CHECKPOINT)
+        self._layout: dict[str, Any] = {}
+        self._offer: Snapshot | None = None
         self._written = _Written(None, None, 0)
         self._log: deque[tuple[int, Entry]] = deque()
         self._serial = 0
         self._timer: threading.Timer | None = None
         self._saving = threading.RLock()
 
-    @property
-    def name(self) -> str:
-        return self.folder.path.name
-
-    @property
-    def version(self) -> None:
-        return None
-
-    @property
-    def finished_at(self) -> int | None:
-        """The latest step, if `fit` has ended there."""
-        return self._offer.state.recursion.t if self._offer is not None and self._offer.finished else None
-
-    def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
-        self.config |= params
-
-    def log_metrics(self, metrics: Mapping[str, Any], step: int | None = None) -> None:
+    def log(self, values: Mapping[str, Any], step: int) -> None:
+        """Scalars, and images as PNG. They are written with the first save that includes `step`."""
         self._serial += 1
-        self._log.append((self._serial, Entry(step or 0, time.time(), metrics)))
+        self._log.append((self._serial, Entry(step, time.time(), values)))
 
-    def restore(self, device: torch.device) -> Run | None:
+    def load(self, device: torch.device) -> Saved | None:
         """The run in the folder; None if it was stopped before its first save, or if there is none."""
         if not self.folder.holds_run:
             return None
         with self.folder.still():
-            if not self._checkpoint.exists and not self.folder.was_saved:
+            if not self._store.exists and not self.folder.was_saved:
                 return None
-            saved: Saved = self._checkpoint.load(device)
-        run = Run.restore(self._setup, saved)
-        self._offer = _Offer(run, saved.state, saved.seconds, saved.finished, saved.refined)
-        self.identity, self._written = saved.identity, _Written(None, saved.events, 0)
+            saved = self._store.load(device)
+        self._written = _Written(None, saved.record.events, 0)
         if (self.folder.path / CONFIG).exists():
             self.config = read_config(self.folder.path / CONFIG)
-        return run
+        return saved
+
+    def begin(self, problem: Problem, restored: Snapshot | None = None) -> None:
+        """Learn which run this is. It changes no file."""
+        self._layout, self._offer = layout(problem), restored
 
     def open(self) -> None:
         """Become the folder's writer. A run that has saved nothing yet takes the place of whatever run is there."""
         if not self.folder.claimed:
             self.folder.claim(clear=self._written.events is None)
-            write_config(self.folder.path / CONFIG, self.config | self._setup.options)
+            write_config(self.folder.path / CONFIG, self.config | self._options)
 
-    def offer(self, run: Run, *, finished: bool = False, refined: Recursion | None = None) -> None:
-        assert run.state is not None
-        self._offer = _Offer(run, run.state, run.seconds, finished, refined)
+    def offer(self, run: Snapshot) -> None:
+        self._offer = run
         if (timer := self._timer) is not None and timer.finished.is_set():
             self.save()  # the timer failed; try again where the error can be raised
         self.save_soon()
+
+    def publish(self, posterior: Posterior, seconds: float) -> None:
+        """Write the results and the plots. TensorBoard gets the plots of a step once."""
+        outputs.write_results(self.folder.path, posterior, seconds)
+        images = outputs.write_plots(self.folder.path / PLOTS, posterior)
+        if self._offer is None or not self._offer.facts.finished or self._offer.t != posterior.t:
+            self.log({f"plots/{name}": image for name, image in images.items()}, posterior.t)
 
     def save_soon(self) -> None:
         if self._timer is None:
@@ -131,31 +113,16 @@ class Recorder(Logger):
             offer, (before, events, serial) = self._offer, self._written
             if offer is None or not self.folder.claimed:
                 return
-            run, t, folder = offer.run, offer.state.recursion.t, self.folder.path / EVENTS
+            t, folder = offer.t, self.folder.path / EVENTS
             due = [item for item in takewhile(lambda item: item[1].step <= t, self._log.copy()) if item[0] > serial]
             if events is None or not events.write(folder):
-                events = Tail.first(layout(run.problem))
+                events = Tail.first(self._layout)
                 events.write(folder)
                 self._written = _Written(before, events, serial)
             if offer is before and not due:
                 return
             events = events.followed_by(entry for _, entry in due)
-            assert self.identity is not None
-            self._checkpoint.save(
-                Saved(
-                    identity=self.identity,
-                    options=self._setup.options,
-                    header=run.header,
-                    data=tuple(run.data[:t]),
-                    labels=tuple(run.labels[:t]),
-                    history=tuple(run.history[:t]),
-                    state=offer.state,
-                    seconds=offer.seconds,
-                    finished=offer.finished,
-                    refined=offer.refined,
-                    events=events,
-                )
-            )
+            self._store.save(offer, events)
             self._written = _Written(offer, events, due[-1][0] if due else serial)
             while self._log and self._log[0][0] <= self._written.serial:
                 self._log.popleft()
@@ -180,3 +147,12 @@ class Recorder(Logger):
         except RunError as error:
             if self.folder.path.exists():
                 warnings.warn(f"the last steps were not saved: {error}", stacklevel=1)
+
+
+def read_run(path: Path, device: torch.device) -> Saved:
+    """The last save of a run, which may still be going. It takes no lock and writes nothing."""
+    folder = RunFolder(path)
+    store = Store(folder.path / CHECKPOINT)
+    if not (folder.holds_run and store.exists):
+        raise RunError(f"{path} holds no saved run; give a folder that fit has written")
+    return store.load(device)

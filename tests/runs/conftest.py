@@ -1,0 +1,1 @@
+from tests.learning.conftest import make, no_plots  # noqa: F401

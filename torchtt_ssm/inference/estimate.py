@@ -1,0 +1,122 @@
+"""A recursion's state with the weighted paths that check it, and its refinement."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+
+from ..settings import MAX_SAMPLES
+from ..transport.points import seeded
+from .forecast import current
+from .paths import Draws, Paths, sample_paths
+from .recursion import Diagnostics, Recursion
+from .states.problem import Problem
+from .verdict import Verdict, judge
+
+BLOCK_PATHS = 4096  # enough to keep a device busy, and few enough to share among processes
+REFINEMENTS = 3  # each costs a pass or more, and a fourth rarely helps where three did not
+# A refinement has stalled if it neither multiplies the ESS by the first, nor shrinks its shortfall to the second.
+ESS_GAIN, SHORTFALL_KEPT = 1.5, 0.8
+
+
+class Block(NamedTuple):
+    """Some of the paths of one request. They are the same whichever process draws them."""
+
+    seed: int
+    first: int
+    size: int
+    sobol: bool
+
+
+Sampler = Callable[["Estimate", list[Block]], list[Paths]]
+
+
+class Estimate:
+    """What is known at one step. Queries have their own random numbers, so they disturb nothing.
+
+    `history` may go on growing; only its first `t` items are read. A `sampler` takes the place of `draw`.
+    """
+
+    def __init__(
+        self, problem: Problem, recursion: Recursion, history: Sequence[Diagnostics], sampler: Sampler | None = None
+    ) -> None:
+        self.problem, self.recursion, self.t = problem, recursion, recursion.t
+        self._history, self._sampler = history, sampler or Estimate.draw
+        self.path_seconds = 0.0
+
+    @cached_property
+    def history(self) -> tuple[Diagnostics, ...]:
+        return tuple(self._history[: self.t])
+
+    @property
+    def has_paths(self) -> bool:
+        return self.problem.settings.algorithm != "basic" and self.problem.settings.keep_history
+
+    @contextmanager
+    def query(self, *key: int | str) -> Iterator[None]:
+        """The context of a question whose random numbers depend on the seed, the step and `key`."""
+        model = self.problem.model
+        with torch.no_grad(), model.context(), seeded(model.device, self.problem.seed, self.t, *key):
+            yield
+
+    def count(self, count: int | None) -> int:
+        """The number of draws for a request."""
+        count = self.problem.settings.samples if count is None else count
+        if not 1 <= count <= MAX_SAMPLES:
+            raise ValueError(f"the number of draws must be from 1 to {MAX_SAMPLES:,}, got {count}")
+        return count
+
+    def current(self, count: int | None, seed: int) -> tuple[Draws, Draws]:
+        """Equally weighted draws of theta and of x_t."""
+        with self.query("current", seed):
+            return current(self.problem, self.recursion, self.count(count))
+
+    def sample_paths(self, count: int | None = None, seed: int = 0, sobol: bool | None = None) -> Paths:
+        count, sobol = self.count(count), self.problem.settings.sobol if sobol is None else sobol
+        blocks = [Block(seed, first, min(BLOCK_PATHS, count - first), sobol) for first in range(0, count, BLOCK_PATHS)]
+        parts = self._sampler(self, blocks)
+        return parts[0] if len(parts) == 1 else Paths.join(parts)
+
+    def draw(self, blocks: list[Block]) -> list[Paths]:
+        parts = []
+        for block in blocks:
+            with self.query("paths", block.seed, block.first):
+                parts.append(sample_paths(self.problem, self.recursion, block.size, block.sobol))
+        return parts
+
+    @cached_property
+    def paths(self) -> Paths:
+        if self.has_paths:
+            self.current(1, 0)  # fits whatever the sampler still lacks, which is learning time
+        began = time.perf_counter()
+        paths = self.sample_paths()
+        self.path_seconds = time.perf_counter() - began
+        return paths
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        paths = self.paths if self.has_paths else None
+        with self.query("verdict"):
+            return judge(self.problem, self.recursion, self.history, paths)
+
+    def refined(self) -> "Estimate":
+        """The best of this estimate and its refinements, made until the target ESS is met or the budget is spent."""
+        best = latest = self
+        for _ in range(REFINEMENTS if self.has_paths else 0):
+            if best.verdict.reliable and best.paths.ess >= self.problem.settings.target_ess:
+                break
+            with latest.query("refine"):
+                recursion = latest.recursion.refine(self.problem)
+            if recursion is None:
+                break
+            latest = Estimate(self.problem, recursion, self._history, self._sampler)
+            before, after = best.paths.ess, latest.paths.ess
+            stalled = after < ESS_GAIN * before and 1 - after > SHORTFALL_KEPT * (1 - before)
+            if (latest.verdict.reliable, after) > (best.verdict.reliable, before):
+                best = latest
+            if stalled and (best.verdict.reliable or best is not latest):
+                break
+        return best

@@ -1,0 +1,51 @@
+"""The plain values that tables and figures are made from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..data.header import Header
+from ..inference.recursion import Diagnostics
+from ..models.bound import BoundModel
+from ..models.contract import ModelError
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """The data of steps 1..t, what each step found, and the names that go with them."""
+
+    header: Header
+    labels: Sequence[float]
+    observations: np.ndarray  # (t, n), NaN where missing
+    history: Sequence[Diagnostics]
+    parameter_names: Sequence[str]
+    state_names: Sequence[str]
+    has_particles: bool
+    has_sampler: bool
+
+    @property
+    def t(self) -> int:
+        return len(self.history)
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.header.index(self.labels)
+
+    @property
+    def observed_names(self) -> list[str]:
+        """The user's column names, or y1..yn if those repeat or are also the names of states."""
+        names = self.header.names
+        distinct = len(set(names) - set(self.state_names)) == len(names)
+        return list(names) if distinct else [f"y{j + 1}" for j in range(len(names))]
+
+
+def state_names(model: BoundModel) -> list[str]:
+    return [f"x{j + 1}" for j in range(model.state_dim)]
+
+
+def check_names(model: BoundModel) -> None:
+    if shared := set(model.parameters.names) & set(state_names(model)):
+        raise ModelError(f"prior() has a parameter {min(shared)!r}, which is a state's name in the results; rename it")
