@@ -56,13 +56,13 @@ def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
     """
     if present is not None:
         return _score_present(law, value, present)
-    terms = _log_prob(law, value)
+    terms = log_terms(law, value)
     if terms.dim() < value.dim():
         return terms
     return terms[..., 0] if terms.shape[-1] == 1 else terms.sum(-1)
 
 
-def _log_prob(law: Any, value: Tensor) -> Tensor:
+def log_terms(law: Any, value: Tensor) -> Tensor:
     """Zero density outside the support, where without validation a law's formula may give any number."""
     if type(law) is dist.Normal:  # the commonest law, in half of torch's operations
         scale = compact(law.scale)
@@ -70,10 +70,10 @@ def _log_prob(law: Any, value: Tensor) -> Tensor:
         z = (value - law.loc) / scale.masked_fill(fixed, torch.finfo(scale.dtype).tiny)
         return torch.addcmul((scale * ROOT_TWO_PI).masked_fill_(fixed, 1.0).log_(), z, z, value=0.5).neg_()
     if isinstance(law, dist.MixtureSameFamily):  # torch's own support is that which all components share
-        parts = _log_prob(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
+        parts = log_terms(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
     if isinstance(law, dist.Independent) and law.reinterpreted_batch_ndims == 1:
-        return _log_prob(law.base_dist, value).sum(-1)
+        return log_terms(law.base_dist, value).sum(-1)
     terms, inside = law.log_prob(value), _inside(law, value)
     return terms if inside is None else torch.where(inside, terms, -math.inf)
 
@@ -108,7 +108,7 @@ def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
         return marginal.log_prob(torch.where(present, value, law.loc))
     if getattr(law, "event_shape", None) == ():
         filled = torch.where(present, value, 1.0)
-        return torch.where(present, _log_prob(law, filled), 0.0).sum(-1)
+        return torch.where(present, log_terms(law, filled), 0.0).sum(-1)
     whole = present.all(-1)
     if present.dim() > 1 and bool((whole | ~present.any(-1)).all()):
         return torch.where(whole, score(law, torch.where(present, value, 1 / value.shape[-1])), 0.0)
