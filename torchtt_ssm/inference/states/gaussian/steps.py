@@ -1,0 +1,87 @@
+"""The Kalman filter's two moves, on a Gaussian in square-root form."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....models.datum import Datum
+from . import roots
+from .affine import Affine, Checked
+from .matrices import Matrix
+from .roots import Cell
+
+RESOLUTION = 1e-14  # of the terms of an exact cell: a smaller sd is rounding, so earlier data have fixed the cell
+
+
+class Corrected(NamedTuple):
+    mean: Tensor  # (m, n)
+    root: Tensor  # (q, m, n)
+    log_likelihood: Tensor  # (n,)
+    cells: list[Cell]
+    floor: Tensor | None  # (k, n) the sd that each exact cell last had
+
+
+def most_latents(dim: int) -> int:
+    """A root grows by a latent for each noise until it has this many, which spreads the cost of `triangular`."""
+    return dim + max(dim // 2, 4) * (dim > 1)
+
+
+def predict(affine: Affine, root: Tensor) -> Tensor:
+    return affine.matrix(root, affine.noise)
+
+
+def columns_of(datum: Datum) -> tuple[Tensor, Tensor | None]:
+    """y and which of its cells are present, (k, n) or (k, 1)."""
+    y, present = datum.y.double(), datum.present
+    return torch.atleast_2d(y).T, None if present is None else torch.atleast_2d(present).T
+
+
+def pit(observed: Checked, root: Tensor, y: Tensor) -> Tensor:
+    """The predictive CDF (n, k) of each cell alone."""
+    affine = observed.affine
+    loadings = affine.matrix.line(0, root)[:, None] if len(y) == 1 else affine.matrix(root)
+    sd = torch.addcmul(roots.variance(loadings), affine.sd, affine.sd).sqrt()
+    return (torch.special.ndtr((y - observed.mean) / sd).nan_to_num(0.5) + 0 * y).T
+
+
+def _decorrelated(affine: Affine, residuals: Tensor, present: Tensor | None) -> tuple[Matrix, Tensor, Tensor]:
+    """Each cell less what the noise of the earlier present cells explains: its matrix, residual and scale."""
+    noise, dense = affine.noise, affine.matrix.dense.expand(-1, -1, residuals.shape[1])
+    both = torch.cat([residuals[:, None], dense], 1)
+    if present is not None:
+        filler = torch.eye(len(both), dtype=both.dtype, device=both.device)[..., None] * ~present
+        noise = torch.cat([noise.where(present, 0.0), filler.expand(-1, -1, both.shape[2])])
+        noise, both = roots.triangular(noise)[0], both.where(present[:, None], 0.0)
+    scale = noise.diagonal().T
+    both = roots.solve(noise, both) * scale[:, None]
+    return Matrix.general(both[:, 1:]), both[:, 0], scale.abs()
+
+
+def correct(
+    observed: Checked, mean: Tensor, root: Tensor, datum: Datum, spread: Tensor, floor: Tensor | None
+) -> Corrected:
+    """Condition on the cells of y one at a time, overwriting `root`. `spread` (m, n) is its sd, roughly."""
+    affine, (y, present) = observed.affine, columns_of(datum)
+    matrix, residuals, scales = affine.matrix, y - observed.mean, affine.scale
+    if affine.correlated:
+        matrix, residuals, scales = _decorrelated(affine, residuals, present)
+    if affine.singular:
+        size = affine.size((mean.detach().abs() + spread)[None])[0] + y.abs()
+        least = RESOLUTION * (size if floor is None else size + floor)
+        floor = torch.zeros_like(size) if floor is None else floor.clone()
+    cells, moved, cost = [], None, mean.new_full(mean.shape[1:], len(y) * roots.LOG_ROOT_TWO_PI)
+    for i, (residual, scale) in enumerate(zip(residuals.unbind(0), scales.unbind(0), strict=True)):
+        cell = Cell.of(matrix.line(i, root), residual if moved is None else residual - matrix.line(i, moved), scale)
+        if present is not None:
+            cell = cell.masked(~present[i])
+        if affine.singular and floor is not None:
+            fixed = (cell.sd <= least[i]) & (cell.scale == 0)
+            unmet = fixed & (cell.residual.abs() > torch.finfo(datum.y.dtype).eps ** 0.75 / RESOLUTION * least[i])
+            floor[i] = torch.where(fixed | (cell.scale != 0), floor[i], cell.sd.detach())
+            cell, cost = cell.masked(fixed), cost.masked_fill(unmet, math.inf)
+        move, root, term = cell.condition(root)
+        moved, cost = move if moved is None else moved + move, cost + term
+        cells.append(cell)
+    return Corrected(mean if moved is None else mean + moved, root, -cost, cells, floor)
