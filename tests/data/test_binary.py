@@ -75,6 +75,6 @@ def test_limits(tmp_path, monkeypatch, limit):
     np.save(paths[1], np.ones((4, 4)))
     paths[2].write_text("1.5,1.5,1.5,1.5\n" * 4)
     monkeypatch.setitem(LIMITS, limit, 3)
-    for path in paths[: 1 if "unpacked" in limit else None]:
+    for path in paths[2:] if "line" in limit else paths[: 1 if "unpacked" in limit else None]:
         with pytest.raises(DataError, match=f"limit of 3 {limit};"):
             read_series(path)

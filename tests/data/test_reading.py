@@ -141,7 +141,7 @@ def test_values(content, flags, values):
     [
         ("", {}, "empty"),
         ("t,y\n", {}, "no rows of numbers"),
-        (b"\x1f\x8b\x08\x00 packed", {}, "not delimited text"),
+        (b"\x01\x02 binary", {}, "not delimited text"),
         ("t,y\n1,up\n2,down\n", {}, "row 2, column 'y'.*no column of numbers"),
         ("t,y\n1,inf\n2,3\n", {}, "row 2, column 'y'"),
         ("t,y\n1,2\n2,10²\n", {}, "row 3, column 'y'"),
@@ -238,7 +238,7 @@ def test_newest_first_is_turned_round_however_the_time_is_written(header, stamps
     [
         ("day,y\n3,5\n2,7\n1,6", {}, "row 3, column 'day'.*downwards.*--index 1"),
         ("day,y\n3,5\n2,7\n1,6", {"covariates": "day"}, "row 3, column 'day'.*downwards"),
-        ("year,week,y\n2024,1,5\n2023,52,7\n2023,51,6", {}, "row 3, column 'year'.*downwards"),
+        ("year,run,y\n2024,1,5\n2023,52,7\n2023,51,6", {}, "row 3, column 'year'.*downwards"),
         ("Week,y\nW03,5\nW02,7\nW01,6", {}, "row 2, column 'Week'.*--index 0"),
         ("Fecha,y\n3 ene 2024,5\n2 ene 2024,7\n1 ene 2024,6", {}, "row 2, column 'Fecha'.*--index"),
         ("date,y\n" + "".join(f"2024-01-03 10:00 IST,{y}\n" for y in "576"), {}, "row 2, column 'date'.*--index"),
@@ -351,7 +351,8 @@ def test_a_local_spelling_is_read_right_or_refused(rows, spelling, marks, places
     values = [rows[day] / 10**places for day in days]
     cells = [f"{value:,.{places}f}".translate(str.maketrans(",.", marks)) for value in values]
     try:
-        series = read("date;y\n" + "".join(f"{day:{spelling}};{cell}\n" for day, cell in zip(days, cells, strict=True)))
+        lines = [f"{day:{spelling}};{cell}\n" for day, cell in zip(days, cells, strict=True)]
+        series = read("date;y\n" + "".join(lines), missing="none")
     except DataError as error:
         assert "--decimal" in str(error) or "--date_order" in str(error)
     else:

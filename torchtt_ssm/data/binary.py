@@ -1,4 +1,4 @@
-"""Workbooks and NumPy arrays."""
+"""Workbooks, Parquet files and NumPy arrays."""
 
 from __future__ import annotations
 
@@ -11,12 +11,13 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .cells import Cell, is_number
-from .layout import Grid, Row, Table
 from .limits import check_limits
 from .options import DataOptions
-from .series import DataError
+from .series import DataError, row_labels
+from .table import Grid, Row, Table
 
 
 def read_npy(raw: bytes, options: DataOptions) -> Table:
@@ -36,6 +37,43 @@ def read_npy(raw: bytes, options: DataOptions) -> Table:
     lists = array[: options.last_row].tolist()
     rows = [Row(i, ["NaN" if math.isnan(x) else x for x in row]) for i, row in enumerate(lists, 1)]
     return Table([""] * array.shape[1], rows)
+
+
+def read_parquet(raw: bytes, options: DataOptions) -> Table:
+    """Read a Parquet file, checking its size before it is unpacked. An index that pandas stored comes first."""
+    try:
+        from pyarrow import parquet
+    except ImportError as error:
+        raise DataError("reading Parquet needs pyarrow: pip install 'torchtt-ssm[parquet]'") from error
+    try:
+        about = parquet.read_metadata(io.BytesIO(raw))
+        check_limits(rows=about.num_rows, columns=about.num_columns, cells=about.num_rows * about.num_columns)
+        check_limits(bytes_when_unpacked=sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups)))
+        if nested := [column.path for column in about.schema if column.max_repetition_level]:
+            raise DataError(f"column {nested[0]!r} holds lists; save a table with one value in each cell")
+        # As dictionaries, a long text that many rows share is held once.
+        frame = pd.read_parquet(io.BytesIO(raw), engine="pyarrow", read_dictionary=about.schema.names)
+    except DataError:
+        raise
+    except Exception as error:  # pyarrow has many types of error.
+        raise DataError(f"the Parquet file is damaged ({error})") from error
+    frame = frame.iloc[: options.last_row]
+    if frame.empty:
+        raise DataError("the Parquet file holds no rows")
+    names = [" ".join(map(str, name)) if isinstance(name, tuple) else str(name) for name in frame.columns]
+    columns: list[Any] = [frame.iloc[:, j] for j in range(len(names))]
+    if row_labels(frame) is not None and (frame.index.names != [None] or frame.index.dtype.kind not in "iu"):
+        names = [*(str(name or "") for name in frame.index.names), *names]
+        columns = [*map(frame.index.get_level_values, range(frame.index.nlevels)), *columns]
+    return Table(names, [Row(i, list(row)) for i, row in enumerate(zip(*map(_typed_cells, columns), strict=True), 1)])
+
+
+def _typed_cells(column: Any) -> list[Cell]:
+    codes, values = pd.factorize(column)
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.to_timestamp()
+    cells = [*(_cell(value) for value in values.tolist()), "NaN"]  # A missing value has the code -1.
+    return [cells[code] for code in codes]
 
 
 def read_xlsx(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:

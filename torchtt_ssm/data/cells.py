@@ -16,10 +16,11 @@ from .series import DataError
 Cell = str | float  # A workbook's numbers arrive as floats; all else is stripped text.
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none", "nil", "missing"}
-_MISSING |= {"-", "--", "–", "—", ".", "..", "?"}
+_MISSING |= {"-", "--", "---", "----", "–", "—", ".", "..", "...", ":", "?", "***", "****", "*****"}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _DAMAGED = re.compile(r"([^\W\d]+\.?\s+)?\W*\d[\d.,]*\W*\w{0,5}\W?\d*|#[A-Z/0]+[!?]|[+-]?inf(inity)?|=.+", re.I)
 _UNIT = re.compile(r"^([-+(]?)([$€£¥]) ?| ?([$€£¥%])(\)?)$")
+_FOOTNOTES = "*#†‡"
 _SIGNS = str.maketrans("−–’", "--'")
 _NUMBER = {
     mark: re.compile(
@@ -81,7 +82,7 @@ def _split_unit(text: str) -> tuple[str, str]:
     if not text.isascii():  # NFKC would turn the superscript of 10² into a digit.
         text = "".join(c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
         text = text.translate(_SIGNS)
-    unit = ""
+    text, unit = text.rstrip(_FOOTNOTES), ""
     if match := _UNIT.search(text):
         unit, text = match[2] or match[3], _UNIT.sub(r"\1\4", text, count=1)
     if text.startswith("(") and text.endswith(")"):
@@ -137,8 +138,10 @@ def read_numbers(column: Column, decimal: str, file_mark: str | None, delimiter:
         values[i], unit = value, own_unit
     if unit == "%":
         notes.append(f"column {column.name!r}: divided percentages by 100")
-    for code in np.intersect1d(values[values <= -999], [-999, -9999, -99999]):
-        notes.append(f"column {column.name!r}: read {code:g} as a number; if it marks a gap, pass --missing={code:g}")
+    if marked := [c for c in column.cells if isinstance(c, str) and c[-1:] in _FOOTNOTES and not is_missing(c)]:
+        notes.append(
+            f"column {column.name!r}: dropped the footnote mark of {len(marked)} number(s), as in {marked[0]!r}"
+        )
     return values
 
 

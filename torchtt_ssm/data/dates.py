@@ -34,6 +34,7 @@ _DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|(?<=\d)(
 _NUMERIC = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}年\d\d?月\d\d?日")
 _NAMED = re.compile(rf"(\d+[-/. ]*)?({_MONTH})([-/., ]*\d+)?([-/., ]+\d+)?")
 _QUARTER = re.compile(r"\d{4}[- ]?q[1-4]|q[1-4][-/ ]?\d{4}")
+_WEEK = re.compile(r"(\d{4})-?w(\d\d)(?:-?([1-7]))?")
 _NUMBERED_MONTH = re.compile(r"\d{4}[- ]?m\d\d?")
 _MONTH_AND_YEAR = re.compile(rf"({_MONTH})(?:-| ?')(\d\d)", re.I)
 _DAY_OR_YEAR_FIRST = re.compile(rf"\d\d[-/. ]*{_MONTH}[-/., ]*\d\d(?!\d)", re.I)
@@ -75,6 +76,10 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
         digits = "".join(parts)
         year, quarter = (digits[1:], digits[0]) if text.startswith("q") else (digits[:4], digits[4])
         return {"any": (year, str(3 * int(quarter) - 2), "1")}
+    if match := _WEEK.fullmatch(text):
+        with suppress(ValueError):
+            day_of_week = datetime.fromisocalendar(int(match[1]), int(match[2]), int(match[3] or 1))
+            return {"any": (str(day_of_week.year), str(day_of_week.month), str(day_of_week.day))}
     if _NUMBERED_MONTH.fullmatch(text):
         return {"any": (parts[0], parts[1], "1")}
     if match := _MONTH_AND_YEAR.fullmatch(text):

@@ -8,15 +8,17 @@ import re
 from collections.abc import Iterable, Iterator
 from statistics import median
 
-from .cells import Cell, is_number
+from .cells import Cell, is_missing, is_number
 from .dates import SPACED_DATE, readings
-from .layout import Grid, Row, sample
 from .limits import check_limits
 from .options import DataOptions
 from .series import DataError
+from .table import Grid, Row, sample
 
 _SINGLE = "\x1f"  # The delimiter of a one-column file: a control character that `decode` refuses.
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _SINGLE}
+_COMMENT = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?]|#+\s*([,;|\t]|$))")  # but no error of a spreadsheet
+_REMARK = re.compile(r'([^"#]*?[,;|\t ])?([^,;|\t "#]+) +#(?!\d|N/?A\b|[A-Z/0]+[!?])')
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,16 +32,42 @@ def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
     text = decode(raw, options.encoding, notes).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     check_limits(rows=text.count("\n"))
     lines = text.split("\n")[: options.last_row]
+    check_limits(characters_in_a_line=max(map(len, lines), default=0))
+    comments = _find_comments(lines, notes) if "#" in text else set()
     delimiter = options.delimiter
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I) if lines else None
     if declared:
         delimiter, lines[0] = delimiter or declared[1], ""
-    delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _detect(lines, options, notes)
+    delimiter = _NAMED.get(delimiter, delimiter) if delimiter else _detect(lines, comments, options, notes)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
     if delimiter != " ":
         check_limits(cells=text.count(delimiter))
-    return Grid(_rows(lines, delimiter)[bool(declared) :], delimiter)
+    rows = _rows(lines, delimiter, comments)[bool(declared) :]
+    last = next((row.number for row in reversed(rows) if row.used > 1), 0)
+    remarks = [
+        Row(r.number, [*map(str.strip, _split(lines[r.number - 1], delimiter))]) for r in rows if r.number in comments
+    ]
+    rows = [row for row in rows if row.number not in comments]
+    return Grid(rows, delimiter, remarks, quoted=last > 0 and lines[last - 1].startswith('"'))
+
+
+def _find_comments(lines: list[str], notes: list[str]) -> set[int]:
+    """The numbers of the lines that start with #, unless the data's own do. A remark after a value is cut off."""
+    comments, cut = set(), []
+    for i, line in enumerate(lines):
+        if "#" not in line:
+            continue
+        if _COMMENT.match(line) or re.fullmatch(r"#+\s*", line):
+            comments.add(i + 1)
+        elif (remark := _REMARK.match(line[:2000])) and (_is_value(remark[2]) or is_missing(remark[2])):
+            lines[i] = line[: remark.end(2)]
+            cut.append(i + 1)
+    if cut:
+        notes.append(f"skipped what follows # in {len(cut)} row(s), from row {cut[0]}")
+    others = sample([line for number, line in enumerate(lines, 1) if number not in comments])
+    cells = (cell.strip('"') for line in others for cell in re.split(r"[,;|\s]+", line[:2000]))
+    return comments if any(_is_value(cell) or cell.lower() in ("na", "nan") for cell in cells) else set()
 
 
 def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -58,7 +86,9 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         notes.append("the file is not UTF-8: read it as Windows-1252; if names look wrong, pass --encoding")
     text = text.lstrip("\ufeff").rstrip("\x1a")
     if re.search(r"[\x00-\x08\x0e-\x1f]", text):
-        raise DataError("the file is not delimited text, .xlsx or .npy; save it as one of these, or check --encoding")
+        raise DataError(
+            "the file is not delimited text, .xlsx, Parquet or .npy; save it as one of these, or check --encoding"
+        )
     return text
 
 
@@ -70,10 +100,16 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Itera
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _rows(lines: list[str], delimiter: str) -> list[Row]:
+def _rows(lines: list[str], delimiter: str, comments: set[int]) -> list[Row]:
+    """Comments come out as blank rows, whatever quotes they hold. A line inside a quoted cell is no comment."""
     rows, number, total = [], 1, 0
+
+    def uncommented() -> Iterator[str]:
+        for i, line in enumerate(lines, 1):
+            yield "" if i == number and i in comments else line
+
     try:
-        for fields in _reader(lines, delimiter, strict=True):
+        for fields in _reader(uncommented(), delimiter, strict=True):
             total += len(fields)
             check_limits(columns=len(fields), cells=total)
             # A lone pair of quotes is how pandas writes a gap in a one-column file.
@@ -93,9 +129,10 @@ def _split(line: str, delimiter: str) -> list[str]:
     return next(_reader([line[:50_000]], delimiter))
 
 
-def _detect(lines: list[str], options: DataOptions, notes: list[str]) -> str:
+def _detect(lines: list[str], comments: set[int], options: DataOptions, notes: list[str]) -> str:
     """Choose a delimiter that splits most lines; between commas and spaces, the one that leaves more values whole."""
-    lines_with_digits = [line for line in sample(lines) if re.search(r"\d", line[:50_000])]
+    plain = [line for number, line in enumerate(lines, 1) if number not in comments] if comments else lines
+    lines_with_digits = [line for line in sample(plain) if re.search(r"\d", line[:50_000])]
     lines_with_digits = lines_with_digits or [line for line in sample(lines) if line.strip()]  # No value is a number.
     unread, widths = {}, {}
     for delimiter in "\t;|, ":

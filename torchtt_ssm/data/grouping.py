@@ -8,11 +8,12 @@ import pandas as pd
 from .cells import Column, excerpt, is_missing, is_number, is_truth, loose_number
 from .dates import names_calendar
 from .index import holds_dates
-from .layout import Table, sample
 from .names import names_series, time_word
 from .options import DataOptions
 from .panel import label_of, rows_by_label
 from .series import DataError
+from .stamps import numbers
+from .table import Table, sample
 
 FILLED = 0.75  # Labels meet most times. Measurements that fill this share of the grid (value, time) are very rare.
 JUMP = 5.0  # A change between labels of this many times the largest within one is no step of a single series.
@@ -60,6 +61,13 @@ def check_one_series(
     if options.by and not repeats:
         return
 
+    for column in map(table.column, named if repeats and not guessed else []):
+        if len(set(zip(times, column.cells, strict=True))) == len(times):
+            raise column.error(
+                0,
+                "may be part of the time, which repeats without it; write the whole time in one column, "
+                "or pass --by 0 if the rows are replicates, or --index 0 to take them as they stand",
+            )
     found, doubtful = [], []
     observed = [j for j in others if j in chosen] if options.columns else [j for j in spare if j not in named]
     observed = [j for j in observed if any(map(is_number, sample(table.column(j).cells)))]
@@ -90,7 +98,7 @@ def check_one_series(
 
 
 def _jumps(column: Column, labels: np.ndarray) -> bool:
-    values = np.array([loose_number(cell) for cell in column.cells], dtype=float)
+    values = numbers(column)
     present = ~np.isnan(values)
     steps, between = abs(np.diff(values[present])), np.diff(labels[present]) != 0
     return bool(between.any() and not between.all() and np.median(steps[between]) > JUMP * steps[~between].max() > 0)

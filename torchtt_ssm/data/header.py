@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .calendars import next_dates, readable_zone, zone_name
 from .series import DataError, Series, Standardization
 
 MICROSECONDS_A_DAY = 86_400_000_000
@@ -36,7 +37,8 @@ class Header:
         kind = {"M": "zoned" if zone else "dates", "m": "durations"}.get(series.index.dtype.kind, "numbers")
         name = series.index.name or ("date" if kind in ("dates", "zoned") else "time")
         kind = "none" if series.times is None else kind
-        return cls(series.names, series.covariate_names, kind, str(name), zone and str(zone), series.standardization)
+        zone = zone_name(series.index) if zone else None
+        return cls(series.names, series.covariate_names, kind, str(name), zone, series.standardization)
 
     def check_stamps(self, later: "Header") -> None:
         if later.kind != self.kind:
@@ -70,18 +72,11 @@ class Header:
         index: Any = pd.Index(np.array(labels, dtype=np.int64).astype(unit), name=self.index_name)
         if self.kind != "zoned":
             return index
-        try:
-            return index.tz_localize("UTC").tz_convert(self.zone)
-        except (KeyError, ValueError):  # a zone that has no name
-            return index.tz_localize("UTC")
+        return index.tz_localize("UTC").tz_convert(readable_zone(self.zone))
 
     def following(self, labels: Sequence[Any], count: int) -> pd.Index | None:
         """The next dates, if those of `labels` keep to a calendar, such as months or business days."""
-        if self.kind not in ("dates", "zoned") or len(labels) < 3:
-            return None
-        dates: Any = self.index(labels)
-        frequency = pd.infer_freq(dates)
-        return None if frequency is None else pd.date_range(dates[-1], periods=count + 1, freq=frequency)[1:]
+        return next_dates(pd.DatetimeIndex(self.index(labels)), count) if self.kind in ("dates", "zoned") else None
 
     def index_at(self, stamps: Sequence[float]) -> pd.Index:
         """The index of steps that have only their time stamps, such as those of a forecast."""

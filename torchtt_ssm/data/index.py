@@ -1,22 +1,38 @@
-"""Which columns give the time, and what to say when one only might."""
+"""Which columns give the time."""
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from .cells import Cell, Column, is_missing, is_number, loose_number
-from .dates import CLOCK, ORDERS, readings
-from .layout import Table, sample
-from .names import INDEX_NAMES, time_word
+from .cells import Column, is_missing
+from .dates import readings
+from .fields import date_fields, holds_clocks, join_clocks, join_fields
+from .names import INDEX_NAMES, hints_at_clock, hints_at_time, names_series, time_word
 from .options import DataOptions
+from .series import time_stamps
+from .stamps import (
+    EPOCH_UNITS,
+    YEAR,
+    YEAR_MONTH,
+    YEAR_MONTH_DAY,
+    Groups,
+    all_match,
+    are_years,
+    changes,
+    epoch_unit,
+    holds_calendar_digits,
+    is_even,
+    may_be_stamps,
+    numbers,
+    runs_one_way,
+    spell_out,
+)
+from .table import Table, sample
 
-_YEAR = r"(1\d|2[01])\d\d"
-_YEAR_MONTH = r"((?:1[6-9]|2[01])\d\d)(0[1-9]|1[0-2])"
-_YEAR_MONTH_DAY = _YEAR_MONTH + r"(0[1-9]|[12]\d|3[01])"
-_DATE_PARTS = {"month": range(1, 13), "day": range(1, 32), "hour": range(24), "minute": range(60)}
+_CALENDAR = {"year": 2200, "month": 12, "day": 366, "yearday": 366, "hour": 24, "minute": 59}  # the largest values
 
 
 def holds_dates(column: Column) -> bool:
@@ -24,199 +40,139 @@ def holds_dates(column: Column) -> bool:
     return 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
 
 
-def _text(cell: Cell) -> str:
-    """A cell's text, in which a whole number such as 2024.0 has only its digits."""
-    return re.sub(r"[.,]00?$", "", str(cell))
-
-
-def _all_match(pattern: str, column: Column) -> bool:
-    present = [cell for cell in column.cells if not is_missing(cell)]
-    return bool(present) and all(re.fullmatch(pattern, _text(cell)) for cell in present)
-
-
-def _has_row_labels(table: Table, filled: list[int]) -> bool:
+def has_row_labels(table: Table, filled: list[int]) -> bool:
     """Whether the first column is the unnamed one that pandas and R write."""
     return table.names[filled[0]] in ("", "Unnamed: 0") and bool(table.names[filled[1]])
 
 
-def find_index(table: Table, filled: list[int], chosen: list[int]) -> int | None:
+def find_index(table: Table, filled: list[int], chosen: list[int], groups: Groups, options: DataOptions) -> int | None:
     """The first column if it is named as an index; else the first with dates; else one that is plainly the time.
 
-    The `chosen` columns, which the user has named as values, are not taken on a weaker sign than an index's own name.
+    A column that never changes, such as the date of an export, comes last. The `chosen` columns, which the user has
+    named as values, are not taken on a weaker sign than an index's own name.
     """
     if len(filled) < 2:
         return None
-    first = filled[0]
-    if table.names[first].lower() in INDEX_NAMES and not (table.names[first] == "T" and first in chosen):
-        return first
+    first, labelled = filled[0], has_row_labels(table, filled)
     head = replace(table, rows=sample(table.rows))
-    labelled = _has_row_labels(table, filled)
-    found = [j for j in filled if holds_dates(head.column(j))]
+    found = [first] * (
+        table.names[first].lower() in INDEX_NAMES and not (table.names[first] == "T" and first in chosen)
+    )
+    found += [j for j in filled if holds_dates(head.column(j))]
     found += [j for j in filled if table.names[j] == "t" or table.names[j].lower() in ("time", "date")]
-    found = found or [j for j in filled if j not in chosen and _is_time(table, j, leading=j == filled[labelled])]
+    for j in found:
+        if len(table.rows) == 1 or _moves(table, j, groups):
+            return j
+
+    spare = [j for j in filled if j not in chosen]
+    leading = [j for j in filled[: labelled + 2] if j in spare and (j == filled[labelled] or not table.names[j])]
+    plain = [j for j in spare if _is_time(table, j, j == filled[labelled], chosen, groups)]
+    plain = plain or [j for j in spare if holds_stamps(table.column(j), j in leading, groups)]
+    if not plain and (not options.columns or options.label_columns):  # It would be observed, or its gaps be lost.
+        plain = [j for j in spare if _rises_as_time(table.column(j), j in leading, groups, bool(options.label_columns))]
+    finer = [j for j in plain if time_word(table.names[j]) in ("hour", "minute", "time")] if found else []
+    found = [j for j in plain if j not in finer and _moves(table, j, groups)] + found + plain
     return found[0] if found else first if labelled else None
 
 
-def _is_time(table: Table, j: int, leading: bool) -> bool:
+def _moves(table: Table, j: int, groups: Groups) -> bool:
+    """Whether a column changes within some series, or has times of day or finer fields beside it."""
+    cells = table.column(j).cells
+    if any(cells[i] != cells[rows[0]] for rows in groups for i in rows) or _clock_beside(table, j, j) is not None:
+        return True
+    return len(date_fields(table, j, [], groups)) > 1
+
+
+def _is_time(table: Table, j: int, leading: bool, chosen: list[int], groups: Groups) -> bool:
     word = time_word(table.names[j])
-    if not (word or leading):
+    if not (word or leading or not table.names[j]):
         return False
     column = table.column(j)
     present = [cell for cell in column.cells if not is_missing(cell)]
     if word in ("date", "timestamp") or (word == "time" and leading):
         return bool(present)
-    if word == "year" and _all_match(_YEAR, column):
-        return len(set(present)) == len(present) or len(_date_parts(table, j)) > 1
-    if word in ("month", "period") and _all_match(_YEAR_MONTH, column):
+    if word in ("year", None) and all_match(YEAR, column):
+        once = all(len({column.cells[i] for i in rows}) == len(rows) for rows in groups)
+        once = once or len(set(present)) == len(present)
+        return (bool(word) and once) or len(date_fields(table, j, chosen, groups)) > 1
+    if word in ("month", "period") and all_match(YEAR_MONTH, column):
         return True
-    return (bool(word) or len(present) > 1) and _all_match(_YEAR_MONTH_DAY, column)
+    return (bool(word) or (leading and len(present) > 1)) and all_match(YEAR_MONTH_DAY, column)
 
 
-def _date_parts(table: Table, j: int) -> list[int]:
-    """Column ``j`` and, if it holds years, those of the month, day, hour and minute, as far as they go."""
-    words = [time_word(name) for name in table.names]
-    parts = [j]
-    if words[j] == "year" and _all_match(_YEAR, table.column(j)):
-        for word, allowed in _DATE_PARTS.items():
-            if word not in words:
-                break
-            cells = {cell for cell in table.column(words.index(word)).cells if not is_missing(cell)}
-            named = word == "month" and all(str(cell).isalpha() and readings(f"{cell} 2000") for cell in cells)
-            if not cells or not (named or all(loose_number(cell) in allowed for cell in cells)):
-                break
-            parts.append(words.index(word))
-    return parts
+def holds_stamps(column: Column, leading: bool, groups: Groups) -> bool:
+    """Whether numbers are calendar digits, counts since 1970 or decimal years.
+
+    Measurements can have the size of the last two, so these need a name that hints at a time, or else the first place
+    and even steps. Counts since 1970 may be uneven in a first column that has no name.
+    """
+    if not may_be_stamps(column) or names_series(column.name):
+        return False
+    hinted, values = hints_at_time(column.name), numbers(column)
+    steps = changes(values, groups)
+    ordered = runs_one_way(steps) and len(steps) >= (1 if hinted else 2)
+    if holds_calendar_digits(column):
+        return ordered or hinted or not len(steps)  # With a T before the clock they are no numbers.
+    if epoch_unit(values):
+        return ordered and (hints_at_clock(column.name) or (leading and (is_even(steps) or column.name.isdecimal())))
+    if not (ordered and are_years(values) and (values % 1 > 0).any()):
+        return False
+    return hinted or (leading and is_even(steps) and len(steps) > 2 and bool(np.median(abs(steps)) <= 1))
 
 
-def index_column(table: Table, j: int, date_order: str, notes: list[str]) -> tuple[Column, list[int]]:
+def _rises_as_time(column: Column, leading: bool, groups: Groups, replicates: bool) -> bool:
+    word = time_word(column.name)
+    if not (word or (leading and may_be_stamps(column))) or np.isnan(values := numbers(column)).any():
+        return False
+    steps = changes(values, groups)
+    if word:
+        return bool(steps.any() and (steps >= 0 if replicates and word != "year" else steps > 0).all())
+    return all_match(YEAR, column) and are_years(values) and runs_one_way(steps) and is_even(steps)
+
+
+def repeats_the_time(column: Column, index: pd.Index, groups: Groups) -> bool:
+    """Whether a column that is not the index is a time too: a field of the date, or the same time in another form."""
+    word = time_word(column.name)
+    if not (word or may_be_stamps(column)):
+        return False
+    values = numbers(column)
+    present, steps = values[~np.isnan(values)], changes(values, groups)
+    if word in _CALENDAR and ((present % 1 == 0) & (present >= 0) & (present <= _CALENDAR[word])).all():
+        field = getattr(index, word.replace("yearday", "day_of_year"), None)
+        return not steps.any() or runs_one_way(steps) or (field is not None and np.array_equal(values, field))
+    if (word and steps.any() and (steps >= 0).all()) or holds_stamps(column, False, groups):
+        return True
+    if not isinstance(index, pd.DatetimeIndex) or not runs_one_way(steps):
+        return False
+    unit, stamps = epoch_unit(values), time_stamps(index)
+    days = values / EPOCH_UNITS[unit] / 86_400 if unit else (values - 1970) * 365.2425
+    return bool(np.nanmax(abs(days - stamps)) <= 2 + abs(changes(stamps, groups)).max())
+
+
+def index_column(
+    table: Table, j: int, chosen: list[int], groups: Groups, date_order: str, notes: list[str]
+) -> tuple[Column, list[int]]:
     """The index at column ``j``, with its dates spelled out and whole, and the columns that went into it."""
     if date_order == "numbers":
         return table.column(j), [j]
-    clock_first = _holds_clocks(table, j) and j + 1 < len(table.names)
-    if clock_first and holds_dates(_spell_out(table.column(j + 1), date_order, [])):
+    clock_first = holds_clocks(table, j) and j + 1 < len(table.names)
+    if clock_first and holds_dates(spell_out(table.column(j + 1), date_order, [])):
         j += 1
-    parts = _date_parts(table, j)
+    fields = date_fields(table, j, chosen, groups)
+    parts = list(fields.values()) or [j]
     if len(parts) > 1:
-        column = _join_parts([table.column(k) for k in parts])
-        notes.append(f"joined the columns {', '.join(repr(table.names[k]) for k in parts)} into dates")
+        column = join_fields(table, fields)
+        notes.append(f"joined the columns {', '.join(repr(table.names[k] or k + 1) for k in parts)} into dates")
     else:
-        column = _spell_out(table.column(j), date_order, notes)
-    beside = [max(parts) + 1]
-    if j > 0 and (not table.names[j - 1] or time_word(table.names[j - 1])):
-        beside.append(j - 1)
-    clock = next((k for k in beside if _holds_clocks(table, k)), None)
+        column = spell_out(table.column(j), date_order, notes)
+    clock = _clock_beside(table, j, max(parts))
     if clock is None or not holds_dates(column):
         return column, parts
-    pairs = zip(column.cells, table.column(clock).cells, strict=True)
-    cells: list[Cell] = [f"{str(date).removesuffix(' 00:00:00')} {time}" for date, time in pairs]
-    return replace(column, cells=cells), [*parts, clock]
+    return join_clocks(column, table.column(clock)), [*parts, clock]
 
 
-def _holds_clocks(table: Table, j: int) -> bool:
-    return j < len(table.names) and CLOCK.fullmatch(str(table.column(j).cells[0])) is not None
-
-
-def _join_parts(columns: list[Column]) -> Column:
-    for column in columns:
-        require_times(column)
-    cells: list[Cell] = []
-    for row in zip(*(column.cells for column in columns), strict=True):
-        fields = [cell if str(cell).isalpha() else f"{loose_number(cell):02.0f}" for cell in map(_text, row)]
-        clock = " " + ":".join([*fields[3:], "00"]) if fields[3:] else ""
-        cells.append("-".join(fields[:3]) + clock)
-    return Column("date", cells, columns[0].rows)
-
-
-def require_times(column: Column) -> None:
-    for i, cell in enumerate(column.cells):
-        if is_missing(cell):
-            raise column.error(i, "is missing from the index; fill it in, or choose another --index (0 for none)")
-
-
-def _spell_out(column: Column, date_order: str, notes: list[str]) -> Column:
-    """Put hyphens into dates that are written as digits alone. Any other column comes back as it is."""
-    word, ordered = time_word(column.name), date_order in ORDERS
-    if date_order == "serial" or (column.name.lower() == "t" and not ordered) or not _all_match(r"\d{6,8}", column):
-        return column
-
-    def split(pattern: str) -> Column:
-        matches = (re.fullmatch(pattern, _text(cell)) for cell in column.cells)
-        cells = ["-".join(m.groups()) if m else cell for m, cell in zip(matches, column.cells, strict=True)]
-        return replace(column, cells=cells)
-
-    if _all_match(_YEAR_MONTH_DAY, column):
-        if word != "date":
-            notes.append(f"column {column.name!r}: read as dates; if it is not, pass --date_order numbers or --index 0")
-        return split(_YEAR_MONTH_DAY)
-    if not (ordered or word in ("date", "month", "period")):
-        return column
-    short = split(r"(\d\d)(\d\d)(\d\d)")
-    may_be_days = all(date_order in found if ordered else found for found in map(readings, short.cells))
-    if _all_match(_YEAR_MONTH, column) and not (ordered and may_be_days):
-        other = "--date_order ymd for days, or --date_order numbers" if may_be_days else "--date_order numbers"
-        notes.append(f"column {column.name!r}: read as years and months; if it is not, pass {other}")
-        return split(_YEAR_MONTH)
-    if not (ordered or word == "date"):
-        return column
-    if may_be_days:
-        return short
-    if any(len(_text(cell)) == 8 for cell in column.cells):
-        year_last = r"(\d\d?)(\d\d)((?:19|20)\d\d)"
-        return split(year_last if _all_match(year_last, column) else r"(\d{4})(\d\d)(\d\d)")
-    return column
-
-
-def check_unindexed(table: Table, filled: list[int], chosen: list[int], options: DataOptions, notes: list[str]) -> None:
-    """Before rows are taken in the file's order, look for a column that may be the time.
-
-    One that is named like a time stops the reading if the order or the window is in doubt. A weaker sign gets a note.
-    """
-    if len(filled) < 2:
-        return
-    for j in filled:
-        named = time_word(table.names[j]) is not None
-        if not (named or (j == filled[0] and j not in chosen and not _has_row_labels(table, filled))):
-            continue
-        column = table.column(j)
-        column = column.take(i for i, cell in enumerate(column.cells) if not is_missing(cell))
-        advice = f"pass --index {j + 1} if it is the time, or --index 0 to take the rows as they stand"
-        if numeric := all(map(is_number, column.cells)):
-            values = np.array([loose_number(cell) for cell in column.cells], dtype=float)
-            steps = np.diff(values)
-            if named and (steps < 0).any() and (steps <= 0).all():
-                raise column.error(int((steps < 0).argmax()) + 1, f"runs downwards, as if newest first; {advice}")
-        if j in chosen or not column.cells:
-            continue
-        if numeric:
-            sign = "is named like a time" if named else _sign_in_numbers(values, unused=bool(options.columns))
-        else:
-            sign = _sign_in_words(column, named)
-            advice = "if it is the time, write it like 2024-01-31; --index 0 takes the rows as they stand"
-        if named and (options.start is not None or options.end is not None):
-            raise column.error(0, f"may be a time, but --start and --end would count steps; {advice}")
-        if sign:
-            notes.append(f"column {column.name!r} {sign}, but is not the index; {advice}")
-        if named and len(set(column.cells)) > 1:
-            return  # A month or an hour further right may fall while the time goes on.
-
-
-def _sign_in_numbers(values: np.ndarray, unused: bool) -> str | None:
-    steps = np.diff(values)
-    if len(steps) < 2:
-        return None
-    even = (steps == steps[0]).all() and (values == values.round()).all()
-    if even and steps[0] == 1:
-        return "counts up by one"
-    # Observations may well fall throughout, but not in equal steps.
-    return "runs downwards" if (steps < 0).all() and (unused or even) else None
-
-
-def _sign_in_words(column: Column, named: bool) -> str | None:
-    stamped = len(set(column.cells)) > 1 and all(re.search(r"\d", str(cell)) for cell in column.cells)
-    if named and stamped:
-        raise column.error(
-            next(i for i, cell in enumerate(column.cells) if not is_number(cell)),
-            "may be a time but cannot be read, so the order of the rows is unknown; "
-            "write it like 2024-01-31, or pass --index 0 to take the rows as they stand",
-        )
-    return "is named like a time" if named else "may hold times" if stamped else None
+def _clock_beside(table: Table, first: int, last: int) -> int | None:
+    beside = [last + 1]
+    if first > 0 and (not table.names[first - 1] or time_word(table.names[first - 1])):
+        beside.append(first - 1)
+    return next((k for k in beside if holds_clocks(table, k)), None)

@@ -4,57 +4,15 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
 
-from .cells import Cell, Column, excerpt, is_missing, is_number, is_truth, resembles_number
+from .cells import Cell, is_missing, is_number, is_truth, resembles_number
 from .dates import readings
-from .names import INDEX_NAMES
+from .names import INDEX_NAMES, time_word
 from .series import DataError
-from .writing import FORMULA_STARTS
+from .table import Grid, Row, Table, name_of, sample
 
-_T = TypeVar("_T")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|avg|median|min|max|count|std|sd)\W*", re.I)
 _UNITS = re.compile(r"[(\[].*[)\]]|units?|", re.I)
-
-
-class Row(NamedTuple):
-    number: int
-    cells: list[Cell]
-
-    @property
-    def used(self) -> int:
-        """The number of cells up to the last that is not empty; 0 for a blank row."""
-        return next((j for j in range(len(self.cells), 0, -1) if self.cells[j - 1] != ""), 0)
-
-    def __str__(self) -> str:
-        return f"row {self.number} ({excerpt(self.cells)})"
-
-
-@dataclass(frozen=True)
-class Grid:
-    """All of a file's rows."""
-
-    rows: list[Row]
-    delimiter: str = ""
-
-
-@dataclass(frozen=True)
-class Table:
-    """The column names (empty where there is none) and the data rows, with the blank rows among them."""
-
-    names: list[str]
-    rows: list[Row]
-    delimiter: str = ""
-
-    def column(self, j: int) -> Column:
-        cells = [row.cells[j] if j < len(row.cells) else "" for row in self.rows]
-        return Column(self.names[j] or str(j + 1), cells, [row.number for row in self.rows])
-
-
-def sample(items: list[_T]) -> list[_T]:
-    """The first hundred items and about a hundred spread over the rest."""
-    return items[:100] + items[100 :: max(1, len(items) // 100)]
 
 
 def _kind(cell: Cell) -> str | None:
@@ -103,6 +61,9 @@ class _Profile:
         cells = self.pick(row)
         if not row.used <= self.width <= len(row.cells):
             return False
+        dates = [cell for cell, kind in zip(cells, self.kinds.values(), strict=True) if kind == "date"]
+        if not self.has_values(row) and any(0 < len(str(cell)) < 4 and not is_missing(cell) for cell in dates):
+            return False  # Too short for a damaged date: a row of types or of field widths.
         return self.has_values(row) or (any(cells) and all(is_missing(c) or resembles_number(c) for c in cells))
 
     def may_be_header(self, row: Row) -> bool:
@@ -117,17 +78,21 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
     first = _first_data(rows, profile)
     last = next(row for row in reversed(rows) if profile.is_data(row))
     above = [_uncomment(row, profile.width) for row in grid.rows if row.used and row.number < first.number]
+    comments = [_uncomment(row, profile.width) for row in grid.comments if row.used and row.number < first.number]
     if header_row is None:
-        header = _find_header(above, profile)
+        header, above = _find_names(above, comments, profile, grid, first)
         if header is None:
             _check_headless(above, rows, first)
     else:
-        header = next((row for row in above if row.number == header_row), None)
+        header = next((row for row in above + comments if row.number == header_row), None)
         if header_row and header is None:
             raise DataError(f"--header {header_row} names a blank row")
+        header = header and (_over_row_names(header, profile, grid, first) or header)
 
+    if skipped := [row.number for row in grid.comments if header is None or row.number != header.number]:
+        notes.append(f"skipped {len(skipped)} line(s) that start with #, from row {skipped[0]}")
     for row in above:
-        if row is not header:
+        if header is None or row.number != header.number:
             if (header is None or row.number > header.number) and profile.may_be_data(row):
                 raise DataError(f"{row} is neither a header nor valid data; correct it, or check --header")
             notes.append(f"skipped {row} above the data")
@@ -137,14 +102,16 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
                 raise DataError(f"{row} may be a note or damaged data; correct it, or pass --last_row {last.number}")
             notes.append(f"skipped {row} below the data")
 
-    start = above[-1].number if above else 0  # Blank rows from here on may be missing observations.
+    # Blank rows from here on may be missing observations.
+    start = max((row.number for row in grid.rows + comments if row.used and row.number < first.number), default=0)
     body = [row for row in grid.rows if start < row.number <= last.number]
+    body = _without_remarks(body, len(header.cells) if header else profile.width, profile, notes)
     if bare := [row.number for row in grid.rows if row.number > last.number and row.cells and not row.used]:
         notes.append(f"skipped {len(bare)} empty row(s) below the data, from row {bare[0]}")
     if header and set(body[0].cells) <= {"-", ""}:  # A rule, "no units" or a gap: as unclear as a blank.
         body[0] = Row(body[0].number, [""] * len(body[0].cells))
     _check_widths(body, header, profile.width)
-    return Table([_name(cell) for cell in header.cells] if header else [""] * profile.width, body, grid.delimiter)
+    return Table([name_of(cell) for cell in header.cells] if header else [""] * profile.width, body, grid.delimiter)
 
 
 def _first_data(rows: list[Row], profile: _Profile) -> Row:
@@ -165,17 +132,81 @@ def _uncomment(row: Row, width: int) -> Row:
     first = str(row.cells[0])
     if first == "#" and row.used > width:
         return Row(row.number, row.cells[1:])
-    return Row(row.number, [first[2:], *row.cells[1:]]) if first.startswith("# ") else row
+    marked = first.startswith("# ") or (first.startswith("#") and first[1:].lower() in INDEX_NAMES)
+    return Row(row.number, [first[1:].strip(), *row.cells[1:]]) if marked else row
+
+
+def _find_names(
+    above: list[Row], comments: list[Row], profile: _Profile, grid: Grid, first: Row
+) -> tuple[Row | None, list[Row]]:
+    """The header, and the rows above the data that did not go into its names. A comment serves if no other row can."""
+    if levels := _levels(above, profile):
+        varying = [row for row in levels if len(set(row.cells[1:])) > 1] or levels[:1]
+        names = [" ".join(name_of(row.cells[j]) for row in varying) for j in range(1, profile.width)]
+        return Row(above[-1].number, [above[-1].cells[0], *names]), above[: -1 - len(levels)]
+    header = _find_header(above, profile)
+    if header is None and above:
+        header = _over_row_names(above[-1], profile, grid, first)
+    if header is None or all(_UNITS.fullmatch(str(cell)) for cell in header.cells):
+        fitting = [row for row in comments if row.used <= profile.width and not profile.may_be_data(row)]
+        header = _find_header([row for row in fitting if not any(map(_kind, row.cells))], profile) or header
+    return header, above
+
+
+def _levels(above: list[Row], profile: _Profile) -> list[Row]:
+    """The rows of names that pandas writes for columns with several levels, above a row with the index's name alone."""
+    if len(above) < 3 or above[-1].used != 1 or not 1 < profile.width == len(above[-1].cells):
+        return []
+    levels: list[Row] = []
+    for row in above[-2::-1]:
+        if not profile.may_be_header(row) or row.number != above[-1].number - 1 - len(levels):
+            break
+        levels.insert(0, row)
+    return levels if len(levels) > 1 else []
+
+
+def _over_row_names(row: Row, profile: _Profile, grid: Grid, first: Row) -> Row | None:
+    """A header that lacks a cell above the row names, as R writes it, with that cell put in.
+
+    A number with an unquoted comma makes a row one cell longer too, so the first cells must look like row names.
+    """
+    if not 0 < row.used == len(row.cells) == profile.width - 1 or not all(row.cells) or any(map(_kind, row.cells)):
+        return None
+    name = str(row.cells[0])
+    if (time_word(name) or name.lower() in INDEX_NAMES) and profile.kinds.get(1) != "date":
+        named = grid.quoted and profile.kinds.get(0) != "date"
+    else:
+        named = grid.quoted or profile.kinds.get(1) == "date" or (grid.delimiter != "," and first.cells[0] == "1")
+    return Row(row.number, ["", *row.cells]) if named else None
+
+
+def _without_remarks(body: list[Row], width: int, profile: _Profile, notes: list[str]) -> list[Row]:
+    """Drop words that follow the last column of a row whose other cells are all in their places."""
+    cut = []
+    for i, row in enumerate(body):
+        if len(row.cells) > width and (extra := " ".join(map(str, row.cells[width:])).strip()):
+            pairs = zip(profile.pick(row), profile.kinds.values(), strict=True)
+            in_place = all(is_missing(cell) or _kind(cell) == kind for cell, kind in pairs)
+            if in_place and not is_missing(extra) and re.fullmatch(r"#.*|[^\W\d]{4}\D*", extra):
+                body[i] = Row(row.number, row.cells[:width])
+                cut.append(row)
+    if cut:
+        notes.append(f"skipped the words after the last column in {len(cut)} row(s), as in {cut[0]}")
+    return body
 
 
 def _find_header(above: list[Row], profile: _Profile) -> Row | None:
-    """The last full row above the data; one that names the index wins, and a row of units loses."""
+    """The last full row above the data; one that names the index wins, and a row of units or of types loses."""
     full = [row for row in above if profile.may_be_header(row)]
     named = [row for row in full if any(str(cell).lower() in INDEX_NAMES for cell in row.cells)]
     worded = [row for row in full if not all(_UNITS.fullmatch(str(cell)) for cell in row.cells)]
     if not full:
         return None
+    timed = [row for row in worded if any(time_word(str(c)) for c in row.cells) and not any(map(_kind, row.cells))]
     header = (named or worded or full)[-1]
+    if not named and (len(set(header.cells)) < len(header.cells) or any(map(resembles_number, header.cells))):
+        distinct = [row for row in timed if len(set(row.cells)) == len(row.cells) and row.number == header.number - 1]
+        header = distinct[0] if distinct else header
     # Names such as 'Series 1' only resemble numbers.
     numbered = len(above) == 1 and all(re.fullmatch(r"[^\W\d]{4,} \d\d?", str(cell)) for cell in header.cells)
     if profile.may_be_data(header) and not numbered and (not named or header is not full[-1]):
@@ -190,7 +221,7 @@ def _check_headless(above: list[Row], rows: list[Row], first: Row) -> None:
             "check --delimiter and the quotes around numbers with commas, or pass --header 0 if it is a title"
         )
     # pandas writes 0, 1, 2, ... as the names of unnamed columns.
-    names = [_name(cell) for cell in first.cells[first.cells[0] == "" :]]
+    names = [name_of(cell) for cell in first.cells[first.cells[0] == "" :]]
     fractions = any(re.search(r"[.,]\d*[1-9]", str(cell)) for row in sample(rows) for cell in row.cells)
     if fractions and names == [str(j) for j in range(len(names))]:
         raise DataError(f"{first} may be the header or data; pass --header {first.number} or --header 0")
@@ -204,8 +235,3 @@ def _check_widths(body: list[Row], header: Row | None, typical: int) -> None:
                 f"{row} has {len(row.cells)} cell(s), but the table has {named} column(s); "
                 "correct it, or check --delimiter, --header and --last_row"
             )
-
-
-def _name(cell: Cell) -> str:
-    name = " ".join(cell.split()) if isinstance(cell, str) else f"{cell:.15g}"
-    return name[1:] if name.startswith("'") and name[1:].startswith(FORMULA_STARTS) else name

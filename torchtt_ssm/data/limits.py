@@ -5,6 +5,7 @@ from .series import DataError
 LIMITS = {
     "bytes": 100_000_000,
     "bytes when unpacked": 200_000_000,
+    "characters in a line": 1_000_000,
     "rows": 1_000_000,
     "columns": 1_000,
     "cells": 10_000_000,

@@ -7,15 +7,17 @@ _SPELLINGS = {
     "date": "date dates datum datetime fecha yyyymmdd yyyymm",
     "timestamp": "timestamp unixtime",
     "time": "time zeit uhrzeit",
-    "year": "year yr yyyy jahr",
+    "year": "year yr yy yyyy jahr",
     "month": "month monat yearmonth",
     "day": "day",
+    "yearday": "doy yday yearday dayofyear",
     "hour": "hour",
     "minute": "minute",
     "period": "period timeperiod quarter quartal week woche tag step epoch",
 }
 _MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
-_HINTS = {*_MEANINGS, "ts", "unix", "utc", "ym", "yrmo", "decyear", "yearweek", "epiweek"}
+_CLOCKS = {"time", "timestamp", "unixtime", "ts", "unix", "utc", "epoch", "date", "datetime", "at", "dt", "millis"}
+_HINTS = {*_MEANINGS, *_CLOCKS, "ym", "yrmo", "decyear", "yearweek", "epiweek"}
 _IDENTIFIERS = (
     "id series ticker symbol isin cusip permno asset stock firm company subject patient participant individual "
     "person animal site station location country region geo city store sku item product sensor device channel "
@@ -40,6 +42,11 @@ def time_word(name: str) -> str | None:
 def hints_at_time(name: str) -> bool:
     """A weaker sign than `time_word`, as in ``open_time``. ``Sales per day`` gives it too, so content must agree."""
     return time_word(name) is not None or not _HINTS.isdisjoint(words_of(name))
+
+
+def hints_at_clock(name: str) -> bool:
+    """Whether a name suits counts since 1970. Sums of money are as large, and are often named for a year or a day."""
+    return not _CLOCKS.isdisjoint(words_of(name))
 
 
 def names_series(name: str) -> bool:

@@ -22,10 +22,11 @@ class DataOptions:
         encoding: Text encoding, such as cp1251 or shift_jis. Default: detected.
         delimiter: One character, or tab, space, or none for a single column. Default: detected.
         decimal: The decimal mark. Default: detected.
-        date_order: Order of day, month and year; serial for spreadsheet day counts; numbers for no dates.
-        missing: More spellings of a missing observation, such as -999.
+        date_order: Order of day, month and year; serial for spreadsheet day counts; epoch for counts since 1970;
+            numbers for no dates.
+        missing: More spellings of a missing observation, such as -999; none if no number stands for one.
         blank_rows: What a blank row means in a file without an index.
-        sheet: Worksheet, by name or by number from 1. Default: the only one that holds numbers.
+        sheet: Worksheet or file of an archive, by name or by number from 1. Default: the only one that holds numbers.
         header: Row of the column names, counted from 1; 0 if there is none. Default: detected.
         last_row: Last row of the file to read, counted from 1.
         by: Column whose labels tell the series of a long-format file apart, or several; 0 if there is one series.
@@ -43,7 +44,7 @@ class DataOptions:
     encoding: str | None = None
     delimiter: str | None = None
     decimal: Literal["auto", "point", "comma"] = "auto"
-    date_order: Literal["auto", "dmy", "mdy", "ymd", "serial", "numbers"] = "auto"
+    date_order: Literal["auto", "dmy", "mdy", "ymd", "serial", "epoch", "numbers"] = "auto"
     missing: tuple[str | float, ...] = ()
     blank_rows: Literal["auto", "skip", "missing"] = "auto"
     sheet: str | int | None = None

@@ -156,7 +156,7 @@ def _are_names(value: Any) -> bool:
 def _take(frame: pd.DataFrame, names: Sequence[Any], what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The named columns, and the others."""
     for name in names:
-        if not isinstance(name, str | int) or list(frame.columns).count(name) != 1:
+        if not isinstance(name, str | int) or sum(name == other for other in frame.columns) != 1:
             raise DataError(f"{what}= must name one of the columns {list(frame.columns)}, not {name!r:.60}")
     return frame[list(names)], frame.drop(columns=list(names))
 

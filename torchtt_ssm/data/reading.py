@@ -8,17 +8,20 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from .binary import read_npy, read_xlsx
+from .binary import read_npy, read_parquet, read_xlsx
 from .cells import Gap, excerpt, is_number
 from .delimited import read_delimited
-from .layout import Row, Table, find_table
+from .layout import find_table
 from .limits import LIMITS, check_limits
 from .names import INDEX_NAMES
 from .options import DataOptions
+from .packed import unpack
 from .panel import Panel
 from .selection import Steps
 from .series import DataError, Series, Standardization
+from .table import Row, Table
 from .transforms import standardize
+from .wide import turn, unroll_months
 
 __all__ = ["DataError", "DataOptions", "read_panel", "read_series"]
 
@@ -28,7 +31,7 @@ _DEFAULTS = DataOptions()
 def read_series(
     path: str | PathLike[str], options: DataOptions = _DEFAULTS, standardization: Standardization | None = None
 ) -> Series:
-    """Read delimited text, .xlsx or .npy; the content tells which, not the name.
+    """Read delimited text, .xlsx, Parquet or .npy, also compressed; the content tells which, not the name.
 
     Args:
         path: The file.
@@ -109,12 +112,19 @@ def _load(path: Path, options: DataOptions, notes: list[str]) -> Table:
     with path.open("rb") as file:
         raw = file.read(LIMITS["bytes"] + 1)  # A pipe has no size to ask for.
     check_limits(bytes=len(raw))
+    raw, chosen = unpack(raw, options.sheet, notes)
+    options = replace(options, sheet=None) if chosen else options
     if not raw.strip():
         raise DataError("the file is empty")
     if raw.startswith(b"\x93NUMPY"):
         return read_npy(raw, options)
+    if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
+        table = read_parquet(raw, options)
+        return replace(table, rows=_mark_words(table.rows, options))
     grid = read_xlsx(raw, options, notes) if raw.startswith(b"PK\x03\x04") else read_delimited(raw, options, notes)
-    return find_table(replace(grid, rows=_mark_words(grid.rows, options)), options.header, notes)
+    grid = replace(grid, rows=_mark_words(grid.rows, options))
+    table = (options.header is None and turn(grid, notes)) or find_table(grid, options.header, notes)
+    return table if options.columns or options.covariates else unroll_months(table, notes)
 
 
 def _mark_words(rows: list[Row], options: DataOptions) -> list[Row]:

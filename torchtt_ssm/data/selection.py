@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,6 @@ import pandas as pd
 
 from .cells import (
     Column,
-    Gap,
     excerpt,
     is_missing,
     is_truth,
@@ -20,13 +18,15 @@ from .cells import (
     shown_mark,
     to_number,
 )
+from .codes import check_codes, declared, mark_codes
 from .grouping import check_one_series, split_rows
-from .index import check_unindexed, find_index, holds_dates, index_column
-from .layout import Table, sample
+from .index import find_index, has_row_labels, holds_dates, index_column, repeats_the_time
 from .options import DataOptions
 from .series import DataError, Series, time_stamps
-from .timeline import check_repeats, in_window, oldest_first, read_index
+from .table import Table, sample
+from .timeline import check_repeats, in_window, oldest_first, read_index, refine
 from .transforms import DIFFERENCES, transform
+from .unindexed import check_unindexed
 
 
 @dataclass(frozen=True)
@@ -49,25 +49,28 @@ class Steps:
         by = [_position(table, key, "by") for key in options.label_columns]
         filled = [j for j in filled if j not in by]
         if options.index is None:
-            at = find_index(table, filled, chosen)
+            solid = replace(table, rows=[row for row in table.rows if row.used])
+            at = find_index(solid, filled, chosen, split_rows(solid, by).values(), options) if solid.rows else None
         else:
             at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
         table = _settle_blank_rows(table, at is not None or bool(by), len(filled), options.blank_rows, notes)
         if not table.rows:
             raise DataError("only blank rows lie below the header; check --header and --delimiter")
         cells = (cell for row in sample(table.rows) for cell in row.cells)
-        codes = _codes(options)
+        codes = declared(options)
         mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
 
         index: pd.Index = pd.RangeIndex(1, len(table.rows) + 1)
         orders = split_rows(table, by)
         taken: list[int] = []
         if at is not None:
-            column, taken = index_column(table, at, options.date_order, notes)
+            column, taken = index_column(table, at, chosen, orders.values(), options.date_order, notes)
             index = read_index(column, options, mark, table.delimiter, notes)
+            index, clock = refine(index, table, [j for j in filled if j not in taken], orders.values(), notes)
+            taken += clock
             name = column.name if table.names[taken[0]] else "date" if isinstance(index, pd.DatetimeIndex) else "t"
             index = index.rename(name)
-        only_labels = at is not None and table.names[at] in ("", "Unnamed: 0") and index.dtype.kind != "M"
+        only_labels = len(filled) > 1 and at == filled[0] and has_row_labels(table, filled) and index.dtype.kind != "M"
         timed = at is not None and not only_labels
         check_one_series(
             table, [j for j in filled if j not in taken], chosen, index if timed else None, orders, options, notes
@@ -88,6 +91,10 @@ class Steps:
         rest = [j for j in self.filled if j not in self.taken + used]
         at = self.taken[0] if self.taken else 0
         found = [j for j in rest if _holds_values(self.table.column(j), self.index if j < at else None, flag, notes)]
+        for j in list(found) if flag == "columns" and len(found) > 1 and str(self.options.index) != "0" else []:
+            if repeats_the_time(self.table.column(j), self.index, self.orders.values()):
+                notes.append(f"skipped column {self.table.column(j).name!r}, which is a time; --columns can include it")
+                found.remove(j)
         if not found and rest:
             raise self.table.column(rest[-1]).error(
                 0, f"was skipped with its column, which leaves no column of numbers; check --delimiter and --{flag}"
@@ -101,8 +108,10 @@ class Steps:
         table, options = self.table, self.options
         kept, used_up = self._kept(notes), int(options.transform in DIFFERENCES and bool(observed))
         rows = np.concatenate(list(kept.values()))
-        columns = {j: _mark_codes(table.column(j).take(rows), options, j in inputs, notes) for j in observed + inputs}
+        columns = {j: mark_codes(table.column(j).take(rows), options, j in inputs, notes) for j in observed + inputs}
         numbers = {j: read_numbers(c, options.decimal, self.mark, table.delimiter, notes) for j, c in columns.items()}
+        for j, column in columns.items():
+            check_codes(numbers[j], column, options, notes)
         found, end = {}, 0
         for label, order in kept.items():
             own, end = np.arange(end, end + len(order)), end + len(order)
@@ -190,23 +199,3 @@ def _holds_values(column: Column, later_index: pd.Index | None, flag: str, notes
 
 def _counts(values: np.ndarray, steps: np.ndarray | int) -> bool:
     return len(values) > 2 and bool((np.diff(values) == steps).all())
-
-
-def _codes(options: DataOptions) -> set[float]:
-    """The numbers of ``--missing``, so that -999 also stands for -999.0."""
-    values = (loose_number(str(word), mark) for word in options.missing for mark in ("point", options.decimal))
-    return {value for value in values if value is not None}
-
-
-def _mark_codes(column: Column, options: DataOptions, covariate: bool, notes: list[str]) -> Column:
-    """Mark the numbers of ``--missing``. In a covariate, which has no gaps, only a code of nines is taken for one."""
-    if not (gaps := _codes(options)):
-        return column
-    codes = [loose_number(cell, options.decimal) for cell in column.cells]
-    gaps = gaps.intersection(codes)
-    if covariate:
-        values = {code for code in gaps if not re.fullmatch(r"-?9{3,}", f"{code:g}".replace(".", ""))}
-        for code in sorted(values):
-            notes.append(f"column {column.name!r}: read {code:g} as a number, since a covariate cannot be missing")
-        gaps -= values
-    return replace(column, cells=[Gap(c) if code in gaps else c for c, code in zip(column.cells, codes, strict=True)])

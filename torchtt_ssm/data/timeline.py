@@ -9,10 +9,13 @@ import pandas as pd
 
 from .cells import Column, is_number, read_numbers, to_number
 from .dates import ORDERS, period_of, read_dates, readings
-from .index import holds_dates, require_times
-from .names import time_word
+from .fields import day_fractions, require_times
+from .index import holds_dates
+from .names import INDEX_NAMES, time_word
 from .options import DataOptions
 from .series import DataError, time_stamps
+from .stamps import EPOCH_UNITS, Groups, changes, epoch_unit
+from .table import Table
 
 
 def read_index(column: Column, options: DataOptions, mark: str | None, delimiter: str, notes: list[str]) -> pd.Index:
@@ -37,8 +40,32 @@ def read_index(column: Column, options: DataOptions, mark: str | None, delimiter
         return pd.DatetimeIndex(pd.Timestamp("1899-12-30") + pd.to_timedelta(values.copy(), unit="D").round("s"))
     if order == "auto" and time_word(column.name) == "date" and ((values > 10_000) & (values < 80_000)).all():
         raise column.error(0, "may be a spreadsheet date; pass --date_order serial or --date_order numbers")
+    unit = epoch_unit(values) if order in ("auto", "epoch") else None
+    # Where a name or --index makes numbers the time, step.dt is in their own unit.
+    stated = options.index is not None or column.name.lower() in INDEX_NAMES
+    stated = stated or time_word(column.name) in ("date", "time", "timestamp")
+    if order == "epoch" and unit is None:
+        raise column.error(0, "does not count seconds, or thousandths of them, from 1970; check --date_order")
+    if unit and stated and order == "auto":
+        notes.append(f"column {column.name!r}: read as numbers; if they are {unit} since 1970, pass --date_order epoch")
+    elif unit:
+        notes.append(f"column {column.name!r}: read as {unit} since 1970; if it is not, pass --date_order numbers")
+        return pd.DatetimeIndex((values * (1e6 / EPOCH_UNITS[unit])).round().astype(np.int64).astype("datetime64[us]"))
     whole = ((values == values.round()) & (abs(values) < 2**63)).all()
     return pd.Index(values.astype(np.int64) if whole else values)
+
+
+def refine(
+    index: pd.Index, table: Table, spare: list[int], groups: Groups, notes: list[str]
+) -> tuple[pd.Index, list[int]]:
+    """Add the time of day to dates that repeat, from columns that hold it as numbers. Return those columns too."""
+    if not isinstance(index, pd.DatetimeIndex) or changes(time_stamps(index), groups).all():
+        return index, []
+    seconds, used = day_fractions(table, spare)
+    if not used or (index != index.normalize()).any():
+        return index, []
+    notes.append(f"added the time of day in {' and '.join(repr(table.names[k]) for k in used)} to the dates")
+    return index + pd.to_timedelta(seconds, unit="s"), used
 
 
 def check_repeats(index: pd.Index, column: Column, series: int) -> None:

@@ -1,0 +1,68 @@
+from dataclasses import replace
+from datetime import timedelta, timezone, tzinfo
+
+import numpy as np
+import pandas as pd
+import pytest
+from dateutil import tz
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from torchtt_ssm import as_series
+from torchtt_ssm.data.header import Header
+
+
+def stored(dates):
+    series = as_series(np.zeros(len(dates)), times=dates)
+    header = Header.of(series)
+    return header, header.labels(series, 0)
+
+
+def following(dates, count):
+    header, labels = stored(dates)
+    return header.following(labels, count)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=25)
+@given(
+    st.sampled_from(["Mon Tue Wed Thu Fri", "Sun Mon Tue Wed Thu", "Mon Tue Wed Thu Fri Sat"]),
+    st.sets(st.integers(1, 38), max_size=4),
+    st.integers(0, 6),
+)
+def test_business_days_with_holidays_go_on_as_business_days(week, holidays, start):
+    days = pd.bdate_range(f"2024-03-0{start + 1}", periods=52, freq="C", weekmask=week)
+    assert list(following(days[:40].delete(list(holidays)), 12)) == list(days[40:])
+
+
+@pytest.mark.parametrize("frequency", ["D", "W-FRI", "MS", "ME", "BME", "QS", "QE", "YS", "h", "bh"])
+def test_a_gap_and_a_replicate_leave_the_calendar_as_it_is(frequency):
+    dates = pd.date_range("2020-01-01", periods=130, freq=frequency, tz="Europe/Vienna")
+    assert list(following(dates[[0, 1, 1, *range(3, 100)]], 30)) == list(dates[100:])
+
+
+def test_scattered_dates_have_no_calendar():
+    days = np.random.default_rng(0).integers(1, 9, 60).cumsum()
+    assert following(pd.to_datetime(days, unit="D"), 3) is None
+
+
+@pytest.mark.parametrize(
+    "zone", [tz.gettz("Europe/Berlin"), tz.tzoffset("x", -12600), tz.tzutc(), timezone(timedelta(hours=2), "mine")]
+)
+def test_tables_and_forecasts_keep_the_zone(zone):
+    dates = pd.date_range("2024-01-01", periods=9, freq="MS", tz=zone)
+    header, labels = stored(dates[:3])
+    assert list(header.index(labels).tz_localize(None)) == list(dates[:3].tz_localize(None))
+    assert list(header.following(labels, 6).tz_localize(None)) == list(dates[3:].tz_localize(None))
+
+
+def test_a_zone_that_was_stored_as_it_prints_is_read():
+    header, labels = stored(pd.date_range("2024-07-01", periods=2, tz="Europe/Berlin"))
+    assert replace(header, zone="tzfile('/usr/share/zoneinfo/Europe/Berlin')").index(labels)[0].hour == 0
+
+
+def test_a_zone_without_a_name_gives_a_warning(monkeypatch):
+    zone: tzinfo = tz.gettz("Europe/Berlin")
+    dates = pd.date_range("2024-01-01", periods=3, tz=zone)
+    monkeypatch.setattr(type(zone), "__repr__", lambda self: "tzfile('<stream>')")
+    with pytest.warns(UserWarning, match="results are in UTC"):
+        assert stored(dates)[0].zone == "UTC"
