@@ -1,0 +1,149 @@
+"""The frame's update: Newton steps to the mode of the signals, then their moments by quadrature."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....models.bound import finite
+from .algebra import Gaussian, identity, lower_inverse, paired_points, root_or, total, weighted_moments
+from .signals import NEGLIGIBLE, Signals
+
+NEWTON_STEPS = 20  # a count far below a log-linear prediction gains at most four units of log rate in each
+FRACTIONS = (0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 2.0, 4.0)  # of a Newton step, tried in one call
+NEAR = 0.3  # standard deviations from the mode, within which a last step needs no search
+FULL_HESSIAN = 4  # signals up to which mixed differences cost no more than a search along the step
+LINE_NODES = 32  # they integrate a normal density to 1e-4 even when it is a thousandth of the prediction's width
+PAIRS, WIDE_PAIRS = 16, 4  # of points around the mode, beyond one for each signal, and over the prediction
+REFITS = 4
+UNSEEN = 0.01  # a density this far below its target's would hardly ever be drawn there
+
+
+class Fit(NamedTuple):
+    """The Gaussian with the moments of the signals given the observation. Vectors are (n,), as in `Increment`."""
+
+    law: Gaussian
+    log_likelihood: Tensor
+    error: Tensor
+    missed: Tensor
+    invalid: Tensor
+
+
+def fit(signals: Signals, relevance: Tensor) -> Fit:
+    law = _laplace(signals, relevance)
+    for _ in range(REFITS):
+        found, moved = _matched(signals, law)
+        if bool(relevance @ moved.double() < NEGLIGIBLE):
+            break
+        law = found.law
+    return found
+
+
+@lru_cache(maxsize=32)
+def _stencil(dim: int, mixed: bool, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The centre, a step each way along each axis, and if `mixed` one along each of the returned pairs of axes."""
+    axes = torch.eye(dim, dtype=torch.float64, device=device)
+    pairs = torch.triu_indices(dim, dim if mixed else 0, 1, device=device)
+    return torch.cat([axes[:1] * 0, axes, -axes, axes[pairs[0]] + axes[pairs[1]]]), pairs
+
+
+def _derivatives(signals: Signals, law: Gaussian, mixed: bool) -> tuple[Tensor, Tensor] | None:
+    """The log-likelihood's gradient (n, r, 1) and its negated Hessian, at the mean of `law` and whitened by it.
+
+    Without `mixed` differences each cell is taken to curve along its own gradient, as in Gauss-Newton. That needs
+    independent cells, and the result is None for others.
+    """
+    dim, h = signals.dim, torch.finfo(signals.rows.model.dtype).eps ** 0.2
+    stencil, (first, second) = _stencil(dim, mixed, law.mean.device)
+    values = signals.rows.cells(signals.states(law.at(h * stencil))).double()
+    if not mixed and values.shape[2] == 1:
+        return None
+    values = values.sum(2, keepdim=True) if mixed else values
+    values = (values[:, 1:] - values[:, :1]).nan_to_num_(0.0, 0.0, 0.0)
+    up, down = values[:, :dim], values[:, dim : 2 * dim]
+    slopes, bends = (up - down) / (2 * h), (up + down) / -(h**2)
+    if not mixed:
+        weights = bends.sum(1, keepdim=True).abs() / slopes.square().sum(1, keepdim=True).clamp_min(1e-300)
+        return slopes.sum(2, keepdim=True), (slopes * weights) @ slopes.mT
+    hessian = bends[..., 0].diag_embed()
+    if dim > 1:
+        across = (up[:, first] + up[:, second] - values[:, 2 * dim :])[..., 0] / h**2
+        hessian[:, first, second] = hessian[:, second, first] = across
+    return slopes, hessian
+
+
+def _laplace(signals: Signals, relevance: Tensor) -> Gaussian:
+    mean = relevance.new_zeros(len(relevance), signals.dim)
+    unit = identity(mean).expand(len(mean), -1, -1)
+    law, fractions, mixed = Gaussian(mean, unit), mean.new_tensor(FRACTIONS)[:, None], signals.dim <= FULL_HESSIAN
+    for _ in range(NEWTON_STEPS):
+        if (found := _derivatives(signals, law, mixed)) is None:
+            mixed = True
+            continue
+        (gradient, hessian), prior = found, law.root.mT @ law.root
+        # Where the target is nearly flat or convex, as in a Student law's tail, the gradient's square stands in.
+        concave = torch.linalg.cholesky_ex(hessian + 0.75 * prior)[1] == 0
+        hessian = torch.where(concave[:, None, None], hessian, gradient @ gradient.mT / 4)
+        inverse = lower_inverse(root_or(prior + hessian, unit))
+        root, pull = law.root @ inverse.mT, inverse @ (gradient - law.root.mT @ law.mean[..., None])
+        step, far = (root @ pull).mT, ~(pull.square().sum((1, 2)) < NEAR**2)
+        if bool(relevance @ far.double() < NEGLIGIBLE):
+            return Gaussian(torch.where(far[:, None], law.mean, law.mean + step[:, 0]), root)
+        tried = law.mean[:, None] + fractions * step.nan_to_num(0.0, 0.0, 0.0)
+        best = finite(signals.log_likelihood(tried) - total(tried.square()) / 2).argmax(1)
+        law = Gaussian(tried.take_along_dim(best[:, None, None], 1)[:, 0], root)
+        # A row that no step improves is at a kink or at an edge of the support, and holds up no other.
+        relevance = relevance * (best > 0)
+    return law
+
+
+def _rule(law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
+    """Nodes (n, P, r) whitened by `law`, their log weights up to a constant, and log |det| of its root.
+
+    The nodes are dense near the mean, and reach over all of the prediction.
+    """
+    (count, dim), device = law.mean.shape, law.mean.device
+    if dim == 1:
+        scale = law.root[:, 0].abs()
+        reach = ((law.mean.abs() + 6) / (2 * scale)).asinh()
+        angles = reach * torch.linspace(-1, 1, LINE_NODES, dtype=torch.float64, device=device)
+        return 2 * angles.sinh()[..., None], angles.cosh().log(), scale[:, 0].log()
+    near, wide = paired_points(dim + PAIRS, dim, device), paired_points(dim + WIDE_PAIRS, dim, device)
+    wide = wide[:: max(len(wide) // (2 * WIDE_PAIRS), 1)]
+    whitened = torch.linalg.solve_ex(law.root, wide.T - law.mean[..., None])[0]
+    nodes, volume = torch.cat([near.T.expand(count, -1, -1), whitened], 2).mT, torch.linalg.slogdet(law.root)[1]
+    first = math.log(len(near)) - total(nodes.square()) / 2
+    second = math.log(len(wide)) - total(law.at(nodes).square()) / 2 + volume[:, None]
+    return nodes, -torch.logaddexp(first, second), volume
+
+
+def _matched(signals: Signals, law: Gaussian) -> tuple[Fit, Tensor]:
+    """The fit by a rule placed on `law`, and whether it is so far from `law` that the rule should move.
+
+    Each sum is divided by the same sum for `law` itself, so a Gaussian target comes out exactly.
+    """
+    nodes, log_weights, volume = _rule(law)
+    u, dim, unit = law.at(nodes), signals.dim, identity(nodes)
+    prior, values = log_weights - total(u.square()) / 2, signals.log_likelihood(u)
+    target, own = finite(prior + values), log_weights - total(nodes.square()) / 2
+    log_likelihood = finite(target.logsumexp(1) - own.logsumexp(1) + volume)
+    alive, own = log_likelihood.isfinite(), own.softmax(1)
+    weights = torch.where(alive[:, None], target.softmax(1), own)
+    (mean, covariance), (bias, spread) = weighted_moments(nodes, weights), weighted_moments(nodes, own)
+    # Few effective points fix a large covariance badly, so it then stays near the Laplace approximation.
+    trust = 1 / (1 + dim * (dim - 1) * weights.square().sum(1, keepdim=True))
+    whiten, share = lower_inverse(root_or(spread, unit)), trust[..., None]
+    covariance = share * whiten @ covariance @ whiten.mT + (1 - share) * unit
+    width = covariance.diagonal(dim1=1, dim2=2)
+    root = root_or(covariance + ((0.01 - width).clamp_min(0)).diag_embed(), unit)  # a tenth as wide at most, a round
+    mean = (mean - bias) * trust.sqrt()
+    gaps = (lower_inverse(root) @ (nodes.mT - mean[..., None])).mT
+    fitted = (log_weights - total(gaps.square()) / 2).softmax(1)
+    error = torch.where(alive, 2 - 2 * (weights * fitted).sqrt().sum(1), 1.0).nan_to_num(1.0).clamp(0, 1)
+    missed = (weights * (fitted < UNSEEN * weights)).sum(1).minimum(error)
+    invalid = (prior.softmax(1) * ~(values < math.inf)).sum(1)
+    found = Gaussian(law.at(mean[:, None])[:, 0], law.root @ root)
+    moved = ((mean.abs() > 1) | (width < 0.25)).any(1)
+    return Fit(found, log_likelihood, error, missed.nan_to_num(0.0), invalid.nan_to_num(0.0)), moved

@@ -1,0 +1,64 @@
+"""Moving, weighting and resampling the particles of each row."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algebra import total
+from .guides import Guide
+from .rows import Rows, normal
+
+
+class Moved(NamedTuple):
+    x: Tensor  # (n, K, m), in natural units
+    log_weights: Tensor  # (n, K) in float64; NaN where the model gave no state or no density
+    log_ratio: Tensor  # (n, K) their part that is the transition over the proposal
+
+
+def advance(rows: Rows, before: Tensor, guide: Guide | None, z: Tensor | None = None) -> Moved:
+    """Draw x_t for each of the particles `before` (n, K, m), with a weight whose mean is p(y_t | x_{t-1}).
+
+    The proposal is for the transition's noise, and the model computes the state from it. So the weight holds for
+    coordinates without noise too, whatever the guide. `z` (n, K, at least q) replaces the random numbers.
+    """
+    shape, like, move = before.shape[:2], rows.model.like, rows.move(before)
+    if guide is None:
+        shocks, log_ratio = like.new_empty(shape.numel(), 0), like.new_zeros(shape, dtype=torch.float64)
+    else:
+        width = guide.offset.shape[1]
+        calm = rows.unconstrained(move(like.new_zeros(shape.numel(), width)))
+        mean = torch.baddbmm(guide.offset, guide.gain, calm.sub_(guide.centre).nan_to_num_(0.0, 0.0, 0.0))
+        z = normal(mean, *mean.shape) if z is None else z[..., :width].mT
+        plain = torch.rand(shape, dtype=torch.float32, device=like.device) < guide.defence
+        shocks = torch.where(plain[:, None], z, torch.baddbmm(mean, guide.spread.mT, z))
+        volume = guide.sharpness.diagonal(dim1=1, dim2=2).log().sum(1, keepdim=True)
+        odds = (shocks.square() - (guide.sharpness.mT @ (shocks - mean)).square_()).sum(1) / 2 + volume
+        log_ratio = -torch.logaddexp(odds + (-guide.defence).log1p(), guide.defence.log())
+        shocks = shocks.mT.flatten(0, 1).to(like.dtype)
+    x = move(shocks).view(*shape, -1)
+    log_weights = log_ratio + rows.log_likelihood(x) + 0 * total(x)
+    return Moved(x, rows.unless_ended(log_weights.masked_fill_(log_weights == math.inf, math.nan)), log_ratio)
+
+
+def normalised(log_weights: Tensor) -> Tensor:
+    """Weights that sum to one along the last axis; equal ones where all are zero."""
+    return log_weights.softmax(-1).nan_to_num_(1 / log_weights.shape[-1])
+
+
+def variance(weights: Tensor) -> Tensor:
+    """Of the log of the mean of independent weights, estimated from the `normalised` ones."""
+    return (weights.square().sum(-1) - 1 / weights.shape[-1]).clamp_min(0)
+
+
+def ancestors(weights: Tensor, count: int) -> Tensor:
+    """(..., count) by systematic resampling along the last axis."""
+    levels = torch.arange(count, dtype=weights.dtype, device=weights.device) + torch.rand_like(weights[..., :1])
+    return torch.searchsorted(weights.cumsum(-1), levels / count).clamp_max_(weights.shape[-1] - 1)
+
+
+def pick(x: Tensor, index: Tensor) -> Tensor:
+    """The particles `index` (n, J) of each row of `x` (n, K, m)."""
+    starts = torch.arange(0, x.shape[0] * x.shape[1], x.shape[1], device=x.device)
+    return x.flatten(0, 1).index_select(0, (index + starts[:, None]).flatten()).view(*index.shape, -1)

@@ -1,0 +1,62 @@
+"""The frame's prediction: a regression of x_t on x_{t-1} and the noise, over sigma points."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .algebra import Gaussian, jittered_root, paired_points
+from .rows import Rows
+
+SPARE_PAIRS = 8  # beyond those that fix a linear map; their residuals measure how far the step is from one
+LEAST_PAIRS = 16  # with fewer, the points' fourth moments are a third too small
+
+
+class Prediction(NamedTuple):
+    """x_t = mean + slope z + loading e + residual, in unconstrained coordinates, for x_{t-1} = previous.at(z)."""
+
+    law: Gaussian  # its root is lower triangular
+    slope: Tensor  # (n, m, m), or (n, m, 0) for x_0
+    loading: Tensor  # (n, m, q)
+    residual: Tensor | None  # (n, m, m), its covariance; None if the step is linear Gaussian at every row
+    invalid: Tensor  # (n,) the share of the points at which the model gave no finite state
+
+
+def predict(rows: Rows, previous: Gaussian | None, width: int) -> Prediction:
+    """Exact for a linear Gaussian step. `width` is the number of noise columns to try first."""
+    model, count = rows.model, len(rows.theta)
+    dim = 0 if previous is None else model.state_dim
+    z = paired_points(max(dim + width + SPARE_PAIRS, LEAST_PAIRS), dim + width, model.device)
+    before = z.new_empty(count, len(z), 0) if previous is None else rows.natural(previous.at(z[:, :dim]), 1)
+    move = rows.move(before)
+    x = move(z[:, dim:].to(model.dtype).repeat(count, 1))
+    if move.used > width:
+        return predict(rows, previous, move.used)
+    x = rows.unconstrained(x)
+    valid = x.sum(1, keepdim=True).abs() < torch.finfo(x.dtype).max ** 0.25  # so products of variances are finite
+    x = x.nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
+    mean = x.sum(2, keepdim=True) / valid.sum(2, keepdim=True).clamp_min(1)
+    x, mean = x.sub_(mean).mul_(valid), mean[..., 0]
+    slopes = x @ (z / len(z))
+    covariance, left = slopes @ slopes.mT, x.flatten(0, 1).addmm_(slopes.flatten(0, 1), z.T, alpha=-1).view_as(x)
+    eps = torch.finfo(model.dtype).eps
+    rounding = eps * covariance.diagonal(dim1=1, dim2=2) + (64 * eps * mean).square()
+    curved, residual = left.square().mean(2) > rounding, None
+    if bool(curved.any()):
+        left *= curved[..., None]
+        residual = left @ left.mT / len(z)
+        covariance += residual
+    law = Gaussian(mean, jittered_root(covariance, mean, model.dtype))
+    return Prediction(law, slopes[..., :dim], slopes[..., dim:], residual, 1 - valid[:, 0].double().mean(1))
+
+
+def curvature(prediction: Prediction, filtered: Gaussian, dtype: torch.dtype) -> Tensor:
+    """The error (n,) of leaving out the residual, which counts against what noise and data leave unknown of x_t.
+
+    A shift of d standard deviations moves the square root of a normal density by 2 - 2 exp(-d^2 / 8), squared.
+    """
+    if prediction.residual is None:
+        return prediction.invalid
+    unknown = prediction.loading @ prediction.loading.mT + filtered.root @ filtered.root.mT
+    ratio = torch.cholesky_solve(prediction.residual, jittered_root(unknown, filtered.mean, dtype))
+    return prediction.invalid - 2 * (ratio.diagonal(dim1=1, dim2=2).sum(1) / -8).expm1()
