@@ -121,6 +121,12 @@ def test_repeated_times_are_replicates(content, flags):
     assert "replicates" in " ".join(series.notes)
 
 
+def test_labels_that_differ_only_in_spelling_are_joined_or_pointed_out():
+    panel = read("id,y\nZ\u00fcrich,1\nZu\u0308rich,2\nGraz,3\nGRAZ,4", reader=read_panel, by="id")
+    assert [len(series) for series in panel.values()] == [2, 1, 1]
+    assert "'Graz' and 'GRAZ'" in panel.notes[0]
+
+
 def test_a_column_of_flags_leaves_one_series():
     series = read("t,y,status\n1,5,final\n2,6,final\n3,5,draft\n4,7,draft")
     assert len(series) == 4 and "--by status" in " ".join(series.notes)

@@ -46,6 +46,8 @@ def table(header, stamps, reverse=False):
         ("Year,Period", MONTHS.strftime("%Y,M%m"), MONTHS),
         ("year,quarter", [f"{t.year},{t.quarter}" for t in QUARTERS], QUARTERS),
         ("date,hour", [f"{t - pd.Timedelta('1h'):%Y-%m-%d},{t.hour or 24}" for t in HOURS], HOURS),
+        ("YYYYMMDD,HH", HOURS.strftime("%Y%m%d,%H"), HOURS),
+        ("note,recorded", [f"ok,{stamp}" for stamp in SECONDS], HOURS),
         ("<DATE>,<TIME>", HOURS.strftime("%Y%m%d,%H%M%S"), HOURS),
         ("date,year,month,day", DAYS.strftime("%Y-%m-%d,%Y,%m,%d"), DAYS),
         ("year,month,decimal", [f"{t:%Y,%m},{t.year + (t.month - 0.5) / 12:.3f}" for t in MONTHS], MONTHS),

@@ -122,7 +122,8 @@ def day_fractions(table: Table, spare: list[int]) -> tuple[np.ndarray, list[int]
     seconds = np.zeros(len(table.rows))
     used: list[int] = []
     for field, size in (("hour", 3600), ("minute", 60)):
-        named = [k for k in spare if time_word(table.names[k]) == field]
+        short = _FIELDS[field][1].split() if field == "hour" or used else []
+        named = [k for k in spare if time_word(table.names[k]) == field or table.names[k].lower() in short]
         if not named or (values := _field_values(table.column(named[0]), field)) is None:
             break
         require_times(table.column(named[0]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import unicodedata
+
 import numpy as np
 import pandas as pd
 
@@ -19,7 +21,7 @@ FILLED = 0.75  # Labels meet most times. Measurements that fill this share of th
 JUMP = 5.0  # A change between labels of this many times the largest within one is no step of a single series.
 
 
-def split_rows(table: Table, by: list[int]) -> dict[str, np.ndarray]:
+def split_rows(table: Table, by: list[int], notes: list[str]) -> dict[str, np.ndarray]:
     """The rows of each series, in the file's order. Without columns of labels, all rows have the label ""."""
     if not by:
         return {"": np.arange(len(table.rows))}
@@ -27,7 +29,13 @@ def split_rows(table: Table, by: list[int]) -> dict[str, np.ndarray]:
     for column in columns:
         if "" in column.cells:  # NA is a label too: Namibia's, and a ticker.
             raise column.error(column.cells.index(""), "is no label, so the row's series is unknown; check --by")
-    return rows_by_label(map(label_of, *(column.cells for column in columns)))
+    groups = rows_by_label(map(label_of, *(column.cells for column in columns)))
+    seen: dict[str, str] = {}
+    for label in groups:
+        twin = seen.setdefault(" ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip("."), label)
+        if twin != label:
+            notes.append(f"read {twin!r} and {label!r} as two series; if they are one, spell the label one way")
+    return groups
 
 
 def check_one_series(
@@ -92,6 +100,8 @@ def check_one_series(
             found.append((True, False, column))
         elif words and 2 * len(distinct) <= len(labels):
             doubtful.append(column)
+        elif whole and blocks and any(_jumps(table.column(k), labels) for k in observed if k != j):
+            doubtful.append(column)  # Numbers may as well mark an intervention.
     if found:
         raise _several(min(found, key=lambda entry: entry[:2])[2], options)
     notes.extend(f"read one series; if column {c.name!r} tells several apart, pass --by {_word(c)}" for c in doubtful)

@@ -104,7 +104,8 @@ def holds_stamps(column: Column, leading: bool, groups: Groups) -> bool:
     """Whether numbers are calendar digits, counts since 1970 or decimal years.
 
     Measurements can have the size of the last two, so these need a name that hints at a time, or else the first place
-    and even steps. Counts since 1970 may be uneven in a first column that has no name.
+    and even steps. Counts since 1970 may be uneven in a first column that has no name, and stand anywhere if they
+    step by whole minutes.
     """
     if not may_be_stamps(column) or names_series(column.name):
         return False
@@ -113,8 +114,11 @@ def holds_stamps(column: Column, leading: bool, groups: Groups) -> bool:
     ordered = runs_one_way(steps) and len(steps) >= (1 if hinted else 2)
     if holds_calendar_digits(column):
         return ordered or hinted or not len(steps)  # With a T before the clock they are no numbers.
-    if epoch_unit(values):
-        return ordered and (hints_at_clock(column.name) or (leading and (is_even(steps) or column.name.isdecimal())))
+    if unit := epoch_unit(values):
+        by_minutes = is_even(steps) and not (steps % (60 * EPOCH_UNITS[unit])).any() and values[0] % 1e5 != 0
+        return ordered and (
+            hints_at_clock(column.name) or by_minutes or (leading and (is_even(steps) or column.name.isdecimal()))
+        )
     if not (ordered and are_years(values) and (values % 1 > 0).any()):
         return False
     return hinted or (leading and is_even(steps) and len(steps) > 2 and bool(np.median(abs(steps)) <= 1))

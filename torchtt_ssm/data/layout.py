@@ -202,16 +202,20 @@ def _find_header(above: list[Row], profile: _Profile) -> Row | None:
     worded = [row for row in full if not all(_UNITS.fullmatch(str(cell)) for cell in row.cells)]
     if not full:
         return None
-    timed = [row for row in worded if any(time_word(str(c)) for c in row.cells) and not any(map(_kind, row.cells))]
     header = (named or worded or full)[-1]
-    if not named and (len(set(header.cells)) < len(header.cells) or any(map(resembles_number, header.cells))):
-        distinct = [row for row in timed if len(set(row.cells)) == len(row.cells) and row.number == header.number - 1]
-        header = distinct[0] if distinct else header
+    before = next((row for row in worded if row.number == header.number - 1), None)
+    if not named and before and _distinct(before) and not any(map(_kind, before.cells)):
+        timed = any(time_word(str(cell)) for cell in before.cells)
+        header = before if not _distinct(header) or (timed and any(map(resembles_number, header.cells))) else header
     # Names such as 'Series 1' only resemble numbers.
     numbered = len(above) == 1 and all(re.fullmatch(r"[^\W\d]{4,} \d\d?", str(cell)) for cell in header.cells)
     if profile.may_be_data(header) and not numbered and (not named or header is not full[-1]):
         raise DataError(f"{header} holds a damaged value; if it is the header, pass --header {header.number}")
     return header
+
+
+def _distinct(row: Row) -> bool:
+    return len(set(row.cells[: row.used])) == row.used
 
 
 def _check_headless(above: list[Row], rows: list[Row], first: Row) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -81,7 +82,8 @@ def rows_by_label(labels: Iterable[str]) -> dict[str, np.ndarray]:
 
 def label_of(*keys: Any) -> str:
     """A series' label from its cell in each column of labels. A whole number reads the same as a float or an int."""
-    return "/".join(str(int(key) if isinstance(key, float) and key.is_integer() else key) for key in keys)
+    texts = (str(int(key) if isinstance(key, float) and key.is_integer() else key) for key in keys)
+    return unicodedata.normalize("NFC", "/".join(texts))
 
 
 def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = None) -> Panel:

@@ -50,7 +50,7 @@ class Steps:
         filled = [j for j in filled if j not in by]
         if options.index is None:
             solid = replace(table, rows=[row for row in table.rows if row.used])
-            at = find_index(solid, filled, chosen, split_rows(solid, by).values(), options) if solid.rows else None
+            at = find_index(solid, filled, chosen, split_rows(solid, by, []).values(), options) if solid.rows else None
         else:
             at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
         table = _settle_blank_rows(table, at is not None or bool(by), len(filled), options.blank_rows, notes)
@@ -61,7 +61,7 @@ class Steps:
         mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
 
         index: pd.Index = pd.RangeIndex(1, len(table.rows) + 1)
-        orders = split_rows(table, by)
+        orders = split_rows(table, by, notes)
         taken: list[int] = []
         if at is not None:
             column, taken = index_column(table, at, chosen, orders.values(), options.date_order, notes)
@@ -191,7 +191,8 @@ def _holds_values(column: Column, later_index: pd.Index | None, flag: str, notes
         return False
     if later_index is not None:
         values = np.array([to_number(cell, "point") for cell in column.cells], dtype=float)
-        if _counts(values, 1) or _counts(values, np.diff(time_stamps(later_index))):
+        unnamed = column.name == "1" and len(values) == 2 and values[1] - values[0] == 1
+        if unnamed or _counts(values, 1) or _counts(values, np.diff(time_stamps(later_index))):
             notes.append(f"skipped column {column.name!r}, which only counts days or rows; --{flag} can include it")
             return False
     return True

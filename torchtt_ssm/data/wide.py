@@ -51,7 +51,9 @@ def turn(grid: Grid, notes: list[str]) -> Table | None:
         return None
     if start and any(readings(row.cells[0]) for row in body):
         return None  # The rows are times, and the years only name the columns.
-    if start and (time_word(name := str(top.cells[0])) or name == "t" or all(names_calendar(row.cells[0]) for row in body)):
+    if start and (
+        time_word(name := str(top.cells[0])) or name == "t" or all(names_calendar(row.cells[0]) for row in body)
+    ):
         if is_number(body[0].cells[0]):
             return None
         raise DataError(f"{top} has years or dates as columns, and the rows are times too; pass --header {top.number}")
