@@ -17,13 +17,15 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from torchtt_ssm.data.series import as_series
-from torchtt_ssm.inference.reference import KalmanFilter
+from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.problem import Problem
 from torchtt_ssm.learning.rows import rows_of
 from torchtt_ssm.models import Parameters, StateSpaceModel, Step, laws
 from torchtt_ssm.models.bound import BoundModel
 from torchtt_ssm.models.datum import Datum
 from torchtt_ssm.neural import Evidence
 from torchtt_ssm.neural.scoring import PathScorer
+from torchtt_ssm.settings import Settings
 from torchtt_ssm.transport.weights import systematic
 
 CASES = {"r = 0.5": (0.5, 0.0), "r = 0.5, 30% missing": (0.5, 0.3)}
@@ -85,7 +87,10 @@ def compare(r: float, missing: float, steps: int, samples: int, repeats: int) ->
     y[torch.rand(steps) < missing] = math.nan
     rows = rows_of(as_series(y), y)
     bound = BoundModel(model, y.dtype, y.device, rows[0].step)
-    exact = gradient(KalmanFilter.start(bound, y.new_zeros(1, 0)).through(rows).log_likelihood[0], bound.module)
+    problem = Problem(bound, Settings(), rows, 0)
+    with bound.context():
+        kalman = KalmanFilter.start(problem, y.new_zeros(1, 0)).through(problem, rows)
+    exact = gradient(kalman.log_likelihood[0], bound.module)
     by_trains(model, y[:5], samples, True)  # fills the caches
     count, found = 20_000, []
     for _ in range(repeats + 1):  # in turns, so that a machine's changing speed affects all alike

@@ -23,7 +23,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from torchtt_ssm import DataOptions, Posterior, SequentialLearner, StateSpaceModel, read_series
-from torchtt_ssm.inference.reference import KalmanFilter
+from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
 from torchtt_ssm.learning.reference import ReferenceErrors, TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
 from torchtt_ssm.models.contract import Prior
@@ -129,7 +129,8 @@ def draw_contours(axes: Axes, posterior: Posterior, low: float, high: float, exa
     density = posterior.log_prob(theta).softmax(0).view(len(line), -1).T
     levels = float(density.max()) * np.array([0.02, 0.2, 0.5, 0.8])
     if exact:
-        kalman = KalmanFilter.start(problem.model, theta).through(problem.data[: posterior.t])
+        with problem.model.context():
+            kalman = KalmanFilter.start(problem, theta).through(problem, problem.data[: posterior.t])
         truth = kalman.log_likelihood.softmax(0).view_as(density).T  # the prior is flat
         axes.contour(line, line, truth, levels, colors="silver", linewidths=5)
     axes.contour(line, line, density, levels, colors="tab:blue", linewidths=1)
@@ -217,7 +218,8 @@ def particle_filter(plan: Plan, out: Path) -> Iterator[Row]:
         learner = SequentialLearner(model, device="cpu", seed=seed, particles=PARTICLES)
         ours.append([learner.update(row) for row in y][-1].particle_log_evidence)
     problem = estimate_of(learner.posterior).problem
-    exact = float(KalmanFilter.start(problem.model, y.new_zeros(1, 0)).through(problem.data).log_likelihood)
+    with problem.model.context():
+        exact = float(KalmanFilter.start(problem, y.new_zeros(1, 0)).through(problem, problem.data).log_likelihood)
     bootstrap = [bootstrap_evidence(model, y) for _ in range(10 * plan.repeats)]
     name, spread = f"Kalman, {len(y)} steps, known parameters", statistics.variance(ours)
     error = f"{statistics.fmean(ours) - exact:.3f} ± {math.sqrt(spread / len(ours)):.3f}"

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from ..inference.parameters.design import prior_focus
 from ..inference.recursion import Diagnostics
-from ..inference.reference import KalmanFilter
+from ..inference.states.gaussian.kalman import KalmanFilter
 from ..inference.states.problem import Problem
-from ..models.bound import finite
+from ..inference.states.protocol import Unsuited
+from ..models.bound import BoundModel, finite
 from ..models.contract import ModelError
 from ..results.posterior import estimate_of
 from ..transport import weights
@@ -24,6 +25,10 @@ LEAST_ESS = 0.3  # of the nodes, relative to when they were placed
 MOVES = 12  # of the nodes in one step; each can narrow them fiftyfold
 TEMPERED_ESS = 0.02  # the share of the nodes that count in a move
 QUADRATURE_SLACK = 0.01  # mass that seems to be missing beyond this share really lies outside the nodes
+
+
+class NotLinearGaussian(ModelError):
+    """The model has no exact reference."""
 
 
 class TrueError(NamedTuple):
@@ -48,10 +53,10 @@ class _Nodes:
         z, log_design = spread(focus, count, space.dim, problem.model.like.double(), WIDTH ** (2 / max(space.dim, 2)))
         theta, log_jacobian = space.constrain(z)
         log_volume = log_jacobian - log_design - z.new_tensor(count).log()
-        return cls(z, log_volume, space.log_prior(theta), KalmanFilter.start(problem.model, theta))
+        return cls(z, log_volume, space.log_prior(theta), KalmanFilter.start(problem, theta))
 
     def through(self, problem: Problem, t: int) -> "_Nodes":
-        return _Nodes(self.z, self.log_volume, self.log_prior, self.kalman.through(problem.data[:t]))
+        return _Nodes(self.z, self.log_volume, self.log_prior, self.kalman.through(problem, problem.data[:t]))
 
     @property
     def log_mass(self) -> Tensor:
@@ -75,9 +80,10 @@ class ReferenceErrors:
         self.history: list[TrueError] = []
         self._count, self._fresh_ess = nodes, 1.0
         self._nodes: _Nodes | None = None
+        self._model: BoundModel | None = None
 
     def _follow(self, problem: Problem, t: int) -> _Nodes:
-        if self._nodes is None or self._nodes.kalman.model is not problem.model:
+        if self._nodes is None or self._model is not problem.model:
             self._nodes = _Nodes.place(problem, prior_focus(problem.model.parameters), self._count)
             self._fresh_ess = float(weights.ess(self._nodes.log_mass))
         nodes = self._nodes.through(problem, t)
@@ -88,7 +94,7 @@ class ReferenceErrors:
             nodes = _Nodes.place(problem, Linear.fit(nodes.z, mass), self._count).through(problem, t)
         else:  # no Gaussian serves this posterior better, so stop trying at every step
             self._fresh_ess = float(weights.ess(nodes.log_mass))
-        self._nodes = nodes
+        self._nodes, self._model = nodes, problem.model
         return nodes
 
     def on_step_end(self, learner: SequentialLearner, diagnostics: Diagnostics) -> None:
@@ -97,9 +103,12 @@ class ReferenceErrors:
         if not problem.model.parameters.dim:
             raise ModelError("the exact reference measures the posterior of the parameters, and prior() has none")
         with torch.no_grad(), problem.model.context(), seeded(problem.model.device, problem.seed, "reference"):
-            nodes = self._follow(problem, diagnostics.t)
+            try:
+                nodes = self._follow(problem, diagnostics.t)
+            except Unsuited as reason:
+                raise NotLinearGaussian(f"the exact reference needs a linear Gaussian model, but {reason}") from None
         exact = nodes.log_mass.softmax(0)
-        fitted = finite(posterior.log_prob(nodes.kalman.theta) + nodes.log_volume).exp()
+        fitted = finite(posterior.log_prob(nodes.kalman.rows.theta) + nodes.log_volume).exp()
         outside = (1 - QUADRATURE_SLACK - fitted.sum()).clamp_min(0)
         hellinger = (((exact.sqrt() - fitted.sqrt()).square().sum() + outside) / 2).sqrt()
         figures = torch.stack([hellinger, (exact - fitted).abs().sum() + outside, nodes.log_mass.logsumexp(0)])

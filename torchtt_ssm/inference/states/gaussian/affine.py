@@ -27,6 +27,7 @@ NOISES = (0.0, 1.0, TAIL, FAR, 2.0**40)  # the last point moves the noise alone,
 PATTERNS = 16  # of signs, which the steps take in turn
 SLACK = {torch.float32: 2e-6, torch.float64: 1e-13}  # the rounding of a sum of a hundred terms, over their size
 HUGE = {torch.float32: 2.0**60, torch.float64: 2.0**300}  # leaves room for a coefficient of 1e20 or more
+NEARER = (2.0**24, 1.0)  # for a still larger one
 HIDDEN = 1e-3  # of a point's move: the most that is put down to rounding in terms that cancel inside the model
 GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -86,7 +87,7 @@ class Affine:
 
     @classmethod
     def read(cls, evaluate: Evaluate, dim: int, like: Tensor, dtype: torch.dtype, careful: bool = False) -> "Affine":
-        """`like` is (k, n). If `careful`, a slope that overflows far out is read near zero."""
+        """`like` is (k, n). If `careful`, a slope that overflows far out is read nearer."""
         cells, rows = like.shape
         units = torch.eye(dim + cells + 1, dtype=like.dtype, device=like.device)[:, 1:, None]
 
@@ -98,8 +99,8 @@ class Affine:
             return moves / step
 
         found = slopes(HUGE[dtype])
-        if careful:
-            found = torch.where(found.isfinite(), found, slopes(1.0))
+        for step in NEARER if careful else ():
+            found = torch.where(found.isfinite(), found, slopes(step))
         plain = found.detach()
         high, low = (
             plain.nan_to_num(-math.inf, -math.inf, -math.inf).amax(2),
@@ -182,7 +183,7 @@ class Probes(NamedTuple):
         hidden = torch.minimum(SLACK[dtype] * terms, HIDDEN * (moved + affine.sd)) + SLACK[dtype] ** 0.5 * affine.sd
         limit = SLACK[dtype] * torch.finfo(dtype).max
         overflows = (moved > limit) & affine.matrix.dense.isfinite().all(1) | ~(at.abs() < limit).all(1, keepdim=True)
-        broken = ((overflows.any(0) | ~seen.isfinite().any(0)) & self.wanted).any(0)
+        broken = ((overflows.any(0) | ~(sizes < limit).any(0)) & self.wanted).any(0)
         return result(affine, broken, ~(excess(affine) <= hidden) & self.wanted & ~broken)
 
     def _read(self, evaluate: Evaluate, like: Tensor, careful: bool) -> Affine:

@@ -1,7 +1,7 @@
 """The model's laws as functions of the state and of standard normal noise, at several points of each row."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -13,7 +13,7 @@ from ....models.contract import Parameters
 from ....models.datum import Datum
 from ....models.named import Part, owner
 from ..protocol import Unsuited
-from .affine import POINTS, Checked, Evaluate, Probes
+from .affine import POINTS, Checked, Probes
 
 NEGLIGIBLE = 1e-9  # of the relevance: rows that are not linear may have this much, and are then marked as wrong
 
@@ -38,45 +38,49 @@ def gaussian_value(method: str, part: Part, z: Tensor) -> Tensor:
     return noise.quantile(part, z[:, part.columns])
 
 
-def evaluator(
-    model: BoundModel,
-    method: str,
-    rows: Rows,
-    datum: Datum | None,
-    choose: Callable[[str, Part, Tensor], Tensor] = gaussian_value,
-) -> Evaluate:
-    """`choose` gives each part of the law its value, from the noise (N, k)."""
+@dataclass(frozen=True, eq=False)
+class Call:
+    """One of the model's methods at one step, as an `Evaluate`. `choose` gives each part of the law its value."""
 
-    def evaluate(x: Tensor, w: Tensor) -> Tensor:
-        (points, dim, count), cells = x.shape, w.shape[1]
-        p, law = rows.view(model, points), Any
+    model: BoundModel
+    method: str
+    rows: Rows
+    datum: Datum | None
+    choose: Callable[[str, Part, Tensor], Tensor] = gaussian_value
+
+    def law(self, x: Tensor) -> Any:
+        """At the points (P, m, n)."""
+        model, datum, (points, dim, count) = self.model, self.datum, x.shape
+        p = self.rows.view(model, points)
         if datum is None:
-            law = model.flat.initial(p)
-        else:
-            own = datum if datum.shared else datum.select(torch.arange(count, device=x.device).repeat(points))
-            try:
-                law = getattr(model.flat, method)(x.mT.to(model.dtype).reshape(-1, dim), p, own.step)
-            except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
-                raise Unsuited(f"{method}() has a covariance that is not positive at some x") from None
-        z = w.mT.to(model.dtype).expand(-1, count, -1).reshape(-1, cells)
-        values = noise.assemble(law, len(z), cells, lambda part: choose(method, part, z))
+            return model.flat.initial(p)
+        if not datum.shared:
+            datum = datum.select(torch.arange(count, device=x.device).repeat(points))
+        try:
+            return getattr(model.flat, self.method)(x.mT.to(model.dtype).reshape(-1, dim), p, datum.step)
+        except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
+            raise Unsuited(f"{self.method}() has a covariance that is not positive at some x") from None
+
+    def __call__(self, x: Tensor, w: Tensor) -> Tensor:
+        (points, _, count), cells = x.shape, w.shape[1]
+        z = w.mT.to(self.model.dtype).expand(-1, count, -1).reshape(-1, cells)
+        values = noise.assemble(self.law(x), len(z), cells, lambda part: self.choose(self.method, part, z))
         return values.reshape(points, count, cells).mT.double().contiguous()
 
-    return evaluate
+    def require_linear(self, checked: Checked, probes: Probes, relevance: Tensor) -> Tensor | None:
+        """The negligible rows (n,) that are not linear, if there may be any. `Unsuited` if they are not negligible."""
+        if checked.bent is None:
+            return None
+        rows = checked.bent.any(0).any(0)
+        if float(relevance @ rows.to(relevance.dtype)) <= NEGLIGIBLE:
+            return rows
+        cell = int(checked.bent.any(0).sum(1).argmax())
+        name = self.model.state_names[cell] if self.method != "observation" and self.model.flat.named else ""
 
+        def mean(method: str, part: Part, z: Tensor) -> Tensor:
+            return part.law.mean if noise.is_gaussian(part.law) else self.choose(method, part, z)
 
-def require_linear(
-    model: BoundModel, method: str, checked: Checked, probes: Probes, evaluate: Evaluate, relevance: Tensor
-) -> Tensor | None:
-    """The negligible rows (n,) that are not linear, if there may be any. `Unsuited` if they are not negligible."""
-    if checked.bent is None:
-        return None
-    rows = checked.bent.any(0).any(0)
-    if float(relevance @ rows.to(relevance.dtype)) <= NEGLIGIBLE:
-        return rows
-    cell = int(checked.bent.any(0).sum(1).argmax())
-    name = "" if method == "observation" or not model.flat.named else model.state_names[cell]
-    still = probes.check(lambda x, w: evaluate(x, 0 * w), checked.bent.shape[1], None).bent
-    curved = still is not None and bool(still[:, cell].any())
-    fault = "a mean that is not affine in x" if curved else "noise that depends on x, or does not enter linearly"
-    raise Unsuited(f"{owner(method, name)} has {fault}")
+        still = probes.check(replace(self, choose=mean), checked.bent.shape[1], None).bent
+        curved = still is not None and bool(still[:, cell].any())
+        fault = "a mean that is not affine in x" if curved else "noise that depends on x, or does not enter linearly"
+        raise Unsuited(f"{owner(self.method, name)} has {fault}")

@@ -17,7 +17,7 @@ from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from . import roots, smoother, steps
 from .affine import Affine, Checked, Probes
-from .calls import Rows, evaluator, require_linear
+from .calls import Call, Rows
 from .smoother import Anchor, Move
 
 
@@ -69,10 +69,10 @@ class KalmanFilter:
         if any(model.categories):
             raise Unsuited("the state has a discrete coordinate")
         rows, nothing = Rows(theta), theta.new_zeros(1, len(theta), dtype=torch.float64)
-        probes, evaluate = Probes(0, nothing, nothing, nothing == 0, theta), evaluator(model, "initial", rows, None)
+        probes, call = Probes(0, nothing, nothing, nothing == 0, theta), Call(model, "initial", rows, None)
         with _only_choice(model):
-            first = probes.check(evaluate, model.state_dim, None)
-            require_linear(model, "initial", first, probes, evaluate, torch.ones_like(nothing[0]))
+            first = probes.check(call, model.state_dim, None)
+            call.require_linear(first, probes, torch.ones_like(nothing[0]))
         record.append(Move(first.affine.columns, first.affine.scale, None, ()))
         total = nothing[0] if first.broken is None else nothing[0].masked_fill(first.broken, -math.inf)
         return cls(rows, 0, first.mean, first.affine.noise, first.affine.sd.square(), total)
@@ -102,9 +102,9 @@ class KalmanFilter:
         def check(method: str, centre: Tensor, spread: Tensor, wanted: Tensor, cells: int) -> Checked:
             nonlocal found, alive
             probes = Probes(self.t, centre, spread, wanted, self.rows.theta)
-            evaluate = evaluator(model, method, self.rows, datum)
-            checked = probes.check(evaluate, cells, getattr(self, method))
-            wrong = require_linear(model, method, checked, probes, evaluate, accuracy.relevance)
+            call = Call(model, method, self.rows, datum)
+            checked = probes.check(call, cells, getattr(self, method))
+            wrong = call.require_linear(checked, probes, accuracy.relevance)
             if wrong is not None and checked.broken is not None:
                 undefined, alive = checked.broken & checked.mean.isnan().any(0), alive & ~checked.broken
                 found = found._replace(error=found.error.maximum(wrong), invalid=found.invalid.maximum(undefined))

@@ -1,0 +1,57 @@
+"""Running a state filter without the parameter layer."""
+
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+from torchtt_ssm.inference.states.problem import Problem
+from torchtt_ssm.inference.states.protocol import Accuracy
+from torchtt_ssm.models.bound import BoundModel
+from torchtt_ssm.models.datum import Datum
+from torchtt_ssm.models.joint import log_joint
+from torchtt_ssm.models.simulation import schedule
+from torchtt_ssm.settings import Settings
+from torchtt_ssm.transport.points import Uniforms
+
+
+@contextmanager
+def posed(module, y, device, dtype=torch.float64, times=None, covariates=None, **settings):
+    """A problem, inside its model's context. `y` is (T, k), or (T, n, k) if each row has its own series."""
+    values = torch.tensor(np.asarray(y), dtype=dtype, device=device)
+    steps, missing = schedule(len(y), times, covariates, values), np.isnan(y)
+    data = [
+        Datum(step, row, ~row.isnan() if gaps.any() else None, bool(gaps.all()))
+        for step, row, gaps in zip(steps, values, missing, strict=True)
+    ]
+    model = BoundModel(module, dtype, device, steps[0])
+    with model.context(), torch.no_grad():
+        yield Problem(model, Settings(**settings), data, 0)
+
+
+def run(kind, problem, theta=((),), relevance=None, tolerance=1e-5):
+    """The filter after each step, and each step's increment."""
+    theta = problem.model.like.new_tensor(theta)
+    relevance = theta.new_tensor(relevance or [1 / len(theta)] * len(theta), dtype=torch.float64)
+    states, increments = [kind.start(problem, theta)], []
+    for datum in problem.data:
+        state, increment = states[-1].advance(problem, datum, Accuracy(tolerance, relevance, pit=True))
+        states.append(state)
+        increments.append(increment)
+    return states[1:], increments
+
+
+def log_likelihoods(increments):
+    """(T, n) up to each step."""
+    return torch.stack([increment.log_likelihood for increment in increments]).cumsum(0).cpu().numpy()
+
+
+def weighted_paths(state, problem, theta, repeats):
+    """Paths (n, repeats, T + 1, m) and their log weights (n, repeats), whose mean weight is a row's likelihood."""
+    model, theta = problem.model, problem.model.like.new_tensor(theta)
+    rows = torch.arange(len(theta), device=model.device).repeat_interleave(repeats)
+    drawn = state.paths(problem, problem.data, theta, repeats, 1e-3, Uniforms(len(rows), model.device))
+    assert (drawn.states.dtype, drawn.log_proposal.dtype) == (model.dtype, torch.float64)
+    data = [datum.select(rows) for datum in problem.data]
+    log_weights = log_joint(model, data, theta[rows], drawn.states) - drawn.log_proposal
+    return (part.unflatten(0, (-1, repeats)).double().cpu().numpy() for part in (drawn.states, log_weights))

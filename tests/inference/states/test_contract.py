@@ -1,0 +1,156 @@
+"""The one contract of the state filters, against the Kalman filter in NumPy. A new filter joins `SUBJECTS`."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+from torch.distributions import Normal, Uniform
+
+from tests.inference.states.support import log_likelihoods, posed, run, weighted_paths
+from tests.inference.test_devices import GUARDS
+from tests.oracles import kalman_filter
+from tests.sketch import sketch
+from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.protocol import Accuracy
+from torchtt_ssm.transport.points import Uniforms
+
+
+class Subject(NamedTuple):
+    kind: type
+    dim: int  # of the state, 1 or 2
+    error: float  # allowed in nats, and in means and variances
+    pit_error: float = 0.05
+    density: bool = True  # whether `log_prob` has one to give
+
+
+SUBJECTS = [
+    Subject(KalmanFilter, 1, 1e-9, 1e-9),
+    Subject(KalmanFilter, 2, 1e-9, 1e-9),
+]
+
+pytestmark = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: f"{subject.kind.name}-{subject.dim}")
+
+THETA = [[0.8, 0.5], [0.3, 0.9], [-0.6, 0.7]]  # persistence and noise
+DRIFT, LOADINGS = np.array([[1.0, 0.3], [-0.2, 0.7]]), np.array([[1.0, 0.5], [-0.4, 1.0]])
+Y = np.array([[0.9, -0.2], [np.nan, 0.6], [np.nan, np.nan], [-0.7, 1.1], [0.2, 0.4]])
+OWN_Y = np.stack([Y, Y[::-1], Y[[3, 2, 0, 1, 4]] + 0.5], 1)  # a series for each row
+SERIES = pytest.mark.parametrize("y", [Y, OWN_Y], ids=["shared", "own"])
+DRAWS = 2000
+
+
+def linear(dim):
+    return sketch(
+        prior=lambda: {"a": Uniform(-1.0, 1.0), "d": Uniform(0.2, 1.0)},
+        initial=lambda p: Normal(torch.full((dim,), 0.5), 1.0),
+        transition=lambda x, p, step: Normal(p.a * (x @ x.new_tensor(DRIFT[:dim, :dim]).T), 0.6),
+        observation=lambda x, p, step: Normal(x @ x.new_tensor(LOADINGS[:, :dim]).T, p.d),
+    )
+
+
+def exact(dim, y, row):
+    """The filter of the pair (x_t, x_0), whose second half is the smoothed start."""
+    (a, d), eye, zero = THETA[row], np.eye(dim), np.zeros((dim, dim))
+    drift, noise = np.block([[a * DRIFT[:dim, :dim], zero], [zero, eye]]), np.block([[0.36 * eye, zero], [zero, zero]])
+    loadings, start = np.c_[LOADINGS[:, :dim], np.zeros((2, dim))], np.block([[eye, eye], [eye, eye]])
+    y = y if y.ndim == 2 else y[:, row]
+    return kalman_filter(y, drift, noise, loadings, d**2 * np.eye(2), np.full(2 * dim, 0.5), start)
+
+
+@SERIES
+def test_likelihoods_and_moments(subject, y, device, dtype):
+    dim, error = subject.dim, max(subject.error, 100 * torch.finfo(dtype).eps)
+    with posed(linear(dim), y, device, dtype) as problem:
+        states, increments = run(subject.kind, problem, THETA)
+        moments = [state.moments(problem) for state in states]
+    assert [state.t for state in states] == [1, 2, 3, 4, 5]
+    for part in (part for step in (*increments, *moments) for part in step[:2]):
+        assert (part.dtype, part.device, len(part)) == (torch.float64, device, 3)
+    assert all(((step.error >= 0) & (step.error <= 1) & (step.invalid == 0)).all() for step in increments)
+    assert y.ndim == 3 or not increments[2].log_likelihood.any()
+    for row in range(3):
+        truth = exact(dim, y, row)
+        np.testing.assert_allclose(log_likelihoods(increments)[:, row], truth.log_evidence, atol=error)
+        np.testing.assert_allclose([step.mean[row].tolist() for step in moments], truth.means[:, :dim], atol=error)
+        variances = np.einsum("tkk->tk", truth.covariances)[:, :dim]
+        np.testing.assert_allclose([step.variance[row].tolist() for step in moments], variances, atol=error)
+
+
+def test_the_pit_is_each_cells_predictive_cdf(subject, device):
+    with posed(linear(subject.dim), Y, device) as problem:
+        increments = run(subject.kind, problem, THETA)[1]
+    loadings = LOADINGS[:, : subject.dim]
+    for t in (0, 1, 3):
+        for row, (_, d) in enumerate(THETA):
+            ahead = exact(subject.dim, np.r_[Y[:t], Y[2:3]], row)
+            mean, covariance = ahead.means[-1, : subject.dim], ahead.covariances[-1, : subject.dim, : subject.dim]
+            cdf = stats.norm.cdf(Y[t], loadings @ mean, np.sqrt(np.diag(loadings @ covariance @ loadings.T) + d**2))
+            np.testing.assert_allclose(increments[t].pit[row].cpu(), cdf, atol=subject.pit_error)
+
+
+def test_draws_and_the_density_of_the_last_state(subject, device):
+    dim, rows = subject.dim, torch.tensor([2, 0], device=device).repeat(DRAWS)
+    with posed(linear(dim), Y, device) as problem:
+        state = run(subject.kind, problem, THETA)[0][-1]
+        draws = state.sample(problem, rows, Uniforms(len(rows), device)).view(DRAWS, 2, dim).cpu().numpy()
+        if subject.density:
+            found = state.log_prob(problem, problem.model.like.new_full((3, dim), 0.3)).tolist()
+        else:
+            with pytest.raises(ValueError, match="density"):
+                state.log_prob(problem, problem.model.like.new_full((3, dim), 0.3))
+    for k, row in enumerate((2, 0)):
+        truth = exact(dim, Y, row)
+        law = stats.multivariate_normal(truth.means[-1, :dim], truth.covariances[-1, :dim, :dim])
+        np.testing.assert_allclose(draws[:, k].mean(0), law.mean, atol=0.05 + subject.error)
+        np.testing.assert_allclose(np.cov(draws[:, k].T), law.cov.squeeze(), atol=0.04 + subject.error)
+        assert not subject.density or found[row] == pytest.approx(law.logpdf([0.3] * dim), abs=3 * subject.error)
+
+
+@SERIES
+def test_weighted_paths_at_other_rows(subject, y, device):
+    dim = subject.dim
+    with posed(linear(dim), y, device) as problem:
+        state = run(subject.kind, problem, THETA[::-1])[0][-1]
+        paths, log_weights = weighted_paths(state, problem, THETA, DRAWS)
+    assert paths.shape == (3, DRAWS, len(y) + 1, dim)
+    for row in range(3):
+        truth, weights = exact(dim, y, row), special.softmax(log_weights[row])
+        found = special.logsumexp(log_weights[row]) - np.log(DRAWS)
+        assert found == pytest.approx(truth.log_evidence[-1], abs=subject.error)
+        ends = np.c_[paths[row, :, -1], paths[row, :, 0]]
+        np.testing.assert_allclose(weights @ ends, truth.means[-1], atol=0.08 + subject.error)
+        np.testing.assert_allclose(np.cov(ends.T, aweights=weights), truth.covariances[-1], atol=0.1 + subject.error)
+
+
+@pytest.mark.parametrize("hopeless", [[1e200, 0.5], [0.5, -1.0], [np.nan, 0.5], [0.5, np.inf]])
+def test_a_hopeless_row_does_not_harm_the_others(subject, hopeless, device):
+    with posed(linear(subject.dim), Y, device) as problem:
+        increments = run(subject.kind, problem, [THETA[0], hopeless], relevance=[1.0, 0.0])[1]
+    assert not any(part.isnan().any() for step in increments for part in step[:4])
+    fine, lost = log_likelihoods(increments)[-1]
+    assert fine == pytest.approx(exact(subject.dim, Y, 0).log_evidence[-1], abs=subject.error)
+    assert lost < fine - 100
+
+
+def test_a_step_leaves_its_state_as_it_was_and_a_restart_begins_again(subject, device):
+    with posed(linear(subject.dim), Y, device) as problem:
+        states, increments = run(subject.kind, problem, THETA)
+        accuracy = Accuracy(1e-5, problem.model.like.new_full((3,), 1 / 3))
+        again = states[2].advance(problem, problem.data[3], accuracy)[1]
+        fresh = states[-1].restart(problem, problem.model.like.new_tensor(THETA[::-1]))
+        first = fresh.advance(problem, problem.data[0], accuracy)[1]
+    assert fresh.t == 0
+    torch.testing.assert_close(again.log_likelihood, increments[3].log_likelihood, rtol=0, atol=subject.error)
+    torch.testing.assert_close(first.log_likelihood.flip(0), increments[0].log_likelihood, rtol=0, atol=subject.error)
+
+
+@pytest.mark.parametrize("guard", GUARDS)
+def test_no_tensor_is_made_without_the_device(subject, guard, device):
+    with guard(), posed(linear(subject.dim), Y[:3], device) as problem:
+        state = run(subject.kind, problem, THETA)[0][-1]
+        draws = state.sample(problem, torch.arange(3, device=device), Uniforms(3, device))
+        results = [draws, *state.moments(problem)[:2], *([state.log_prob(problem, draws)] if subject.density else [])]
+        _, log_weights = weighted_paths(state, problem, THETA, 2)
+    assert all(result.device == device for result in results)
+    assert np.isfinite(log_weights).any()
