@@ -36,7 +36,7 @@ class Settings:
     """
 
     target_ess: float = 0.95
-    budget: float = 20.0
+    budget: float = 100.0
     samples: int = 2000
     algorithm: Literal["squared", "basic"] = "squared"
     preconditioner: Literal["auto", "none", "linear", "conditional", "tempered"] = "auto"

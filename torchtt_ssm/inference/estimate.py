@@ -69,10 +69,10 @@ class Estimate:
             raise ValueError(f"the number of draws must be from 1 to {MAX_SAMPLES:,}, got {count}")
         return count
 
-    def current(self, count: int | None, seed: int) -> tuple[Draws, Draws]:
-        """Equally weighted draws of theta and of x_t."""
+    def current(self, count: int | None, seed: int, states: bool = False) -> list[Draws]:
+        """Equally weighted draws of theta, and with `states` also of x_t."""
         with self.query("current", seed):
-            return current(self.problem, self.recursion, self.count(count))
+            return current(self.problem, self.recursion, self.count(count), states)
 
     def sample_paths(self, count: int | None = None, seed: int = 0, sobol: bool | None = None) -> Paths:
         count, sobol = self.count(count), self.problem.settings.sobol if sobol is None else sobol
@@ -92,7 +92,7 @@ class Estimate:
         if self.has_paths:
             self.current(1, 0)  # fits whatever the sampler still lacks, which is learning time
         began = time.perf_counter()
-        paths = self.sample_paths()
+        paths = self.sample_paths(self.problem.path_count(self.t))
         self.path_seconds = time.perf_counter() - began
         return paths
 
@@ -102,17 +102,22 @@ class Estimate:
         with self.query("verdict"):
             return judge(self.problem, self.recursion, self.history, paths)
 
+    def _of(self, recursion: Recursion) -> "Estimate":
+        return Estimate(self.problem, recursion, self._history, self._sampler)
+
     def refined(self) -> "Estimate":
         """The best of this estimate and its refinements, made until the target ESS is met or the budget is spent."""
-        best = latest = self
-        for _ in range(REFINEMENTS if self.has_paths else 0):
+        with self.query("conclude"), self.problem.model.quietly():
+            concluded = self.recursion.concluded(self.problem)
+        best = latest = self if concluded is self.recursion else self._of(concluded)
+        for attempt in range(REFINEMENTS if self.has_paths else 0):
             if best.verdict.reliable and best.paths.ess >= self.problem.settings.target_ess:
                 break
-            with latest.query("refine"):
-                recursion = latest.recursion.refine(self.problem)
+            with latest.query("refine", attempt), self.problem.model.quietly():
+                recursion = latest.recursion.refine(self.problem, latest.paths.ess if latest.verdict.reliable else 0.0)
             if recursion is None:
                 break
-            latest = Estimate(self.problem, recursion, self._history, self._sampler)
+            latest = self._of(recursion)
             before, after = best.paths.ess, latest.paths.ess
             stalled = after < ESS_GAIN * before and 1 - after > SHORTFALL_KEPT * (1 - before)
             if (latest.verdict.reliable, after) > (best.verdict.reliable, before):

@@ -1,201 +1,231 @@
-"""The default recursion, which keeps the posterior as p(theta | y) p(x_t, x_{t-1} | theta, y)."""
+"""The default recursion, which joins the two layers: the posterior as p(theta | y) p(x_t | theta, y)."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from statistics import NormalDist
+from dataclasses import dataclass, field, replace
 
 import torch
 from torch import Tensor
 
-from ..transport.density import Density
-from ..transport.fitting import fit_density
+from ..transport.mixture_fitting import match_gaussian
 from ..transport.points import Uniforms, seeded
-from .parameters.bank import Bank
-from .parameters.marginal import Marginal, Reading, log_posterior
-from .parameters.tracking import Tracker
-from .recursion import Diagnostics, StateSampler
+from ..transport.weights import systematic
+from .parameters.density import Fitted, fit_density
+from .parameters.estimates import Estimates, estimate, intervals
+from .parameters.sampler import Sampler
+from .parameters.schedule import SETTLED_ERROR
+from .parameters.search import Watch, search
+from .recursion import Diagnostics
+from .states.ladder import Ladder
 from .states.problem import Problem, impossible
-from .states.train.blending import Blender
-from .states.train.filter import TrainFilter
-from .states.train.fitting import fit_swapped
-from .states.train.slices import Slice
+from .states.protocol import Accuracy, Increment, StateFilter
 
-SURPRISE_LIMIT = 3.5  # standard deviations by which one observation may move the state before it
-MISSED_LIMIT = 0.1
-MISFIT_LIMIT = 12.0  # nats
-LONG = 1200  # steps
-UNKNOWN_MISFIT = 0.25  # for a step without a PIT
+PROBES = 64  # draws from the prior, whose first step shows which filter the model needs and so what a node costs
+MISSED_LIMIT = 0.1  # of the state's mass, over all steps
+STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
+WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
+LITTLE_WORK = 2**15  # nodes times steps
 
 
 @dataclass(frozen=True, eq=False)
 class Factored:
     """Implements `Recursion`."""
 
-    tracker: Tracker
+    sampler: Sampler
+    watch: Watch = field(default_factory=Watch)
     log_evidence: float = 0.0
-    adrift: bool = False  # whether the last step needed a replay that it could not have
-    misfit: float = 0.0  # by how much predictions have fallen short since the last survey
-    surveyed: int = 0  # the step of that survey
+    strictness: int = 1  # divides the tolerance of the paths' filter
 
     @classmethod
     def start(cls, problem: Problem) -> "Factored":
-        return cls(Tracker.start(problem, TrainFilter))
-
-    @property
-    def bank(self) -> Bank:
-        return self.tracker.bank
-
-    @property
-    def marginal(self) -> Marginal | None:
-        return self.tracker.marginal
+        space = problem.model.parameters
+        theta = space.sample(PROBES if space.dim else 1)
+        accuracy = Accuracy(1.0, theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64))
+        probe = Ladder.start(problem, theta).advance(problem, problem.data[0], accuracy)[0]
+        return cls(Sampler.start(problem, Ladder.start(problem, theta, probe.rung), probe.cheap(problem)))
 
     @property
     def t(self) -> int:
-        return self.bank.t
-
-    def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
-        t, tracker, datum = self.t + 1, self.tracker, problem.data[self.t]
-        relevance = self.bank.log_weights.softmax(0)
-        bank, found = self.bank.absorb(problem, tracker.tolerance(problem, t), relevance)
-        weights = (relevance[:, None] * found.predictive.weights).flatten().nan_to_num(0.0).to(problem.model.dtype)
-        weights = weights / weights.sum()
-        undefined = found.predictive.undefined.flatten()
-        signs = torch.stack([(weights * undefined).sum(), found.surprise])
-        figures = torch.cat([bank.quality(), signs, datum.pit(found.predictive.law, weights)])
-        ess, hellinger, invalid, surprise, *pit = figures.tolist()
-        if math.isnan(ess):
-            raise impossible(t)
-
-        baseline = replace(tracker.baseline, state_error=tracker.baseline.state_error + 2 * hellinger**2)
-        surprised = surprise > SURPRISE_LIMIT + _leeway(t) / 2 and t >= 1.2 * baseline.t + 4
-        tracker, reading = replace(tracker, bank=bank, baseline=baseline).settle(problem, surprised)
-        misfit = self.misfit if datum.empty else max(self.misfit + _shortfall(pit), 0.0)
-        due = t >= 2 * self.surveyed + (1 if tracker.let_go else 10)
-        state, reading = replace(self, misfit=misfit)._with(problem, tracker, reading, survey=due)
-        if not math.isfinite(reading.log_evidence):
-            raise impossible(t)
-        if state.bank is not bank:
-            ess, hellinger = state.bank.quality().tolist()
-
-        count, half = len(problem.model.parameters.names), len(reading.moments) // 2
-        means, sds = reading.moments[:half], reading.moments[half:]
-        return state, Diagnostics(
-            t=t,
-            log_evidence=state.log_evidence,
-            log_score=state.log_evidence - self.log_evidence,
-            parameter_mean=means[:count],
-            parameter_sd=sds[:count],
-            state_mean=means[count:],
-            state_sd=sds[count:],
-            pit=pit,
-            ess=ess,
-            hellinger=hellinger,
-            invalid=invalid,
-            rank=state.bank.size[0],
-            basis_size=state.bank.size[1],
-            replayed=state.tracker.spent - self.tracker.spent,
-            settled=not (state.adrift or state.tracker.let_go or state.tracker.rival) and hellinger < 0.25,
-        )
+        return self.sampler.nodes.t
 
     @property
-    def _suspect(self) -> bool:
-        """A mode that was let go for its low mass can come back only while the present one predicts badly."""
-        return self.marginal is not None and (
-            self.misfit > MISFIT_LIMIT + 6 * _leeway(self.t) or self.tracker.let_go or bool(self.tracker.rival)
+    def states(self) -> Ladder:
+        states = self.sampler.nodes.states
+        assert isinstance(states, Ladder)
+        return states
+
+    def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
+        t, datum = self.t + 1, problem.data[self.t]
+        sampler, step = replace(self.sampler, cheap=self.states.cheap(problem)).advance(problem)
+        invalid, outdated, *pit = self._predictive(step, sampler.nodes.weights, len(datum.y)).tolist()
+        sampler, found = sampler.settle(problem, outdated > 0.5)
+        watch = self.watch if datum.empty else self.watch.after(pit)
+        if watch.due(sampler) or (sampler.dim and not found.ess):
+            sampler, found, watch = search(problem, sampler, found)
+        if not math.isfinite(found.log_evidence):
+            raise impossible(t)
+        state, count = self._with(sampler, found, watch), len(problem.model.parameters.names)
+        low, high = intervals(problem, sampler.nodes)
+        return state, Diagnostics(
+            t=t,
+            log_evidence=found.log_evidence,
+            log_score=found.log_evidence - self.log_evidence,
+            parameter_mean=found.means[:count],
+            parameter_sd=found.sds[:count],
+            state_mean=found.means[count:],
+            state_sd=found.sds[count:],
+            pit=pit,
+            ess=1 / (1 + 4 * found.step_error),
+            hellinger=math.sqrt(found.step_error / 2),
+            invalid=invalid,
+            rank=sampler.nodes.size[0],
+            basis_size=sampler.nodes.size[1],
+            replayed=sampler.schedule.replayed - self.sampler.schedule.replayed,
+            settled=found.error <= SETTLED_ERROR and not watch.rival,
+            filter=state.states.filter.name,
+            error=found.error,
+            parameter_ess=found.ess,
+            parameter_hellinger=found.hellinger,
+            parameter_low=low[:count],
+            parameter_high=high[:count],
+            state_low=low[count:],
+            state_high=high[count:],
+            state_probabilities=found.probabilities,
         )
 
-    def _with(
-        self, problem: Problem, tracker: Tracker, reading: Reading, *, survey: bool
-    ) -> tuple["Factored", Reading]:
-        state = replace(self, tracker=tracker)
-        if survey and state._suspect and tracker.affords(problem):
-            tracker, reading = tracker.survey(problem, reading)
-            state = replace(self, misfit=0.0, surveyed=tracker.bank.t)
-        return replace(state, tracker=tracker, log_evidence=reading.log_evidence, adrift=reading.adrift), reading
+    def _predictive(self, step: Increment, after: Tensor, cells: int) -> Tensor:
+        """The invalid share and the outdated share, and then the PIT of each cell."""
+        before = self.sampler.nodes.weights
+        outdated = after[0] * 0 if step.outdated is None else after @ step.outdated
+        pit = before.new_full((cells,), math.nan)
+        if step.pit is not None:
+            known = before @ step.pit.isfinite().double()
+            pit = torch.where(known > 0.5, before @ step.pit.nan_to_num(0.0) / known, pit)
+        return torch.cat([torch.stack([before @ step.invalid, outdated]), pit])
 
-    def refine(self, problem: Problem) -> "Factored | None":
-        if not self.tracker.affords(problem):
-            return None
-        return self._with(problem, *self.tracker.sharpen(problem), survey=True)[0]
+    def _with(self, sampler: Sampler, found: Estimates, watch: Watch) -> "Factored":
+        return Factored(sampler, watch, found.log_evidence, self.strictness)
 
-    def _concluded(self, problem: Problem) -> "Factored":
-        """With the survey made, if one is due, that the online schedule has put off."""
-        if not (self._suspect and self.surveyed < self.t and self.tracker.affords(problem)):
+    def concluded(self, problem: Problem) -> "Factored":
+        """A poor train of the parameters shows before any path is drawn, and more nodes cost less than paths do."""
+        state, settings = self._caught_up(problem), problem.settings
+        count = len(state.sampler.nodes)
+        if not (state.sampler.dim and settings.keep_history and count <= settings.samples / 2):
+            return state
+        allowed = settings.allowance / (16 if count * self.t <= LITTLE_WORK else 1)
+        return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state
+
+    def _caught_up(self, problem: Problem) -> "Factored":
+        """With the replays that the budget now allows, and the search that the online schedule has put off."""
+        sampler, watch, found = self.sampler, self.watch, estimate(problem, self.sampler.nodes)
+        if found.sampling_error > SETTLED_ERROR and sampler.schedule.t < self.t:
+            sampler, found = sampler.adapt(problem, found)
+        if watch.suspects(sampler) and (watch.searched < self.t or watch.misfit == math.inf):
+            sampler, found, watch = search(problem, sampler, found)
+        return (
+            self if sampler.nodes is self.sampler.nodes and watch is self.watch else self._with(sampler, found, watch)
+        )
+
+    def _with_more_nodes(self, problem: Problem) -> "Factored":
+        sampler = self.sampler
+        finer = replace(sampler, schedule=replace(sampler.schedule, strictness=4 * sampler.schedule.strictness))
+        if not (sampler.dim and finer.affords(problem)):
             return self
-        return self._with(problem, self.tracker, self.tracker.read(problem), survey=True)[0]
+        return self._with(*finer.adapt(problem, estimate(problem, sampler.nodes)), self.watch)
+
+    def refine(self, problem: Problem, ess: float = 0.0) -> "Factored | None":
+        """More nodes if the parameters' train is what spoils the weights; else finer filters for the paths."""
+        sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
+        small = len(sampler.nodes) * self.t <= LITTLE_WORK or problem.settings.allowance < 0.05
+        if ess >= WORTH_REFINING and not small:
+            return None
+        state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
+        exact = self.states.cheap(problem)
+        if exact or parameters > loss / 16 or ess < WORTH_REFINING:
+            state = self._with_more_nodes(problem)
+        sampler, count = state.sampler, problem.settings.samples if sampler.dim else 1
+        if not sampler.affords(problem, count):  # for the pass that draws the paths again
+            return None if state is self else state
+        if exact and state is self:
+            return None
+        sampler = replace(sampler, schedule=sampler.schedule.charged(self.t, count / sampler.usual_count))
+        return replace(state, sampler=sampler, strictness=4 * self.strictness)
 
     def doubts(self, problem: Problem) -> list[str]:
-        found, spent = [], "the budget for replays is spent; raise budget"
-        affords = self.tracker.affords(problem)
-        if self.adrift:
-            cause = "replays did not catch up; check the model's fit, or narrow the priors" if affords else spent
+        found, spent = [], problem.exhausted()
+        if self.sampler.lost:
+            cause = "replays did not catch up; check the model's fit, or narrow the priors"
+            cause = cause if self.sampler.affords(problem) else spent
             found.append(f"the parameters' posterior has left the region where its likelihood is known, and {cause}")
-        latest = self._concluded(problem)
-        if latest._suspect and not latest.tracker.rival:
+        latest = self._caught_up(problem)
+        if latest.watch.misfit == math.inf:
             found.append(f"the prior was not searched again for a better mode of the parameters, as {spent}")
-        if latest.tracker.rival or latest.log_evidence > self.log_evidence + 1:
+        if latest.watch.rival or latest.log_evidence > self.log_evidence + 1:
             found.append("the parameters have another mode that this posterior leaves out; narrow the priors to one")
-        missed = float(self.bank.log_weights.softmax(0) @ self.bank.missed)
+        missed = float(self.sampler.nodes.errors[2] @ self.sampler.nodes.weights)
         if missed > MISSED_LIMIT:
             found.append(
-                f"the trains missed mass of the state ({missed:.2f} in all), probably in a separate mode; "
+                f"the filter missed mass of the state ({missed:.2f} in all), probably in a separate mode; "
                 "leave preconditioner and basis to adapt, or choose state coordinates in which there is one mode"
             )
         return found
 
-    def _parameter_density(self, problem: Problem) -> Density:
+    def _fitted(self, problem: Problem) -> Fitted:
         """The squared train over z. It is fitted when first needed, as filtering does without."""
-        assert self.marginal is not None
-        if "_density" not in self.__dict__:
-            target = log_posterior(problem.model.parameters, self.marginal.interpolator, self.bank)
-            share = 0.01 if problem.model.parameters.dim <= 2 else 0.1
-            ess = 1 - min(share * problem.settings.allowance / self.tracker.strictness, 0.1)
+        if "_train" not in vars(self):
             with seeded(problem.model.device, problem.seed, "parameters", self.t):
-                self.__dict__["_density"] = fit_density(target, self.marginal.focus, ess).density
-        return self.__dict__["_density"]
+                vars(self)["_train"] = fit_density(self.sampler.nodes, problem.settings.allowance / self.strictness)
+        fitted: Fitted = vars(self)["_train"]
+        return fitted
 
-    def _blender(self, problem: Problem, z: Tensor) -> Callable[[Slice], Slice]:
-        if self.marginal is None:
-            return lambda only: only
-        interpolator = self.marginal.interpolator
-        parts = interpolator.weights(z), interpolator.residuals, self.bank.log_weights.softmax(0)
-        return Blender(*(part.to(problem.model.dtype) for part in parts))
+    def _draw(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor | None]:
+        """theta and its log-density, and the draws in whitened coordinates. One row stands for all if there is none."""
+        nodes, coordinates = self.sampler.nodes, self.sampler.coordinates
+        if coordinates is None:
+            return nodes.theta, nodes.log_prior, None
+        density = self._fitted(problem).density
+        z, log_density = density.inverse(uniforms.take(self.sampler.dim))
+        theta, log_jacobian = coordinates.natural(problem.model.parameters, z)
+        return theta, log_density.sum(1) - log_jacobian, match_gaussian(nodes.z, nodes.weights).residuals(z)[0].T
+
+    def _filtered(self, problem: Problem, theta: Tensor) -> StateFilter:
+        """The filter at other values of the parameters, which costs a pass over the series."""
+        if self.sampler.coordinates is None and len(theta) == 1:
+            return self.states
+        even = theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64)
+        states, accuracy = (
+            self.states.restart(problem, theta),
+            Accuracy(self.sampler.schedule.tolerance(problem, self.t), even),
+        )
+        for datum in problem.data[: self.t]:
+            states = states.advance(problem, datum, accuracy)[0]
+        return states
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
-        value = z.new_zeros(len(z)) if self.marginal is None else self._parameter_density(problem).log_prob(z)
+        value, coordinates = z.new_zeros(len(z)), self.sampler.coordinates
+        if coordinates is not None:
+            scores, log_slope = coordinates.from_free(z)
+            value = self._fitted(problem).density.log_prob(scores) + log_slope
         if x is None:
             return value
-        return value + self._blender(problem, z)(self.bank.states.history[-1]).log_prob(x[:, None])[:, 0]
+        return value + self._filtered(problem, problem.model.parameters.constrain(z)[0]).log_prob(problem, x)
 
-    def sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
-        model = problem.model
-        z = log_density = uniforms.take(model.parameters.dim)
-        if self.marginal is not None:
-            z, log_density = self._parameter_density(problem).inverse(z)
-        latest = self._blender(problem, z)(self.bank.states.history[-1])
-        x, log_state = latest.sample(uniforms.take(model.state_dim), model.like.new_zeros(len(z), 0))
-        return z, x, log_density.sum(1) + log_state
+    def parameters(self, problem: Problem, uniforms: Uniforms) -> Tensor:
+        return self._draw(problem, uniforms)[0].expand(uniforms.count, -1)
 
-    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
-        blend = self._blender(problem, z)
-        return lambda t, x, uniform: blend(self.bank.states.history[t - self.t - 1]).sample(uniform, x)
+    def filtering(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor]:
+        theta = self._draw(problem, uniforms)[0]
+        rows = torch.arange(uniforms.count, device=theta.device) % len(theta)
+        return theta[rows], self._filtered(problem, theta).sample(problem, rows, uniforms)
 
-    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
-        relevance = self.bank.log_weights.softmax(0).to(problem.model.dtype)
-        swapped = fit_swapped(
-            self.bank.states.target(problem, problem.data[self.t - 1]), self.bank.states.history[-1], relevance
-        )
-        blended = self._blender(problem, z)(swapped)
-        return lambda t, x, uniform: blended.sample(uniform, x)
+    def ensemble(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor]:
+        nodes = self.sampler.nodes
+        rows = systematic(nodes.weights, uniforms.count)[torch.randperm(uniforms.count, device=nodes.z.device)]
+        return nodes.theta[rows], nodes.states.sample(problem, rows, uniforms)
 
-
-def _leeway(t: int) -> float:
-    """In a long series rare events come by chance, and each false alarm would cost a pass over all of it."""
-    return max(math.log(t / LONG), 0.0)
-
-
-def _shortfall(pit: list[float]) -> float:
-    """How many nats worse than expected a step was predicted, less a margin that keeps chance from adding up."""
-    scores = [NormalDist().inv_cdf(min(max(level, 1e-7), 1 - 1e-7)) ** 2 for level in pit if not math.isnan(level)]
-    return (sum(scores) / len(scores) - 1.4) / 2 if scores else UNKNOWN_MISFIT
+    def trajectories(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
+        theta, log_density, whitened = self._draw(problem, uniforms)
+        # States need be no more accurate than the parameters that they go with.
+        loss = max(problem.settings.allowance, 0.0 if whitened is None else 4 * self._fitted(problem).error)
+        repeats, tolerance = uniforms.count // len(theta), STATES_SHARE * loss / self.strictness
+        drawn = self.states.paths(problem, problem.data[: self.t], theta, repeats, tolerance, uniforms, whitened)
+        return theta.expand(uniforms.count, -1), drawn.states, log_density + drawn.log_proposal

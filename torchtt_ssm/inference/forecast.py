@@ -1,9 +1,11 @@
 """Forecasts, with the uncertainty of both the parameters and the state."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..models.simulation import run_forward, schedule
 from ..transport.points import Uniforms
@@ -23,15 +25,16 @@ class Forecast:
     times: tuple[float, ...]
 
 
-def current(problem: Problem, state: Recursion, count: int) -> tuple[Draws, Draws]:
-    """Equally weighted draws of theta and of x_t from the latest train."""
-    model, rows, parts = problem.model, problem.rows(2048), []
-    for low in range(0, count, rows):
-        z, x, _ = state.sample(problem, Uniforms(min(rows, count - low), model.device, sobol=problem.settings.sobol))
-        parts.append((model.parameters.constrain(z)[0], model.natural(x, state.t)))
-    theta, x = (torch.cat(part) for part in zip(*parts, strict=True))
-    weights = x.new_full((count,), 1 / count, dtype=torch.float64)
-    return Draws(theta, weights), Draws(x, weights)
+def _in_blocks(problem: Problem, draw: Callable[[Problem, Uniforms], Sequence[Tensor]], count: int) -> list[Draws]:
+    rows, device, sobol = problem.rows(2048), problem.model.device, problem.settings.sobol
+    parts = [draw(problem, Uniforms(min(rows, count - low), device, sobol=sobol)) for low in range(0, count, rows)]
+    weights = torch.full((count,), 1 / count, dtype=torch.float64, device=device)
+    return [Draws(torch.cat(part), weights) for part in zip(*parts, strict=True)]
+
+
+def current(problem: Problem, state: Recursion, count: int, states: bool) -> list[Draws]:
+    """Equally weighted draws of theta from the latest train, and with `states` also of x_t."""
+    return _in_blocks(problem, state.filtering if states else lambda *given: [state.parameters(*given)], count)
 
 
 def forecast(problem: Problem, state: Recursion, horizon: int, count: int, times: Any, covariates: Any) -> Forecast:
@@ -44,6 +47,6 @@ def forecast(problem: Problem, state: Recursion, horizon: int, count: int, times
         gaps = sorted(datum.step.dt for datum in problem.data[max(state.t - RECENT, 1) : state.t])
         times = [last.step.time + gaps[(len(gaps) - 1) // 2] * k for k in range(1, horizon + 1)]
     steps = schedule(horizon, times, covariates, problem.model.like, last.step)
-    theta, x = current(problem, state, count)
+    theta, x = _in_blocks(problem, state.ensemble, count)
     states, observations = run_forward(problem.model, theta.values, x.values, steps, last.y)
     return Forecast(Draws(states, x.weights), Draws(observations, x.weights), tuple(step.time for step in steps))

@@ -47,7 +47,7 @@ class Particles:
         p = model.parameters.view(theta)
         law = model.transition(before, p, datum.step)
         if isinstance(state, Joint):
-            x, log_proposal = state.forward(problem, z)(state.t, before, uniform)
+            x, log_proposal = state.forward(problem, z, before, uniform)
         else:
             x, log_proposal = propose(model, theta, before, datum, uniform)
         log_target = model.score(law, x, state.t) + datum.log_likelihood(model, x, p)

@@ -94,7 +94,7 @@ class Paths:
 
 def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     if not problem.settings.keep_history:
-        raise ValueError("paths need every step's train, and keep_history is off")
+        raise ValueError("there are no paths, as keep_history is off")
     rows = problem.rows(2048 + 8 * problem.model.state_dim**2)
     with problem.model.quietly():
         parts = [_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)]
@@ -103,16 +103,8 @@ def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) ->
 
 def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     model, uniforms = problem.model, Uniforms(count, problem.model.device, sobol=sobol)
-    z, x, log_proposal = state.sample(problem, uniforms)
-    theta, log_jacobian = model.parameters.constrain(z)
-    log_proposal, backward = log_proposal - log_jacobian, state.backward(problem, z)
-    states = x.new_empty(state.t + 1, count, model.state_dim)
-    for t in range(state.t, -1, -1):
-        states[t], log_jacobian = model.states(t).constrain(x)
-        log_proposal = log_proposal - log_jacobian
-        if t:
-            x, log_density = backward(t, x, uniforms.take(model.state_dim))
-            log_proposal = log_proposal + log_density
-    states = states.transpose(0, 1)
-    log_weights = log_joint(model, problem.data, theta, states) + model.parameters.log_prior(theta) - log_proposal
+    theta, states, log_proposal = state.trajectories(problem, uniforms)
+    log_weights = (
+        log_joint(model, problem.data[: state.t], theta, states) + model.parameters.log_prior(theta) - log_proposal
+    )
     return Paths(theta, states, log_proposal, finite(log_weights), int((~(log_weights < torch.inf)).sum()))

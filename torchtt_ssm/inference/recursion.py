@@ -1,8 +1,7 @@
 """What every recursion offers and reports."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from torch import Tensor
@@ -32,6 +31,14 @@ class Diagnostics:
         particle_ess: The ESS of the accompanying particle filter, as a fraction; NaN without one.
         particle_log_evidence: Its estimate of the log evidence.
         seconds: The wall time of the step.
+        filter: The state filter: kalman, regimes, gaussian, train or points; joint for the paper's recursion.
+        error: How far off these figures may be: one standard error of the evidence in nats, of a mean in sds, or of
+            an sd relative to itself, whichever is largest.
+        parameter_ess: The ESS of the parameters' weights, as a fraction of the nodes.
+        parameter_hellinger: The Hellinger distance between their posterior and the law that the nodes came from.
+        parameter_low: The 5% quantile of each parameter; `parameter_high` is the 95% one.
+        state_low: The same for x_t, as is `state_high`.
+        state_probabilities: Of each value of each discrete coordinate of x_t.
     """
 
     t: int
@@ -52,14 +59,19 @@ class Diagnostics:
     particle_ess: float = math.nan
     particle_log_evidence: float = math.nan
     seconds: float = 0.0
-
-
-StateSampler = Callable[[int, Tensor, Tensor], tuple[Tensor, Tensor]]
-"""(t, given states (N, m), uniforms (N, m)) to drawn states (N, m) and their log-density (N,) in float64."""
+    filter: str = ""
+    error: float = math.nan
+    parameter_ess: float = math.nan
+    parameter_hellinger: float = math.nan
+    parameter_low: list[float] = field(default_factory=list)
+    parameter_high: list[float] = field(default_factory=list)
+    state_low: list[float] = field(default_factory=list)
+    state_high: list[float] = field(default_factory=list)
+    state_probabilities: list[float] = field(default_factory=list)
 
 
 class Recursion(Protocol):
-    """The immutable state after `t` steps. Points are unconstrained: z (N, d) and x (N, m).
+    """The immutable state after `t` steps. theta (N, D) and states (N, m) are in natural units.
 
     Callers provide the model's context, `no_grad` and the seed.
     """
@@ -73,20 +85,26 @@ class Recursion(Protocol):
     def advance(self, problem: Problem) -> tuple["Recursion", Diagnostics]:
         """Absorb step t + 1."""
 
-    def refine(self, problem: Problem) -> "Recursion | None":
-        """A more accurate state at the same step, or None if the budget or the settings allow none."""
+    def concluded(self, problem: Problem) -> "Recursion":
+        """With the work done that was put off while more steps might follow; itself if there is none."""
+
+    def refine(self, problem: Problem, ess: float = 0.0) -> "Recursion | None":
+        """A more accurate state at the same step, whose paths had `ess`. None if no affordable one would pay."""
 
     def doubts(self, problem: Problem) -> list[str]:
         """Reasons to distrust the state that path weights cannot reveal, each with its remedy."""
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
-        """The log-density (N,) of z, or of (z, x_t), given y_1..y_t."""
+        """The log-density (N,) of the unconstrained parameters z, or of (z, x_t), given y_1..y_t."""
 
-    def sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
-        """Draws of z and x_t, and their log-density (N,) in float64."""
+    def parameters(self, problem: Problem, uniforms: Uniforms) -> Tensor:
+        """Draws of theta from its train."""
 
-    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
-        """The sampler of x_{s-1} given z and x_s, for any s up to t."""
+    def filtering(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor]:
+        """The same draws of theta, and of x_t given each."""
 
-    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
-        """The sampler of x_t given z and x_{t-1}, for the latest step alone."""
+    def ensemble(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor]:
+        """Draws of theta and x_t that cost no pass over the series. Values of theta may repeat."""
+
+    def trajectories(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
+        """Draws of theta and of x_0..x_t (N, t + 1, m), and their log-density (N,) in float64."""

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference.parameters.design import prior_focus
 from ..inference.recursion import Diagnostics
 from ..inference.states.gaussian.kalman import KalmanFilter
 from ..inference.states.problem import Problem
@@ -24,6 +23,7 @@ WIDTH = 1.5  # of the nodes in two dimensions, in posterior sds; more dimensions
 LEAST_ESS = 0.3  # of the nodes, relative to when they were placed
 MOVES = 12  # of the nodes in one step; each can narrow them fiftyfold
 TEMPERED_ESS = 0.02  # the share of the nodes that count in a move
+PRIOR_DRAWS = 2048
 QUADRATURE_SLACK = 0.01  # mass that seems to be missing beyond this share really lies outside the nodes
 
 
@@ -84,7 +84,7 @@ class ReferenceErrors:
 
     def _follow(self, problem: Problem, t: int) -> _Nodes:
         if self._nodes is None or self._model is not problem.model:
-            self._nodes = _Nodes.place(problem, prior_focus(problem.model.parameters), self._count)
+            self._nodes = _Nodes.place(problem, _prior_frame(problem), self._count)
             self._fresh_ess = float(weights.ess(self._nodes.log_mass))
         nodes = self._nodes.through(problem, t)
         for _ in range(MOVES):
@@ -114,3 +114,9 @@ class ReferenceErrors:
         figures = torch.stack([hellinger, (exact - fitted).abs().sum() + outside, nodes.log_mass.logsumexp(0)])
         self.history.append(error := TrueError(diagnostics.t, *figures.tolist()))
         learner.log({"accuracy/true_hellinger": error.hellinger, "accuracy/true_relative_l1": error.relative_l1})
+
+
+def _prior_frame(problem: Problem) -> Linear:
+    space = problem.model.parameters
+    z = space.unconstrain(space.sample(PRIOR_DRAWS)).nan_to_num(0.0, 40.0, -40.0)
+    return Linear.fit(z, z.new_full((len(z),), 1 / len(z)))

@@ -25,7 +25,6 @@ class ParameterSpace:
         self._widths: list[int] = []
         self._fixed: dict[str, Box | Simplex] = {}
         self.names: list[str] = []
-        self.bounded: list[bool] = []  # for each coordinate of z, whether it stands for an interval
         values: dict[str, Tensor] = {}
         count = MAX_PARAMETERS + 1
         for name, entry in self._prior.items():
@@ -39,8 +38,6 @@ class ParameterSpace:
                 self._fixed[name] = chart
             self.sizes[name] = size
             self._widths.append(size - isinstance(chart, Simplex))
-            interval = isinstance(chart, Box) and chart.low is not None and chart.high is not None
-            self.bounded += [interval] * self._widths[-1]
             self.names += [name] if size == 1 else [f"{name}[{j}]" for j in range(size)]
         self.dim = sum(self._widths)
         if self.dim > MAX_PARAMETERS:
@@ -110,3 +107,15 @@ class ParameterSpace:
         """theta, and the prior's log-density (N,) of z in float64."""
         theta, log_jacobian = self.constrain(z)
         return theta, (self.log_prior(theta) + log_jacobian).nan_to_num(-math.inf, -math.inf, -math.inf)
+
+    def log_marginals(self, z: Tensor) -> Tensor:
+        """The prior's log-density (N, dim) of each coordinate of z; NaN for one whose law involves others."""
+        found, columns = torch.full_like(z, math.nan), iter(range(self.dim))
+        for name, width in zip(self.sizes, self._widths, strict=True):
+            chart, own = self._fixed.get(name), [next(columns) for _ in range(width)]
+            law: Any = self._prior[name]
+            law = law.base_dist if isinstance(law, torch.distributions.Independent) else law
+            if isinstance(chart, Box) and getattr(law, "event_shape", None) == ():
+                value, log_slopes = chart.stretch(z[:, own].to(self._like.dtype))
+                found[:, own] = (law.log_prob(value) + log_slopes).double()
+        return found

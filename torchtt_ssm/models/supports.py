@@ -33,14 +33,21 @@ class Box:
 
     def constrain(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """Natural values (N, k), and log |d natural / dz| (N,)."""
+        if self.free:
+            return z, z.new_zeros(len(z))
+        value, log_slopes = self.stretch(z)
+        return value, log_slopes.sum(1)
+
+    def stretch(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Natural values, and the log slope of each."""
         if self.low is None:
-            return (z, z.new_zeros(len(z))) if self.high is None else (self.high - (-z).exp(), -z.sum(1))
+            return (z, torch.zeros_like(z)) if self.high is None else (self.high - (-z).exp(), -z)
         if self.high is None:
-            return self.low + z.exp(), z.sum(1)
+            return self.low + z.exp(), z
         margin, width = 4 * torch.finfo(z.dtype).eps, self.high - self.low
         log_width = width.log() if isinstance(width, Tensor) else math.log(width)
         unit = (0.5 * torch.erfc(z * -math.sqrt(0.5))).clamp(margin, 1 - margin)
-        return self.low + width * unit, (-0.5 * z.square() - 0.5 * math.log(2 * math.pi) + log_width).sum(1)
+        return self.low + width * unit, -0.5 * z.square() - 0.5 * math.log(2 * math.pi) + log_width
 
     def unconstrain(self, value: Tensor) -> Tensor:
         """NaN outside the support."""

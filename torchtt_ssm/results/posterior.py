@@ -89,8 +89,8 @@ class Posterior:
         return self._estimate.current(count, seed)[0]
 
     def filtering(self, count: int | None = None, *, seed: int = 0) -> Draws:
-        """Draws (N, m) of x_t from the latest train. Row by row they go with `parameters` for the same arguments."""
-        return self._estimate.current(count, seed)[1]
+        """Draws (N, m) of x_t at the draws of `parameters` for the same arguments. It costs a pass over the series."""
+        return self._estimate.current(count, seed, states=True)[1]
 
     def smoothing(self, t: int | None = None) -> Draws:
         """Weighted draws (N, m) of the state at step `t` given all data; without `t`, of all steps from 0."""
@@ -105,11 +105,9 @@ class Posterior:
             inside, z = z.isfinite().all(1), z.nan_to_num(0.0, 0.0, 0.0)
             log_jacobian = model.parameters.constrain(z)[1]
             if x is not None:
-                x = model.states(self.t).unconstrain(_points("x", x, model.state_dim, model.like))
+                x = _points("x", x, model.state_dim, model.like)
                 if len(x) != len(z):
                     raise ValueError(f"theta and x must have as many rows, got {len(z)} and {len(x)}")
-                inside, x = inside & x.isfinite().all(1), x.nan_to_num(0.0, 0.0, 0.0)
-                log_jacobian = log_jacobian + model.states(self.t).constrain(x)[1]
             rows = self._problem.rows(POINT_WIDTH)
             blocks = zip(z.split(rows), [None] * len(z) if x is None else x.split(rows), strict=False)
             value = torch.cat([self._recursion.log_density(self._problem, *block) for block in blocks])

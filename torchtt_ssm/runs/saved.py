@@ -18,7 +18,7 @@ from .migration import record_of_version_1
 from .record import Facts, Record
 
 # Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
-ENGINE_VERSION = 2
+ENGINE_VERSION = 3
 ENGINE_CODEC = Codec(*(f"torchtt_ssm.{package}" for package in ("inference", "models", "transport", "tt")))
 RECORD_CODEC = Codec()
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 SOBOL_BLOCK = 512
+MOST_SOBOL = 2**14  # coordinates of one engine
 HALF_CELL = 2.0**-31
 
 
@@ -39,6 +40,11 @@ def _sobol(count: int, dim: int, seed: int, device: torch.device) -> Tensor:
     return (points + HALF_CELL).clamp_max(1 - HALF_CELL).to(device)
 
 
+def sobol_points(count: int, dim: int, device: torch.device) -> Tensor:
+    """A freshly scrambled Sobol set (count, dim) in the open unit cube."""
+    return _sobol(count, dim, int(torch.randint(2**31, (), device="cpu")), device)
+
+
 @lru_cache(maxsize=64)
 def normal_points(count: int, dim: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """A fixed Sobol set (count, dim), made standard normal with exactly the right mean and covariance."""
@@ -62,8 +68,27 @@ class Uniforms:
             return torch.rand(self.count, dim, dtype=torch.float64, device=self.device).clamp_min(2.0**-54)
         if self._stock.shape[1] < dim:
             # Blocks are shuffled: two scramblings of one sequence are far from independent row by row.
-            seed = int(torch.randint(2**31, (), device="cpu"))
-            block = _sobol(self.count, max(dim, SOBOL_BLOCK), seed, self.device)
-            self._stock = block[torch.randperm(self.count, device=self.device)]
+            self._stock = self._block(max(dim, SOBOL_BLOCK))
         taken, self._stock = self._stock[:, :dim], self._stock[:, dim:]
         return taken
+
+    def _block(self, dim: int) -> Tensor:
+        if dim > MOST_SOBOL:
+            return torch.cat([self._block(MOST_SOBOL), self._block(dim - MOST_SOBOL)], 1)
+        return sobol_points(self.count, dim, self.device)[torch.randperm(self.count, device=self.device)]
+
+
+class FixedUniforms(Uniforms):
+    """The same Sobol points whenever they are asked for."""
+
+    def __init__(self, count: int, device: torch.device) -> None:
+        super().__init__(count, device, sobol=True)
+
+    def _block(self, dim: int) -> Tensor:
+        return _fixed_sobol(self.count, dim, self.device)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _fixed_sobol(count: int, dim: int, device: torch.device) -> Tensor:
+    return _sobol(count, dim, 0, device)

@@ -20,11 +20,12 @@ def hellinger(log_weights: Tensor) -> Tensor:
     return (1 - (log_mean(log_weights / 2) - log_mean(log_weights) / 2).exp()).clamp_min(0).sqrt().nan_to_num(1.0)
 
 
-def temper(log_weights: Tensor, least_ess: float) -> Tensor:
-    """About the largest exponent, up to one, that keeps the ESS of the weights at `least_ess`."""
+def temper(log_weights: Tensor, least_ess: float, start: Tensor | None = None) -> Tensor:
+    """About the largest exponent, up to one, that keeps the ESS of the weights, times any `start`, at `least_ess`."""
     exponents = torch.logspace(0, -40, 81, base=2, dtype=log_weights.dtype, device=log_weights.device)
     alive = log_weights.isfinite().to(log_weights.dtype).mean()
-    enough = ess(exponents[:, None] * log_weights) >= least_ess * alive
+    powers = exponents[:, None] * log_weights
+    enough = ess(powers if start is None else powers + start) >= least_ess * alive
     return (exponents * enough).max().clamp_min(2.0**-40)
 
 

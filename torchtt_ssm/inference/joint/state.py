@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...transport.density import Density
 from ...transport.points import Uniforms, seeded
-from ..recursion import Diagnostics, StateSampler
+from ..recursion import Diagnostics
 from ..states.problem import Problem, impossible
 from .bridges import gaussian_bridge
 from .fitting import Fit, Fitter, train_of
@@ -93,13 +93,17 @@ class Joint:
             pit=pit,
             ess=fit.ess,
             hellinger=fit.hellinger,
+            filter="joint",
             invalid=invalid,
             rank=max(train.ranks),
             basis_size=train.bases[0].size,
             settled=fit.hellinger < UNSETTLED_ERROR,
         )
 
-    def refine(self, problem: Problem) -> "Joint | None":
+    def concluded(self, problem: Problem) -> "Joint":
+        return self
+
+    def refine(self, problem: Problem, ess: float = 0.0) -> "Joint | None":
         if resolution(problem, 0) == resolution(problem, TOP) or not problem.affords(self.spent, self.t):
             return None
         state = Joint(refinements=self.refinements + 1, spent=self.spent + self.t)
@@ -119,8 +123,12 @@ class Joint:
         ]
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
-        points = z if x is None else torch.cat([z, x], 1)
-        return self.history[-1].log_prob(points.to(problem.model.dtype)).double()
+        model, log_jacobian = problem.model, z.new_zeros(len(z))
+        if x is not None:
+            free = model.states(self.t).unconstrain(x)
+            log_jacobian = model.states(self.t).constrain(free)[1]
+            z = torch.cat([z, free.nan_to_num(0.0, 0.0, 0.0)], 1)
+        return self.history[-1].log_prob(z.to(model.dtype)).double() - log_jacobian
 
     def _sampler(self, t: int) -> Density:
         density = self.history[t - self.t - 1]
@@ -131,20 +139,39 @@ class Joint:
             )
         return density
 
-    def sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
+    def _sample(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
         d, m = problem.model.parameters.dim, problem.model.state_dim
         points, log_density = self._sampler(self.t).inverse(uniforms.take(d + m))
         return points[:, :d], points[:, d:], log_density.sum(1)
 
-    def backward(self, problem: Problem, z: Tensor) -> StateSampler:
-        return lambda t, x, uniform: _draw(self._sampler(t), z, x, uniform)
+    def parameters(self, problem: Problem, uniforms: Uniforms) -> Tensor:
+        return self.filtering(problem, uniforms)[0]
 
-    def forward(self, problem: Problem, z: Tensor) -> StateSampler:
-        """A second train, with x_t last: a lower-triangular preconditioner has no upper conditionals."""
+    def filtering(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor]:
+        z, x, _ = self._sample(problem, uniforms)
+        return problem.model.parameters.constrain(z)[0], problem.model.natural(x, self.t)
+
+    ensemble = filtering
+
+    def trajectories(self, problem: Problem, uniforms: Uniforms) -> tuple[Tensor, Tensor, Tensor]:
+        model = problem.model
+        z, x, log_proposal = self._sample(problem, uniforms)
+        theta, log_jacobian = model.parameters.constrain(z)
+        log_proposal, states = log_proposal - log_jacobian, x.new_empty(self.t + 1, len(z), model.state_dim)
+        for t in range(self.t, -1, -1):
+            states[t], log_jacobian = model.states(t).constrain(x)
+            log_proposal = log_proposal - log_jacobian
+            if t:
+                x, log_density = _draw(self._sampler(t), z, x, uniforms.take(model.state_dim))
+                log_proposal = log_proposal + log_density
+        return theta, states.transpose(0, 1), log_proposal
+
+    def forward(self, problem: Problem, z: Tensor, before: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """Draws of x_t given z and x_{t-1}, by a second train: a lower-triangular map has no upper conditionals."""
         target = Target(problem, self.t, self._sampler(self.t - 1) if self.t > 1 else None, swapped=True)
         density = self._fit(target, target.predict(), None)[0].density
         assert isinstance(density, Density)
-        return lambda t, before, uniform: _draw(density, z, before, uniform)
+        return _draw(density, z, before, uniform)
 
 
 def _draw(density: Density, z: Tensor, given: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,6 +7,8 @@ from ...models.bound import BoundModel
 from ...models.datum import Datum
 from ...settings import Settings
 
+PATH_BYTES = 170 * 10**6  # keeps a run folder under 250 MB, and a process under 2 GB
+FEWEST_PATHS = 200  # below which a verdict means little
 GRACE_STEPS = 15  # added to the length of a short series, whose first steps need the most replays
 
 
@@ -30,10 +32,27 @@ class Problem:
     data: Sequence[Datum]
     seed: int
     on_replay: Callable[[int, int], None] = lambda done, total: None
+    out_of_time: Callable[[], bool] = lambda: False
 
-    def affords(self, spent: int, t: int) -> bool:
-        """Whether a replay of steps 1..t fits in the budget, after `spent` replayed steps."""
-        return spent + t <= self.settings.budget * (t + GRACE_STEPS * min(self.settings.budget / 10, 1))
+    def affords(self, spent: float, t: int, share: float = 1.0) -> bool:
+        """Whether a replay of steps 1..t, at `share` of a pass's usual cost, fits in the budget after `spent` steps."""
+        budget = self.settings.budget
+        return spent + share * t <= budget * (t + GRACE_STEPS * min(budget / 10, 1)) and not self.out_of_time()
+
+    def exhausted(self) -> str:
+        """Why a replay is not afforded, and the remedy."""
+        if self.out_of_time():
+            return "the time is up; raise max_seconds"
+        return "the budget for replays is spent; raise budget"
+
+    def path_count(self, t: int) -> int:
+        """`samples`; or fewer, if that is the default and so many paths of `t` steps would be too large to keep."""
+        fitting = PATH_BYTES // ((t + 1) * self.model.state_dim * self.model.like.element_size())
+        return (
+            min(self.settings.samples, max(fitting, FEWEST_PATHS))
+            if self.settings.samples == Settings.samples
+            else self.settings.samples
+        )
 
     def rows(self, width: int) -> int:
         """How many rows of `width` numbers fit in the memory budget."""

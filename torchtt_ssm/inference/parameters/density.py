@@ -1,0 +1,48 @@
+"""The parameters' squared train, fitted to the nodes behind a mixture. It calls neither the model nor a filter."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...transport.density import Density
+from ...transport.mixture import Mixture
+from ...transport.mixture_fitting import Flow, fit_flow
+from ...transport.squared import SquaredTrain
+from ...tt.bases import Hermite
+from ...tt.regression import regress
+from .nodes import Nodes
+from .proposal import tempered
+
+DESCENT_STEPS = 120
+MOST_TERMS = 640  # their regression takes a tenth of a second
+RANK = 16
+GUARD = 2e-4, 0.06  # the least and the most mass on a wider law, which bounds the weights where the fit falls short
+
+
+class Fitted(NamedTuple):
+    density: Density
+    error: float  # the squared L2 distance of its square root from the posterior's, by cross-validation
+
+
+def fit_density(nodes: Nodes, allowance: float) -> Fitted:
+    """`allowance` is the variance of the log weights that whole paths may have."""
+    count, dim = nodes.z.shape
+    sample = tempered(nodes, ease=0.5)[0]
+    flow, divergence = fit_flow(sample, allowance / 8, DESCENT_STEPS)
+    guard, mixture, step = min(max(divergence, GUARD[0]), GUARD[1]), flow.mixture, dim**-0.5
+    wider = (0.75 * guard, mixture.widened(1 + 1.5 * step)), (0.25 * guard, mixture.collapsed().widened(1 + 3 * step))
+    flow = Flow(Mixture.join((1 - guard, mixture), *wider), flow.map)
+    # The square root of the posterior over that law, in the least squares that make the Hellinger distance.
+    scales, values = _root(flow.log_prob(nodes.z) - nodes.log_proposal), _root(sample.log_weights)
+    basis = Hermite(12 if dim <= 2 else 8 if dim <= 4 else 6)
+    train, error = regress(
+        basis, flow.preconditioner.whiten(nodes.z)[0], scales, values, min(count // 2, MOST_TERMS), RANK
+    )
+    return Fitted(
+        Density(flow.preconditioner, SquaredTrain.normalize(train, min(max(2 * error, GUARD[0]), 0.2))), error
+    )
+
+
+def _root(log_weights: Tensor) -> Tensor:
+    return torch.exp(log_weights.log_softmax(0) / 2)

@@ -1,0 +1,81 @@
+"""Values of the parameters with positive importance weights, and a state filter at each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...transport import weights as importance
+from ..states.problem import Problem
+from ..states.protocol import Accuracy, Increment, StateFilter
+
+STRATIFIED_DIM = 5  # with more coordinates, a few hundred Sobol points are little better than random ones
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """After `t` steps. Vectors are (n,) in float64, and densities are of z."""
+
+    z: Tensor  # (n, d)
+    theta: Tensor  # (n, D), in natural units
+    log_prior: Tensor
+    log_proposal: Tensor  # the density that the nodes were drawn from
+    log_fit: Tensor  # the part of it that stands for the posterior, without the wider laws
+    neighbours: Tensor  # for each node a near one, from which it differs by about its own sampling error
+    states: StateFilter
+    log_likelihood: Tensor
+    errors: Tensor  # (3, n) the filter's squared error at the last step, its sum, and the missed mass in all
+    size: tuple[int, int] = (1, 1)  # the last step's rank and basis size
+
+    @classmethod
+    def at(cls, z: Tensor, theta: Tensor, log_densities: tuple[Tensor, Tensor, Tensor], states: StateFilter) -> "Nodes":
+        """Before the first step. The densities are those of the prior, the proposal and the fit."""
+        count, dim = z.shape
+        neighbours = torch.arange(count, device=z.device).roll(count // 7 + 1)
+        if 0 < dim <= STRATIFIED_DIM:
+            spread = z.sub(z.mean(0)).div(z.sort(0).values[[count // 4, 3 * count // 4]].diff(dim=0)).float()
+            blocks = [torch.cdist(block, spread).topk(2, largest=False).indices[:, 1] for block in spread.split(512)]
+            neighbours = torch.cat(blocks)
+        zeros = z.new_zeros(4, count)
+        return cls(z, theta, *log_densities, neighbours, states, zeros[0], zeros[1:])
+
+    def __len__(self) -> int:
+        return len(self.z)
+
+    @property
+    def t(self) -> int:
+        return self.states.t
+
+    @property
+    def log_posterior(self) -> Tensor:
+        """log p(z, y_1..y_t)."""
+        return self.log_prior + self.log_likelihood
+
+    @cached_property
+    def log_weights(self) -> Tensor:
+        return self.log_posterior - self.log_proposal
+
+    @cached_property
+    def weights(self) -> Tensor:
+        """They sum to one, or are all zero if no node can explain the data."""
+        return self.log_weights.softmax(0).nan_to_num(0.0)
+
+    @cached_property
+    def ess(self) -> float:
+        return float(importance.ess(self.log_weights))
+
+    @cached_property
+    def ordered(self) -> tuple[Tensor, Tensor]:
+        """Each parameter's values in increasing order, (D, n), and the nodes that have them."""
+        values, order = self.theta.T.double().contiguous().sort(1)
+        return values, order
+
+    def advance(self, problem: Problem, accuracy: Accuracy) -> tuple["Nodes", Increment]:
+        states, found = self.states.advance(problem, problem.data[self.t], accuracy)
+        errors = torch.stack([found.error, self.errors[1] + found.error, self.errors[2] + found.missed])
+        log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)
+        nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size)
+        if "ordered" in vars(self):
+            vars(nodes)["ordered"] = self.ordered
+        return nodes, found

@@ -1,0 +1,93 @@
+"""Where the next nodes are drawn: a law that fits the posterior, and wider ones that guard its tails."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...transport import weights as importance
+from ...transport.descent import Sample
+from ...transport.mixture import Mixture, triangular_root
+from ...transport.mixture_fitting import Flow, coefficients, fit_flow, match_gaussian
+from .nodes import Nodes
+
+LEAST_TEMPERED_ESS = 0.1
+DIVERGENCE = 0.1  # a closer fit would be undone by the next few observations
+DESCENT_STEPS = 16
+# The shares of the nodes that do not follow the fit itself.
+NEAR, TAILS, FAR, PRIOR = 0.1, 0.05, 0.03, 0.035
+
+
+@dataclass(frozen=True, eq=False)
+class Focus:
+    """A fit to the posterior, or to a density part of the way there from the last fit."""
+
+    fit: Flow
+    tails: Mixture  # behind the same map, a Gaussian over the nodes that the variances hang on
+    whole: Mixture  # one Gaussian, behind no map
+    exponent: float = 1.0  # the share of the way, on the geometric path between the two densities
+
+    @classmethod
+    def at(cls, gaussian: Mixture, exponent: float = 1.0) -> "Focus":
+        return cls(Flow(gaussian), gaussian, gaussian, exponent)
+
+    def draw(self, count: int) -> list[tuple[Tensor, Flow]]:
+        """Points, with the law of each part. Widening costs more in more dimensions, so the factors fall with them."""
+        mixture, step, guards = self.fit.mixture, self.whole.dim**-0.5, round((FAR + PRIOR) * count)
+        core = Mixture.join(
+            (1 - NEAR - TAILS - FAR - PRIOR, mixture),
+            (NEAR, mixture.widened(1 + 1.5 * step)),
+            (TAILS, self.tails.widened(1 + step)),
+        )
+        wide = Mixture.join((FAR, self.whole.widened(1 + 4 * step)), (PRIOR, _along_each_axis(self.whole)))
+        return [Flow(core, self.fit.map).stratified(count - guards), Flow(wide).stratified(guards)]
+
+
+def propose(foci: list[Focus], count: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Points z shared evenly among the foci, the log-density that they were drawn from, and that of the fits."""
+    parts = [part for focus in foci for part in focus.draw(count // len(foci))]
+    z = torch.cat([points for points, _ in parts])
+    terms = [law.log_prob(z) + math.log(len(points) / len(z)) for points, law in parts]
+    fits = [focus.fit.log_prob(z) for focus in foci]
+    return z, torch.stack(terms).logsumexp(0), torch.stack(fits).logsumexp(0).clamp_min(-1e12)
+
+
+def tempered(nodes: Nodes, ease: float = 1.0) -> tuple[Sample, float]:
+    """The nodes weighted as far towards the posterior as leaves enough of them to fit a law to, and the exponent."""
+    count, dim = nodes.z.shape
+    least = ease * min(max(LEAST_TEMPERED_ESS, 1.5 * coefficients(dim) / count), 0.3)
+    start = nodes.log_fit - nodes.log_proposal
+    exponent = importance.temper(nodes.log_weights - start, least, start)
+    log_weights = torch.where(exponent < 1, start + exponent * (nodes.log_weights - start), nodes.log_weights)
+    return Sample(nodes.z, log_weights, nodes.log_proposal), float(exponent)
+
+
+def refocus(nodes: Nodes, tails: Tensor | None = None) -> Focus:
+    """`tails` (n,) are those of `Estimates`."""
+    (sample, exponent), (count, dim) = tempered(nodes), nodes.z.shape
+    if not sample.effective > dim + 1:  # so few nodes are possible that they give no shape
+        around = match_gaussian(nodes.z, torch.full_like(nodes.log_prior, 1 / count)).roots[0]
+        shrunk = around * ((dim + 1) / count) ** (1 / max(dim, 2))
+        return Focus.at(Mixture.gaussian(nodes.z[nodes.log_weights.argmax()], shrunk), 0.0)
+    fit, weights = fit_flow(sample, DIVERGENCE, DESCENT_STEPS)[0], sample.weights
+    whole, v = match_gaussian(nodes.z, weights), fit.straighten(nodes.z)[0]
+    if exponent < 1:
+        # A posterior that is still far off would be approached ever more slowly, so stretch the fit along its move.
+        move = (weights - (nodes.log_fit - nodes.log_proposal).softmax(0)) @ v
+        rows = torch.cat([fit.mixture.roots.mT, (1 - exponent) * move.expand(len(fit.mixture.means), 1, -1)], 1)
+        fit = Flow(Mixture(fit.mixture.log_weights, fit.mixture.means, triangular_root(rows)), fit.map)
+    elif tails is not None:
+        weights = (weights + tails / tails.sum().clamp_min(1e-300)) / 2
+    return Focus(fit, match_gaussian(v, weights / weights.sum()), whole, exponent)
+
+
+def _along_each_axis(whole: Mixture) -> Mixture:
+    """For each coordinate, the Gaussian with that coordinate drawn from its prior.
+
+    These find a plateau, as where a scale no longer matters, and a mode that differs in one parameter.
+    """
+    identity = torch.diag(torch.ones_like(whole.means[0]))
+    others = 1 - identity
+    rows = torch.cat([whole.roots.mT * others[:, None], identity[:, None]], 1)
+    return Mixture(identity[0].mul(0).log_softmax(0), whole.means * others, triangular_root(rows))

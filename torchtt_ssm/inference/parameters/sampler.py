@@ -1,0 +1,136 @@
+"""Adaptive importance sampling of the parameters: keeping the nodes under the posterior, by replay."""
+
+from dataclasses import dataclass, field, replace
+
+import torch
+
+from ...transport.mixture import Mixture
+from ..states.problem import Problem
+from ..states.protocol import Accuracy, Increment, StateFilter
+from .coordinates import Quantiles
+from .estimates import Estimates, estimate
+from .nodes import Nodes
+from .proposal import Focus, propose, refocus
+from .schedule import (
+    COARSE_TOLERANCE,
+    LOST_NODES,
+    MOST_GROWTH,
+    MOST_NODES,
+    MOST_ROUNDS,
+    WANTED_ERROR,
+    Schedule,
+    node_count,
+)
+
+FLATTENING = 0.7  # a node that counts little now may count more after this step
+LEAP = 0.25  # an exponent of the weights below which a mode may have fallen between the nodes
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """A model without parameters has one node and no coordinates."""
+
+    nodes: Nodes
+    coordinates: Quantiles | None
+    cheap: bool  # whether a row of the filter costs next to nothing
+    schedule: Schedule = field(default_factory=Schedule)
+    leapt: bool = False  # whether the posterior has outrun the nodes since the last search for other modes
+
+    @classmethod
+    def start(cls, problem: Problem, states: StateFilter, cheap: bool) -> "Sampler":
+        """At the prior. `states` is a filter to restart."""
+        space, zero = problem.model.parameters, problem.model.like.new_zeros(1, dtype=torch.float64)
+        single = Nodes.at(zero.new_zeros(1, 0), space.sample(1), (zero, zero, zero), states)
+        sampler = cls(single, Quantiles.of(space) if space.dim else None, cheap)
+        return replace(sampler, nodes=sampler._drawn(problem, [sampler.prior], sampler.count))
+
+    @property
+    def dim(self) -> int:
+        return 0 if self.coordinates is None else len(self.coordinates.free)
+
+    @property
+    def prior(self) -> Focus:
+        return Focus.at(Mixture.standard(self.dim, self.nodes.z))
+
+    @property
+    def usual_count(self) -> int:
+        return node_count(self.dim, self.cheap) if self.dim else 1
+
+    @property
+    def count(self) -> int:
+        growth = min(self.schedule.growth * self.schedule.strictness, 2 * MOST_GROWTH)
+        return min(self.usual_count * growth, MOST_NODES) if self.dim else 1
+
+    @property
+    def lost(self) -> bool:
+        return self.dim > 0 and self.nodes.ess * len(self.nodes) < LOST_NODES
+
+    def affords(self, problem: Problem, count: int | None = None) -> bool:
+        return problem.affords(self.schedule.spent, self.nodes.t, (count or self.count) / self.usual_count)
+
+    def _drawn(self, problem: Problem, foci: list[Focus], count: int) -> Nodes:
+        old = self.nodes
+        if self.coordinates is None:
+            return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, old.states.restart(problem, old.theta))
+        z, log_proposal, log_fit = propose(foci, count)
+        theta, log_prior = self.coordinates.log_prior(problem.model.parameters, z)
+        # The model is never called outside its prior's support; such a node has no weight, wherever it is put.
+        theta = torch.where(log_prior.isfinite()[:, None], theta, theta[log_prior.argmax()])
+        return Nodes.at(z, theta, (log_prior, log_proposal, log_fit), old.states.restart(problem, theta))
+
+    def advance(self, problem: Problem) -> tuple["Sampler", Increment]:
+        relevance = (FLATTENING * self.nodes.log_weights).softmax(0)
+        accuracy = Accuracy(self.schedule.tolerance(problem, self.nodes.t + 1), relevance, pit=True)
+        nodes, found = self.nodes.advance(problem, accuracy)
+        return replace(self, nodes=nodes), found
+
+    def replay(self, problem: Problem, foci: list[Focus], count: int | None = None) -> "Sampler":
+        """Draw new nodes around the `foci`, and filter the series so far at them."""
+        t, nodes = self.nodes.t, self._drawn(problem, foci, count or self.count)
+        expected = FLATTENING * (nodes.log_fit - nodes.log_proposal)
+        tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
+        for done in range(t):
+            problem.on_replay(done, t)
+            relevance = (expected + (nodes.log_posterior.isneginf() * -700.0).double()).softmax(0)
+            nodes = nodes.advance(problem, Accuracy(tolerance, relevance))[0]
+        problem.on_replay(t, t)
+        schedule = self.schedule.charged(t, len(nodes) / self.usual_count)
+        return replace(self, nodes=nodes, schedule=schedule)
+
+    def settle(self, problem: Problem, outdated: bool) -> tuple["Sampler", Estimates]:
+        """Replay if the nodes no longer serve, or if the filter's earlier steps are `outdated`."""
+        found, schedule, t = estimate(problem, self.nodes), self.schedule, self.nodes.t
+        if not (found.ess and (outdated or schedule.due(found) or schedule.retry(found, t))):
+            return self, found
+        if schedule.error < 0.7 * WANTED_ERROR or t >= 2 * schedule.t:  # fewer nodes may do again
+            schedule = replace(schedule, growth=max(schedule.growth // 2, 1))
+        return replace(self, schedule=schedule).adapt(problem, found)
+
+    def adapt(self, problem: Problem, found: Estimates) -> tuple["Sampler", Estimates]:
+        """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends."""
+        sampler, aimed = self, False
+        for _ in range(MOST_ROUNDS):
+            if not sampler.affords(problem):  # the next step tries again, as it brings more budget
+                return sampler, found
+            before, dim = found, self.dim
+            focus = refocus(sampler.nodes, found.tails) if dim else self.prior
+            trial = sampler.replay(problem, [focus])
+            found = estimate(problem, trial.nodes)
+            if not found.ess:  # the new nodes all missed what the old ones had
+                sampler, found = replace(sampler, schedule=trial.schedule), before
+                break
+            sampler = replace(trial, leapt=trial.leapt or focus.exponent < LEAP)
+            schedule = sampler.schedule
+            if schedule.content(found) and focus.exponent >= LEAP:
+                break
+            # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
+            if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):
+                if (
+                    schedule.growth >= MOST_GROWTH
+                    or sampler.count >= MOST_NODES
+                    or found.sampling_error <= WANTED_ERROR
+                ):
+                    break
+                sampler = replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth))
+            aimed = aimed or focus.exponent >= LEAP
+        return replace(sampler, schedule=sampler.schedule.reached(found, self.nodes.t)), found

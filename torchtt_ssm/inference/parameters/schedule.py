@@ -1,0 +1,63 @@
+"""When to work harder: every threshold of the parameter layer's online decisions."""
+
+import math
+from dataclasses import dataclass, replace
+
+from ..states.problem import Problem
+from .estimates import Estimates
+
+NODES_A_COORDINATE = 64
+FEWEST_NODES = 128
+CHEAP_NODES = 512  # the fewest where a row costs next to nothing, so that a step's time is that of its calls
+MOST_NODES = 8192
+MOST_GROWTH = 8  # of the number of nodes, where no mixture fits well
+ENOUGH_ESS = 0.3  # of fresh nodes; a well-fitted mixture gives 0.5 to 0.8
+WANTED_ERROR = 0.08  # a third of a quarter sd, by which a figure would count as wrong
+SETTLED_ERROR = 0.125  # half of it
+LOST_NODES = 10  # effective ones; fewer do not say where the posterior is
+MOST_ROUNDS = 60  # of replays at one step; each narrows the proposal some tenfold
+STALLED = 1.25  # a round must raise the ESS by this factor, or cut the error by it, to be repeated as it was
+STEP_SHARE = 0.125  # of the allowance. Paths have filters of their own, so the nodes' errors only touch the estimates
+COARSE_TOLERANCE = 0.01  # of a step's squared error, while the nodes only look for the posterior
+
+
+def node_count(dim: int, cheap: bool) -> int:
+    """A power of two, as Sobol points are most even then."""
+    count = max(2 ** math.ceil(math.log2(NODES_A_COORDINATE * dim)), FEWEST_NODES)
+    return max(count, CHEAP_NODES) if cheap else count
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What the last replay reached. Another is worth its cost only once things are much worse than that."""
+
+    ess: float = 0.8
+    error: float = 0.0
+    t: int = 0
+    growth: int = 1  # multiplies the number of nodes
+    strictness: int = 1  # refinement raises it. It multiplies the number of nodes, and divides the tolerances
+    spent: float = 0.0  # replayed steps, each counted by its nodes over the usual number
+    replayed: int = 0  # replayed steps, as they are
+
+    def tolerance(self, problem: Problem, t: int) -> float:
+        """Of one step. The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
+        return STEP_SHARE * problem.settings.allowance / (self.strictness * (t + 10))
+
+    def due(self, found: Estimates) -> bool:
+        return found.ess < self.ess / 2 or found.sampling_error > max(1.25 * WANTED_ERROR, 1.5 * self.error)
+
+    def retry(self, found: Estimates, t: int) -> bool:
+        """Whether to try again after a replay that fell short, since a posterior gets simpler as it narrows."""
+        return found.sampling_error > SETTLED_ERROR and t >= 1.1 * self.t + 1
+
+    def content(self, found: Estimates) -> bool:
+        return found.ess >= ENOUGH_ESS / self.growth and found.sampling_error <= WANTED_ERROR
+
+    def stalled(self, before: Estimates, found: Estimates) -> bool:
+        return found.ess < STALLED * before.ess and found.sampling_error > before.sampling_error / STALLED
+
+    def charged(self, t: int, share: float) -> "Schedule":
+        return replace(self, spent=self.spent + t * share, replayed=self.replayed + t)
+
+    def reached(self, found: Estimates, t: int) -> "Schedule":
+        return replace(self, ess=found.ess, error=found.sampling_error, t=t)

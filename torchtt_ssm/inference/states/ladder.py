@@ -1,0 +1,119 @@
+"""The state filters from the cheapest up, as one filter that climbs when the model is beyond its rung."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ...models.contract import ModelError
+from ...models.datum import Datum
+from ...transport.points import Uniforms
+from .gaussian.kalman import KalmanFilter
+from .nonlinear.frame import FrameFilter
+from .nonlinear.points import PointsFilter
+from .problem import Problem
+from .protocol import Accuracy, Increment, Moments, StateFilter, Trajectories, Unsuited
+from .train.filter import TrainFilter
+
+RUNGS: list[type[StateFilter]] = [KalmanFilter, FrameFilter, TrainFilter, PointsFilter]
+EXACT = ("kalman", "regimes")
+CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its share of the calls
+FRAME_ERROR = 0.015  # of one step; beyond it the row would not count as settled
+TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
+
+
+def rungs(problem: Problem) -> list[type[StateFilter]]:
+    """A setting that concerns the trains asks for them, so they come first."""
+    settings = problem.settings
+    asked = settings.preconditioner == "conditional" or any(getattr(settings, name) for name in TRAIN_SETTINGS)
+    scalar = problem.model.state_dim == 1  # whose train starts from the frame alone, and climbs step by step
+    return sorted(
+        (rung for rung in RUNGS if not (scalar and rung is FrameFilter)),
+        key=lambda rung: asked and rung.name != "train",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """Implements `StateFilter` for the series `problem.data`.
+
+    A climb filters the steps so far again. That step's increments make up the difference, so their sum is always
+    that of the present rung.
+    """
+
+    name: ClassVar[str] = "ladder"
+
+    theta: Tensor
+    rung: int
+    filter: StateFilter
+    totals: Tensor  # (3, n) the log-likelihood, the squared errors and the missed mass so far
+
+    @property
+    def t(self) -> int:
+        return self.filter.t
+
+    def cheap(self, problem: Problem) -> bool:
+        return self.filter.name in EXACT and problem.model.state_dim <= CHEAP_STATES
+
+    @classmethod
+    def start(cls, problem: Problem, theta: Tensor, lowest: int = 0, refusals: Sequence[str] = ()) -> "Ladder":
+        for rung, kind in list(enumerate(rungs(problem)))[lowest:]:
+            try:
+                return cls(theta, rung, kind.start(problem, theta), _zeros(theta))
+            except Unsuited as reason:
+                refusals = [*refusals, f"{kind.name}: {reason}"]
+        raise ModelError(f"no state filter takes this model ({'; '.join(refusals)})")
+
+    def restart(self, problem: Problem, theta: Tensor) -> "Ladder":
+        try:
+            return Ladder(theta, self.rung, self.filter.restart(problem, theta), _zeros(theta))
+        except Unsuited as reason:
+            return self._climb(problem, theta, reason)
+
+    def _climb(self, problem: Problem, theta: Tensor, reason: Unsuited) -> "Ladder":
+        return self.start(problem, theta, self.rung + 1, [f"{self.filter.name}: {reason}"])
+
+    def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["Ladder", Increment]:
+        try:
+            state, found = self.filter.advance(problem, datum, accuracy)
+            if isinstance(state, FrameFilter):
+                _check_frame(found, accuracy)
+        except Unsuited as reason:
+            higher = self._climb(problem, self.theta, reason)
+            for earlier in problem.data[: self.t]:
+                higher = higher.advance(problem, earlier, accuracy._replace(pit=False))[0]
+            higher, found = higher.advance(problem, datum, accuracy)
+            change, _, missed = higher.totals - self.totals
+            # A row that was impossible stays so, since its owner has no finite sum left to correct.
+            change = change.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+            return higher, found._replace(log_likelihood=change, missed=missed)
+        totals = self.totals + torch.stack([found.log_likelihood, found.error, found.missed])
+        return replace(self, filter=state, totals=totals), found
+
+    def moments(self, problem: Problem) -> Moments:
+        return self.filter.moments(problem)
+
+    def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
+        return self.filter.sample(problem, rows, uniforms)
+
+    def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
+        return self.filter.log_prob(problem, x)
+
+    def paths(self, problem: Problem, data: Sequence[Datum], theta: Tensor, *more: Any, **named: Any) -> Trajectories:
+        try:
+            return self.filter.paths(problem, data, theta, *more, **named)
+        except Unsuited as reason:
+            return self._climb(problem, theta[:1], reason).paths(problem, data, theta, *more, **named)
+
+
+def _check_frame(found: Increment, accuracy: Accuracy) -> None:
+    """The rows that this observation rules out need not be accurate."""
+    weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(0.0)
+    if (error := float(weights @ found.error)) > max(FRAME_ERROR, accuracy.tolerance):
+        raise Unsuited(f"a Gaussian is too far from the state's law, with a squared error of {error:.2g}")
+
+
+def _zeros(theta: Tensor) -> Tensor:
+    return theta.new_zeros(3, len(theta), dtype=torch.float64)

@@ -1,0 +1,89 @@
+"""Fitting a law to a target whose density is known at importance-weighted points.
+
+Maximum likelihood treats the weights as a random sample, and needs many points for each coefficient. These fits
+descend KL(w || v) instead, where w are the target's weights and v those that the law itself would have at the same
+points. The two share their sampling noise, which cancels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+MEMORY = 6  # of the quasi-Newton method
+STIFFNESS = 0.1  # in points. Nothing else holds back a coefficient that the points say nothing about
+LEAST_PROGRESS = 0.003  # of the loss, in a step
+
+Evaluate = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
+"""From coefficients to the law's log-density (N,) at the points, and the map from its cotangent to their gradient."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Points (N, d) that were drawn from `log_proposal`, with their log weights for the target, in float64."""
+
+    x: Tensor
+    log_weights: Tensor
+    log_proposal: Tensor
+
+    @cached_property
+    def weights(self) -> Tensor:
+        return self.log_weights.softmax(0)
+
+    @cached_property
+    def effective(self) -> float:
+        return 1 / float(self.weights @ self.weights)
+
+    @cached_property
+    def informative(self) -> float:
+        """More than `effective`, since a point of small weight still tells the target's density there."""
+        return float(torch.special.entr((self.log_weights / 2).softmax(0)).sum().exp())
+
+    def inflation(self, coefficients: int) -> float:
+        """By generalised cross-validation, the divergence at fresh points over that at these."""
+        return 1 / max(1 - coefficients / self.informative, 0.2) ** 2
+
+
+def descend(sample: Sample, evaluate: Evaluate, size: int, goal: float, steps: int) -> tuple[Tensor, float]:
+    """Limited-memory BFGS from zero, for `size` coefficients of about unit curvature. Returns them and the loss."""
+    weights, stiffness = sample.weights, STIFFNESS / sample.effective
+    entropy = torch.special.entr(weights).sum()
+
+    def at(vector: Tensor) -> tuple[float, Tensor]:
+        log_density, backward = evaluate(vector)
+        own = (log_density - sample.log_proposal).clamp_min(-1e12).log_softmax(0)
+        loss = 0.5 * stiffness * (vector @ vector) - weights @ own - entropy
+        return float(loss), backward(own.exp() - weights) + stiffness * vector
+
+    vector, rate = weights.new_zeros(size), 0.7
+    (loss, gradient), pairs = at(vector), list[tuple[Tensor, Tensor, float]]()
+    for _ in range(steps):
+        if loss <= goal or rate < 0.01:
+            break
+        step = -rate * _newton_direction(gradient, pairs)
+        trial, following = at(vector + step)
+        if not trial < loss:
+            rate /= 3
+            continue
+        if (curvature := float(step @ (following - gradient))) > 0:
+            pairs = [*pairs[1 - MEMORY :], (step, following - gradient, curvature)]
+        stalled = trial > (1 - LEAST_PROGRESS) * loss and rate == 1
+        vector, loss, gradient, rate = vector + step, trial, following, 1.0
+        if stalled:
+            break
+    return vector, loss - 0.5 * stiffness * float(vector @ vector)
+
+
+def _newton_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor, float]]) -> Tensor:
+    """The two-loop recursion, from past (step, change of gradient, their product)."""
+    factors = []
+    for step, change, curvature in reversed(pairs):
+        factors.append(step @ gradient / curvature)
+        gradient = gradient - factors[-1] * change
+    if pairs:
+        gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+    for (step, change, curvature), factor in zip(pairs, reversed(factors), strict=True):
+        gradient = gradient + (factor - change @ gradient / curvature) * step
+    return gradient
