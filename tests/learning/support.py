@@ -20,6 +20,7 @@ CHILD_VARIABLES = {
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
     "OMP_NUM_THREADS": "1",
 }
+VERDICT_TAGS = ("accuracy/path_ess", "accuracy/path_hellinger", "accuracy/reliable")
 
 
 class Level(StateSpaceModel):
@@ -70,6 +71,8 @@ def assert_same_run(one, other):
     logs = [scalars(run) for run in (one, other)]
     for log in logs:
         assert [step for step, _ in log.pop("work/seconds")] == list(range(1, len(tables[0]) + 1))
+        for tag in VERDICT_TAGS:  # they come at the end of each fit, and in between by the clock
+            log[tag] = log[tag][-1]
     assert logs[0] == logs[1]
 
 

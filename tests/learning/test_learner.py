@@ -12,7 +12,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.custom_scalar.layout_pb2 import Layout
 from torch.distributions import Uniform
 
-from tests.learning.support import Level, found, scalars, series
+from tests.learning.support import VERDICT_TAGS, Level, found, scalars, series
 from torchtt_ssm import InferenceError, ModelError, ReliabilityWarning, SequentialLearner
 from torchtt_ssm.learning.devices import choose_device
 from torchtt_ssm.results.posterior import estimate_of
@@ -128,6 +128,7 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
 
     logged = scalars(tmp_path)
     assert {"accuracy/particle_ess", "parameters/noise/sd", "work/replayed", "mine/double"} < set(logged)
+    assert [logged.pop(tag)[-1][0] for tag in VERDICT_TAGS] == [len(Y)] * 3
     assert all([step for step, _ in values] == steps for values in logged.values())
     assert [value for _, value in logged["evidence/log_evidence"]] == pytest.approx(list(table.log_evidence))
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
@@ -147,7 +148,8 @@ def test_the_bar_shows_replays_and_refinement(make, monkeypatch):
     with pytest.warns(ReliabilityWarning):
         posterior = make(progress=True, target_ess=0.999999, samples=10).fit(Y)
     assert any(step.replayed for step in posterior.history)
-    assert all(word in sys.stderr.getvalue() for word in ("8/8", "replay 0/", "refinement 0/8"))
+    words = ("learning on", "8/8", "replay 0/", "refinement 0/8", "weighing paths", "refining, 1 of")
+    assert all(word in sys.stderr.getvalue() for word in words)
 
 
 def test_an_idle_stream_is_saved(make, tmp_path, monkeypatch):

@@ -10,8 +10,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchtt_ssm import RunError
+from torchtt_ssm.codec import Codec, Outdated
 from torchtt_ssm.runs.checkpoint import VERSION, Checkpoint
-from torchtt_ssm.runs.codec import Codec, Outdated
 from torchtt_ssm.runs.events import Entry, Tail
 
 CPU = torch.device("cpu")

@@ -8,14 +8,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from lightning.fabric import Fabric
 
 from ..data.options import DataOptions
 from ..data.writing import frame_to_csv, text_cell
 from ..inference.estimate import Sampler
 from ..inference.verdict import ReliabilityWarning, Verdict
 from ..learning import sharing
-from ..learning.devices import gather, threads
+from ..learning.devices import Rank, gather, threads
 from ..learning.learner import ManagedLearner
 from ..learning.reference import ReferenceErrors
 from ..learning.run import make_settings
@@ -61,16 +60,16 @@ def _names(files: list[str]) -> list[str]:
     return names
 
 
-def _learner(options: Options, fabric: Fabric, out: Path | None) -> ManagedLearner:
+def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
     model, config = load_model(options["model"], options["model_args"])
     learner = ManagedLearner(
         model,
         out=out,
         seed=options["seed"],
-        device=fabric.device,
+        device=options["device"] if rank.world_size == 1 and rank.device.type == "cuda" else rank.device,
         dtype=options["dtype"],
         callbacks=[ReferenceErrors()] if options["reference"] else [],
-        progress=options["progress"] and fabric.is_global_zero,
+        progress=options["progress"] and rank.is_global_zero,
         resume=options["resume"] and out is not None,
         overwrite=options["overwrite"],
         **pick(Settings, options),
@@ -80,9 +79,9 @@ def _learner(options: Options, fabric: Fabric, out: Path | None) -> ManagedLearn
 
 
 def _learn(
-    options: Options, fabric: Fabric, file: str, out: Path, sampler: Sampler | None = None
+    options: Options, rank: Rank, file: str, out: Path, sampler: Sampler | None = None
 ) -> tuple[report.Summary, Verdict]:
-    learner, reading = _learner(options, fabric, out), DataOptions(**pick(DataOptions, options))
+    learner, reading = _learner(options, rank, out), DataOptions(**pick(DataOptions, options))
     stored = learner.standardization
     if learner.t and reading.standardize != (stored is not None):
         raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
@@ -94,27 +93,27 @@ def _learn(
     return outputs.summary(posterior, learner.seconds), posterior.verdict
 
 
-def _one(options: Options, fabric: Fabric) -> int:
-    if not fabric.is_global_zero:
+def _one(options: Options, rank: Rank) -> int:
+    if not rank.is_global_zero:
         with threads(options["threads"]):
-            sharing.follow(fabric, _learner(options, fabric, None).setup)
+            sharing.follow(rank, _learner(options, rank, None).setup)
         return 0
-    with sharing.leading(fabric) as sampler:
-        outcome = _learn(options, fabric, options["data"][0], Path(options["out"]), sampler)
+    with sharing.leading(rank) as sampler:
+        outcome = _learn(options, rank, options["data"][0], Path(options["out"]), sampler)
     print(report.of_one(*outcome, options["out"]), flush=True)
     return 0
 
 
-def _many(options: Options, names: list[str], fabric: Fabric) -> int:
+def _many(options: Options, names: list[str], rank: Rank) -> int:
     mine: dict[int, dict[str, Any]] = {}
-    for k in sharing.claim(fabric, len(names)):
+    for k in sharing.claim(rank, len(names)):
         mine[k] = {"series": names[k], "file": options["data"][k]}
         try:
-            mine[k] |= report.row(_learn(options, fabric, options["data"][k], Path(options["out"], names[k]))[0])
+            mine[k] |= report.row(_learn(options, rank, options["data"][k], Path(options["out"], names[k]))[0])
         except Exception as error:
             mine[k]["error"] = one_line(error)
-    shares = gather(mine, fabric.world_size)
-    if not fabric.is_global_zero:
+    shares = gather(mine, rank.world_size)
+    if not rank.is_global_zero:
         return 0
     done = {k: row for share in shares for k, row in share.items()}
     rows = [done[k] for k in range(len(names))]

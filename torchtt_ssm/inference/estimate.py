@@ -4,13 +4,16 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
-from ..settings import MAX_SAMPLES
+from ..models.bound import BoundModel
+from ..models.contract import Model
+from ..settings import MAX_SAMPLES, Settings
 from ..transport.points import seeded
 from .forecast import current
+from .parcel import Parcel
 from .paths import Draws, Paths, sample_paths
 from .recursion import Diagnostics, Recursion
 from .states.problem import Problem
@@ -46,6 +49,13 @@ class Estimate:
         self.problem, self.recursion, self.t = problem, recursion, recursion.t
         self._history, self._sampler = history, sampler or Estimate.draw
         self.path_seconds = 0.0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The model is bound again on arrival, since what its methods return may hold lambdas."""
+        problem, model = self.problem, self.problem.model
+        found = {name: vars(self)[name] for name in ("paths", "verdict", "path_seconds") if name in vars(self)}
+        parcel = Parcel.of([list(problem.data[: self.t]), self.recursion, self.history, found])
+        return _unpickle, (model.module, model.dtype, model.device, problem.settings, problem.seed, parcel)
 
     @cached_property
     def history(self) -> tuple[Diagnostics, ...]:
@@ -105,19 +115,26 @@ class Estimate:
     def _of(self, recursion: Recursion) -> "Estimate":
         return Estimate(self.problem, recursion, self._history, self._sampler)
 
-    def refined(self) -> "Estimate":
-        """The best of this estimate and its refinements, made until the target ESS is met or the budget is spent."""
+    def refined(self, on_stage: Callable[[str], None] = lambda text: None) -> "Estimate":
+        """The best of this estimate and its refinements, made until the target ESS is met or the budget is spent.
+
+        `on_stage` hears what is being done.
+        """
+        on_stage("settling the parameters")
         with self.query("conclude"), self.problem.model.quietly():
             concluded = self.recursion.concluded(self.problem)
         best = latest = self if concluded is self.recursion else self._of(concluded)
         for attempt in range(REFINEMENTS if self.has_paths else 0):
+            on_stage("drawing and weighing paths")
             if best.verdict.reliable and best.paths.ess >= self.problem.settings.target_ess:
                 break
+            on_stage(f"path ESS {best.paths.ess:.2f}; refining, {attempt + 1} of at most {REFINEMENTS}")
             with latest.query("refine", attempt), self.problem.model.quietly():
                 recursion = latest.recursion.refine(self.problem, latest.paths.ess if latest.verdict.reliable else 0.0)
             if recursion is None:
                 break
             latest = self._of(recursion)
+            on_stage("drawing and weighing paths")
             before, after = best.paths.ess, latest.paths.ess
             stalled = after < ESS_GAIN * before and 1 - after > SHORTFALL_KEPT * (1 - before)
             if (latest.verdict.reliable, after) > (best.verdict.reliable, before):
@@ -125,3 +142,14 @@ class Estimate:
             if stalled and (best.verdict.reliable or best is not latest):
                 break
         return best
+
+
+def _unpickle(
+    module: Model, dtype: torch.dtype, device: torch.device, settings: Settings, seed: int, parcel: Parcel
+) -> Estimate:
+    data, recursion, history, found = parcel.open(device)
+    with seeded(device, seed, "bind"):
+        model = BoundModel(module, dtype, device, data[0].step)
+    estimate = Estimate(Problem(model, settings, data, seed), recursion, history)
+    vars(estimate).update(found)
+    return estimate

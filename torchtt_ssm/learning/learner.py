@@ -11,8 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from lightning.fabric import Fabric
-from lightning.fabric.plugins.environments import LightningEnvironment
 
 from ..data.series import Series, Standardization, as_series
 from ..inference.estimate import Sampler
@@ -22,15 +20,17 @@ from ..models.base import StateSpaceModel
 from ..models.contract import require_model
 from ..models.datum import Datum
 from ..results.posterior import Posterior, estimate_of
-from ..runs.recorder import Recorder
+from ..runs.folder import RunFolder
+from ..runs.recorder import Recorder, stored_device
 from ..runs.saved import Engine
-from ..runs.scalars import scalars
+from ..runs.scalars import scalars, verdict_figures
+from .checks import PathChecks
 from .devices import choose_device, choose_dtype
+from .listeners import Listeners
 from .progress import Progress
 from .rows import one_row, rows_of
 from .run import Run, Setup, blaming, make_settings
 
-HOOKS = ("on_step_end", "on_fit_end")
 LONG_REPLAY = 200  # steps; the run is saved before one
 
 
@@ -40,6 +40,9 @@ class _Replays:
     def __init__(self, progress: Progress) -> None:
         self.progress = progress
         self.save: weakref.WeakMethod[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Replays, (self.progress,)
 
     def __call__(self, done: int, total: int) -> None:
         if done == 0 and total >= LONG_REPLAY and self.save is not None and (save := self.save()) is not None:
@@ -54,9 +57,10 @@ class SequentialLearner:
         model: It is copied at the first step, so later changes to it have no effect.
         out: The run folder, for the checkpoint, TensorBoard's events and the results. Without it nothing is written.
         seed: With the data and the settings, it fixes the result.
-        device: auto, cpu, cuda or cuda:N.
+        device: auto, cpu, cuda or cuda:N. With auto, a resumed run stays on its kind of device.
         dtype: float64 or float32.
         callbacks: Objects with `on_step_end(learner, diagnostics)`, `on_fit_end(learner, posterior)` or both.
+        loggers: Lightning loggers, one or several. Each gets the scalars that TensorBoard gets, also without `out`.
         progress: Whether `fit` shows a bar, in a terminal or a notebook.
         resume: Continue the run in `out`, if there is one. The first `fit` then takes the series from its first row.
         overwrite: Replace the run in `out`, if there is one.
@@ -72,6 +76,7 @@ class SequentialLearner:
         device: str | torch.device = "auto",
         dtype: str | torch.dtype = "float64",
         callbacks: Iterable[Any] = (),
+        loggers: Any = (),
         progress: bool = True,
         resume: bool = False,
         overwrite: bool = False,
@@ -80,23 +85,17 @@ class SequentialLearner:
         require_model(model)
         if resume and (overwrite or out is None):
             raise ValueError("resume needs out, and cannot go with overwrite")
-        callbacks = list(callbacks)
-        for callback in callbacks:
-            if isinstance(callback, type) or not any(hasattr(callback, hook) for hook in HOOKS):
-                raise TypeError(f"a callback must be an object with {' or '.join(HOOKS)}, got {callback!r}")
         self.model, self.seed, self.settings = model, operator.index(seed), make_settings(settings)
-        like = torch.empty(0, dtype=choose_dtype(dtype), device=choose_device(device))
-        self._progress = Progress(progress)
-        replays = _Replays(self._progress)
-        self._setup = Setup(model, self.settings, self.seed, like, replays)
+        if (folder := None if out is None else RunFolder(Path(out))) is not None:
+            folder.check_free(reuse=resume or overwrite)
+        self.device = choose_device(device, stored_device(folder) if folder and resume else None)
+        like = torch.empty(0, dtype=choose_dtype(dtype), device=self.device)
+        self._listeners = Listeners(callbacks, loggers, self.device)
+        self._progress, self._checks = Progress(progress), PathChecks()
+        self._replays = _Replays(self._progress)
+        self._setup = Setup(model, self.settings, self.seed, like, self._replays)
         self._options = self._setup.options
-        self._recorder = None if out is None else Recorder(Path(out), self._options, reuse=resume or overwrite)
-        self._fabric = Fabric(
-            accelerator=like.device.type,
-            devices=[like.device.index] if like.is_cuda else 1,
-            plugins=LightningEnvironment(),  # a learner is one process, also inside a job of many
-            callbacks=callbacks,
-        )
+        self._recorder = None if folder is None else Recorder(folder, self._options)
         self._run: Run | None = None
         self._posterior: Posterior | None = None
         self._sampler: Sampler | None = None
@@ -104,8 +103,27 @@ class SequentialLearner:
         if self._recorder is not None:
             if resume:
                 self._restore(self._recorder)
-            replays.save = weakref.WeakMethod(self._recorder.save)
-            weakref.finalize(self, self._recorder.abandon)
+            self._attach(self._recorder)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It saves and frees the run folder. The first of the learner and its copies to take a step keeps that."""
+        self.close()
+        finished = self._recorder is not None and self._recorder.finished_at == self.t
+        run = self._started().packed() if self.t else None
+        return vars(self) | {"_run": run, "_posterior": None, "_sampler": None, "finished": finished}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        finished = state.pop("finished")
+        vars(self).update(state)
+        self._run = state["_run"] and Run.unpacked(self._setup, state["_run"])
+        if self._recorder is not None:
+            if self._run is not None:
+                self._recorder.begin(self._run.problem, self._run.snapshot(self._options, finished))
+            self._attach(self._recorder)
+
+    def _attach(self, recorder: Recorder) -> None:
+        self._replays.save = weakref.WeakMethod(recorder.save)
+        weakref.finalize(self, recorder.abandon)
 
     @property
     def t(self) -> int:
@@ -163,24 +181,21 @@ class SequentialLearner:
             rows = self._prepare(series, whole)
             self._last_fit = range(self.t, self.t + len(rows))
         with self._saving_on_failure():
-            with self._progress.showing(self.t, self.t + len(rows)):
+            with self._progress.showing(self.t, self.t + len(rows), f"learning on {self.device}"):
                 for datum, label in rows:
-                    self._progress.step(self._step(datum, label))
-                self._progress.finishing()
+                    self._progress.step(self._step(datum, label, self._last_fit.stop - self.t - 1))
                 posterior = self._refine()
-            self._publish(posterior)
+                self._publish(posterior)
             self._expects_whole &= data is None
-            self._fabric.call("on_fit_end", learner=self, posterior=posterior)
+            self._listeners.call("on_fit_end", learner=self, posterior=posterior)
         self.close()
         if not posterior.verdict.reliable:
             warnings.warn(str(posterior.verdict), ReliabilityWarning, stacklevel=2)
         return posterior
 
     def log(self, values: Mapping[str, Any]) -> None:
-        """Add scalars to TensorBoard at the latest step. Without `out` they are dropped."""
-        numbers = {str(tag): float(value) for tag, value in values.items()}
-        if self._recorder is not None:
-            self._recorder.log(numbers, self.t)
+        """Add scalars to TensorBoard and the loggers, at the latest step."""
+        self._log({str(tag): float(value) for tag, value in values.items()}, self.t)
         if self._recorder is not None and self.t:
             self._recorder.open()
             self._recorder.save_soon()
@@ -189,6 +204,12 @@ class SequentialLearner:
         """Save now, and let another learner use the run folder. `fit` ends with this; more steps may follow."""
         if self._recorder is not None:
             self._recorder.close()
+        self._listeners.flush("success")
+
+    def _log(self, values: Mapping[str, Any], t: int) -> None:
+        self._listeners.log(values, t)
+        if self._recorder is not None:
+            self._recorder.log(values, t)
 
     def _restore(self, recorder: Recorder) -> None:
         if (saved := recorder.load(self._setup.like.device)) is None:
@@ -196,6 +217,10 @@ class SequentialLearner:
         rebuilding = self._progress.showing(0, len(saved.record.history), "rebuilding")
         with rebuilding if saved.engine is None else nullcontext():
             self._run = run = Run.restore(self._setup, saved, self._progress.tick)
+        if (before := saved.record.facts.options.get("device", self.device.type)) != self.device.type:
+            warnings.warn(
+                f"the run moves from {before} to {self.device}, where rounding and random draws differ", stacklevel=3
+            )
         recorder.begin(run.problem, run.snapshot(self._options, saved.record.facts.finished, saved.engine))
 
     def _started(self) -> Run:
@@ -219,21 +244,29 @@ class SequentialLearner:
         try:
             yield
         except BaseException:
-            self.close()
+            try:
+                self._listeners.flush("failed")
+            finally:
+                self.close()
             raise
 
-    def _step(self, datum: Datum, label: float) -> Diagnostics:
+    def _step(self, datum: Datum, label: float, remaining: int | None = None) -> Diagnostics:
+        """`remaining` is the number of steps that `fit` takes after this one; None in a stream."""
         run, recorder, began = self._run, self._recorder, time.perf_counter()
         assert run is not None
         state, diagnostics = run.attempt(datum, label)
         if recorder is not None:
             recorder.open()
-            recorder.log(scalars(run.problem, diagnostics), diagnostics.t)
+        if watched := recorder is not None or bool(self._listeners.loggers):
+            self._log(scalars(run.problem, diagnostics), diagnostics.t)
         run.state = state
+        due = watched and remaining != 0 and self._checks.due(run.history, remaining or 0)
+        if due and (online := run.estimate()).has_paths:
+            self._log(verdict_figures(self._checks.check(online)), run.t)
         run.seconds += time.perf_counter() - began
         # After Ctrl-C in a callback the step is not offered, so a resumed run takes it again and calls them all.
         try:
-            self._fabric.call("on_step_end", learner=self, diagnostics=diagnostics)
+            self._listeners.call("on_step_end", learner=self, diagnostics=diagnostics)
         except Exception:
             self._offer()
             raise
@@ -247,13 +280,17 @@ class SequentialLearner:
     def _refine(self) -> Posterior:
         run, began = self._started(), time.perf_counter()
         with blaming(run.t):
-            estimate = run.estimate(sampler=self._sampler).refined()
+            estimate = run.estimate(sampler=self._sampler).refined(self._progress.stage)
         run.seconds += time.perf_counter() - began - estimate.path_seconds
         return run.posterior(estimate)
 
     def _publish(self, posterior: Posterior) -> None:
-        if (recorder := self._recorder) is None:
+        recorder = self._recorder
+        if recorder is None or recorder.finished_at != self.t:
+            self._log(verdict_figures(estimate_of(posterior)), self.t)
+        if recorder is None:
             return
+        self._progress.stage("writing results and plots")
         run, began = self._started(), time.perf_counter()
         recorder.open()
         recorder.save()

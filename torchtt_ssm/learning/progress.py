@@ -16,6 +16,9 @@ class Progress:
         self._wanted, self._work = wanted, "replay"
         self._bar: Any = None
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Progress, (self._wanted,)
+
     @contextmanager
     def showing(self, done: int, total: int, title: str = "learning") -> Iterator[None]:
         self._work = "replay"
@@ -44,7 +47,9 @@ class Progress:
             self._bar.set_postfix_str(f"{self._work} {done}/{total}", refresh=done == 0)
             self._bar.update(0)
 
-    def finishing(self) -> None:
+    def stage(self, text: str) -> None:
+        """Say what goes on after the last step."""
         self._work = "refinement"
         if self._bar is not None:
-            self._bar.set_description_str("drawing paths")
+            self._bar.set_postfix_str("", refresh=False)
+            self._bar.set_description_str(text)

@@ -1,7 +1,7 @@
 """A callback that measures the true error of the parameters' posterior, for linear Gaussian models."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,6 +81,9 @@ class ReferenceErrors:
         self._count, self._fresh_ess = nodes, 1.0
         self._nodes: _Nodes | None = None
         self._model: BoundModel | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_nodes": None}  # they hold the bound model, and are placed again
 
     def _follow(self, problem: Problem, t: int) -> _Nodes:
         if self._nodes is None or self._model is not problem.model:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ..data.header import Header
 from ..data.series import DataError, Series
 from ..inference.estimate import Estimate, Sampler
+from ..inference.parcel import Parcel
 from ..inference.recursion import Diagnostics, Recursion
 from ..inference.states.problem import InferenceError, Problem
 from ..inference.update import State, update
@@ -72,7 +73,8 @@ class Setup:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"seed": self.seed, "dtype": str(self.like.dtype).removeprefix("torch."), **asdict(self.settings)}
+        machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.like.device.type}
+        return {"seed": self.seed, **machine, **asdict(self.settings)}
 
     def bind(self, data: list[Datum], first: Step) -> Problem:
         with blaming(1), seeded(self.like.device, self.seed, "bind"):
@@ -114,7 +116,7 @@ class Run:
         """The saved run. Without the engine's state it replays the data, and calls `on_step` after each step."""
         record, facts = saved.record, saved.record.facts
         for key, now in setup.options.items():
-            if key not in FREE_ON_RESUME and facts.options.get(key, getattr(Settings, key, None)) != now:
+            if key not in (*FREE_ON_RESUME, "device") and facts.options.get(key, getattr(Settings, key, None)) != now:
                 raise RunError(
                     f"the run was made with {key} {facts.options.get(key)}, not {now}; keep it, or start a new run"
                 )
@@ -133,6 +135,19 @@ class Run:
                 on_step()
         labels, history = list(record.labels), list(record.history)
         return cls(problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
+
+    def packed(self) -> tuple[Any, ...]:
+        """The run in a form that pickles, for `unpacked`."""
+        t, identity = self.t, self.identity and vars(self.identity)
+        parcel = Parcel.of([self.data[:t], self.history[:t], self.state, identity])
+        return self.problem.model.module, parcel, self.header, self.labels[:t], self.seconds
+
+    @classmethod
+    def unpacked(cls, setup: Setup, packed: tuple[Any, ...]) -> "Run":
+        model, parcel, header, labels, seconds = packed
+        data, history, state, identity = parcel.open(setup.like.device)
+        problem = replace(setup, model=model).bind(data, data[0].step)
+        return cls(problem, header, data, labels, history, state, seconds, identity and Identity(**identity))
 
     def identify(self, first: Step) -> None:
         """Note what a stored run needs, and refuse a model whose results could not be written."""
@@ -193,7 +208,7 @@ class Run:
 
 def reopen(model: StateSpaceModel, saved: Saved, device: torch.device) -> Posterior:
     """The posterior that `fit` returned, or the online one of a run that has not ended."""
-    settings = dict(saved.record.facts.options)
+    settings = {key: value for key, value in saved.record.facts.options.items() if key != "device"}
     seed, like = settings.pop("seed"), torch.empty(0, dtype=choose_dtype(settings.pop("dtype")), device=device)
     run = Run.restore(Setup(model, make_settings(settings), seed, like), saved)
     if saved.engine is not None and saved.engine.concluded:

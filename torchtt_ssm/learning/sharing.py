@@ -5,19 +5,18 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch.distributed as dist
-from lightning.fabric import Fabric
 
 from ..inference.estimate import Block, Estimate, Sampler
+from ..inference.parcel import Parcel
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
-from ..runs.saved import ENGINE_CODEC
-from .devices import gather
+from .devices import Rank, gather
 from .run import Setup, blaming
 
 
-def claim(fabric: Fabric, count: int) -> Iterator[int]:
+def claim(rank: Rank, count: int) -> Iterator[int]:
     """This rank's share of `range(count)`. Each number goes to the rank that asks first. Use it once in a job."""
-    if fabric.world_size == 1:
+    if rank.world_size == 1:
         yield from range(count)
         return
     assert dist.group.WORLD is not None
@@ -26,41 +25,41 @@ def claim(fabric: Fabric, count: int) -> Iterator[int]:
         yield number
 
 
-def _draw_share(fabric: Fabric, estimate: Estimate, blocks: list[Block]) -> list[Any]:
+def _draw_share(rank: Rank, estimate: Estimate, blocks: list[Block]) -> list[Any]:
     """Every rank's packed blocks. A failure travels as its message, so that no rank is left waiting."""
     share: Any
     try:
         with blaming(estimate.t):
-            drawn = estimate.draw(blocks[fabric.global_rank :: fabric.world_size])
-        share = ENGINE_CODEC.pack(drawn)
+            drawn = estimate.draw(blocks[rank.global_rank :: rank.world_size])
+        share = Parcel.of(drawn)
     except (InferenceError, ValueError) as error:
         share = str(error)
-    return gather(share, fabric.world_size)
+    return gather(share, rank.world_size)
 
 
 @contextmanager
-def leading(fabric: Fabric) -> Iterator[Sampler]:
+def leading(rank: Rank) -> Iterator[Sampler]:
     """For rank 0: a sampler that the other ranks help with, by `follow`, until the context ends."""
 
     def sampler(estimate: Estimate, blocks: list[Block]) -> list[Paths]:
-        if len(blocks) == 1 or fabric.world_size == 1:
+        if len(blocks) == 1 or rank.world_size == 1:
             return estimate.draw(blocks)
-        gather((ENGINE_CODEC.pack([list(estimate.problem.data), estimate.recursion]), blocks), fabric.world_size)
+        gather((Parcel.of([list(estimate.problem.data), estimate.recursion]), blocks), rank.world_size)
         shares = []
-        for share in _draw_share(fabric, estimate, blocks):
+        for share in _draw_share(rank, estimate, blocks):
             if isinstance(share, str):
                 raise InferenceError(share)
-            shares.append(ENGINE_CODEC.unpack(share, estimate.problem.model.device))
+            shares.append(share.open(estimate.problem.model.device))
         return [shares[k % len(shares)][k // len(shares)] for k in range(len(blocks))]
 
     try:
         yield sampler
     finally:
-        gather(None, fabric.world_size)
+        gather(None, rank.world_size)
 
 
-def follow(fabric: Fabric, setup: Setup) -> None:
+def follow(rank: Rank, setup: Setup) -> None:
     """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
-    while (request := gather(None, fabric.world_size)[0]) is not None:
-        data, recursion = ENGINE_CODEC.unpack(request[0], setup.like.device)
-        _draw_share(fabric, Estimate(setup.bind(data, data[0].step), recursion, ()), request[1])
+    while (request := gather(None, rank.world_size)[0]) is not None:
+        data, recursion = request[0].open(setup.like.device)
+        _draw_share(rank, Estimate(setup.bind(data, data[0].step), recursion, ()), request[1])

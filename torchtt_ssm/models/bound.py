@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
+from ..transport.context import default_dtype, full_precision
 from . import laws
 from .contract import Model, ModelError, Parameters, Step, require_model
 from .named import HINT, NamedLaw, owner
@@ -24,18 +25,11 @@ MODULE_STATE = frozenset(vars(torch.nn.Module()))
 
 @contextmanager
 def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
-    """Inside, plain numbers become tensors of the run's kind, laws do not validate, and matmul is never TF32."""
-    default, validate = torch.get_default_dtype(), Distribution._validate_args
-    with ExitStack() as stack:
+    """Inside, plain numbers become tensors of the run's kind, laws do not validate, and no precision is dropped."""
+    with default_dtype(dtype), full_precision(device, dtype), ExitStack() as stack:
         if torch.get_default_device() != device:
             stack.enter_context(device)
-        for backend in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if dtype == torch.float32 and backend.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, backend, "fp32_precision", backend.fp32_precision)
-                backend.fp32_precision = "ieee"
-        stack.callback(torch.set_default_dtype, default)
-        stack.callback(Distribution.set_default_validate_args, validate)
-        torch.set_default_dtype(dtype)
+        stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         Distribution.set_default_validate_args(False)
         yield
 

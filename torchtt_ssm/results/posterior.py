@@ -42,6 +42,9 @@ class Posterior:
         self._header = header or Header(tuple(f"y{j + 1}" for j in range(model.observation_dim)))
         self._labels = labels or range(1, self.t + 1)  # they may go on growing; only the first t are read
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._estimate, self._header, self._labels[: self.t])
+
     @property
     def history(self) -> tuple[Diagnostics, ...]:
         """Each step's diagnostics and estimates, as they were found at that step."""

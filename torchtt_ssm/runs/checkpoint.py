@@ -3,13 +3,14 @@
 import io
 import operator
 from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from .codec import Codec, Packed, Place
+from ..codec import Codec, Packed, Place
 from .storage import RunError, check_version, write, writing
 
 VERSION = 2
@@ -65,7 +66,8 @@ class Checkpoint:
         with writing(self._folder):
             for path in self._folder.iterdir():
                 if path.name not in alive and ".pt" in path.suffixes:
-                    path.unlink()
+                    with suppress(PermissionError):  # a reader on Windows has it open; the next save removes it
+                        path.unlink()
 
     def _write(self, name: str, content: Mapping[str, Any]) -> None:
         buffer = io.BytesIO()  # torch.save would hide the cause of a failed write

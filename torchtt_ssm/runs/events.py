@@ -16,17 +16,17 @@ from typing import Any, NamedTuple
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.summary.writer.record_writer import RecordWriter
-from torch.utils.tensorboard.summary import custom_scalars
+from torch.utils.tensorboard.summary import custom_scalars, text
 
 from .storage import writing
 
 
 class Entry(NamedTuple):
-    """Scalars, and images as PNG, by tag."""
+    """Scalars, text, and images as PNG, by tag."""
 
     step: int
     wall_time: float
-    values: Mapping[str, float | bytes]
+    values: Mapping[str, float | str | bytes]
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,9 @@ def _event(entry: Entry) -> Event:
         if isinstance(value, bytes):
             width, height = struct.unpack(">II", value[16:24])
             add(tag=tag, image={"width": width, "height": height, "colorspace": 4, "encoded_image_string": value})
+        elif isinstance(value, str):
+            event.summary.value.extend(text(tag, value).value)
+            event.summary.value[-1].tag = tag
         else:
             add(tag=tag, simple_value=value)
     return event

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from filelock import FileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout
 
-from .storage import RunError, check_version, write, writing
+from .storage import RunError, check_version, remove, write, writing
 
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
@@ -28,13 +28,25 @@ CONTENTS = (
 )
 
 
+def _lock_of(folder: Path) -> BaseFileLock:
+    return FileLock(folder / ".lock", timeout=0, thread_local=False)
+
+
 class RunFolder:
     """One writer at a time holds the lock. Each leaves its mark, so that an earlier writer cannot come back."""
 
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
-        self._lock = FileLock(self.path / ".lock", timeout=0, thread_local=False)
+        self._lock = _lock_of(self.path)
         self._seen, self.was_saved = self._read_marker()
+
+    def __getstate__(self) -> tuple[Path, str | None, bool]:
+        """A copy may write only as long as nobody else has written since."""
+        return self.path, self._seen, self.was_saved
+
+    def __setstate__(self, state: tuple[Path, str | None, bool]) -> None:
+        self.path, self._seen, self.was_saved = state
+        self._lock = _lock_of(self.path)
 
     def _read_marker(self) -> tuple[str | None, bool]:
         """The last writer, and whether the run has had a checkpoint."""
@@ -104,7 +116,7 @@ class RunFolder:
                     if path.is_dir() and not path.is_symlink():
                         shutil.rmtree(path)
                     else:
-                        path.unlink(missing_ok=True)
+                        remove(path)
                 for name in (CHECKPOINT, EVENTS):
                     (self.path / name).mkdir(exist_ok=True)
         except BaseException:

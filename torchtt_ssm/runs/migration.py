@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
+from ..codec import Codec
 from .checkpoint import Checkpoint
-from .codec import Codec
 
 ENGINE_PLACES = (("state",), ("refined",))
 

@@ -13,7 +13,7 @@ from ..inference.forecast import Forecast
 from ..results import tables
 from ..results.posterior import Posterior, estimate_of, findings_of
 from .folder import FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
-from .storage import replacing, write, writing
+from .storage import remove, replacing, write
 
 
 def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
@@ -31,6 +31,7 @@ def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
             "evidence_gap": verdict.evidence_gap,
             "parameters": posterior.to_pandas("parameters").to_dict("index"),
             "standardization": None if standardization is None else asdict(standardization),
+            "device": str(estimate.problem.model.device),
             "seconds": {"learn": learn_seconds, "smooth": estimate.path_seconds},
         }
     )
@@ -45,9 +46,8 @@ def _strict(value: Any) -> Any:
 
 def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> None:
     """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
-    with writing(folder):
-        for path in (folder / SUMMARY, folder / FORECAST, folder / PLOTS / "forecast.png"):
-            path.unlink(missing_ok=True)
+    for path in (folder / SUMMARY, folder / FORECAST, folder / PLOTS / "forecast.png"):
+        remove(path)
     found = findings_of(posterior)
     write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
     if estimate_of(posterior).has_paths:

@@ -38,9 +38,8 @@ class Recorder:
     A timer does that, so it also happens during a long step and while a stream waits for its next observation.
     """
 
-    def __init__(self, path: Path, options: dict[str, Any], reuse: bool) -> None:
-        self.folder, self._options = RunFolder(path), options
-        self.folder.check_free(reuse)
+    def __init__(self, folder: RunFolder, options: dict[str, Any]) -> None:
+        self.folder, self._options = folder, options
         self.config: dict[str, Any] = {}  # what config.yaml says beyond the options
         self._store = Store(self.folder.path / CHECKPOINT)
         self._layout: dict[str, Any] = {}
@@ -51,8 +50,18 @@ class Recorder:
         self._timer: threading.Timer | None = None
         self._saving = threading.RLock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Of a recorder that is closed. The copy goes on in the same folder, after `begin`."""
+        kept = {"config": self.config, "_log": self._log, "_serial": self._serial}
+        return Recorder, (self.folder, self._options), kept | {"_written": self._written._replace(offer=None)}
+
+    @property
+    def finished_at(self) -> int | None:
+        """The latest step, if `fit` has ended there."""
+        return self._offer.t if self._offer is not None and self._offer.facts.finished else None
+
     def log(self, values: Mapping[str, Any], step: int) -> None:
-        """Scalars, and images as PNG. They are written with the first save that includes `step`."""
+        """Scalars, text, and images as PNG. They are written with the first save that includes `step`."""
         self._serial += 1
         self._log.append((self._serial, Entry(step, time.time(), values)))
 
@@ -89,7 +98,7 @@ class Recorder:
         """Write the results and the plots. TensorBoard gets the plots of a step once."""
         outputs.write_results(self.folder.path, posterior, seconds)
         images = outputs.write_plots(self.folder.path / PLOTS, posterior)
-        if self._offer is None or not self._offer.facts.finished or self._offer.t != posterior.t:
+        if self.finished_at != posterior.t:
             self.log({f"plots/{name}": image for name, image in images.items()}, posterior.t)
 
     def save_soon(self) -> None:
@@ -156,3 +165,9 @@ def read_run(path: Path, device: torch.device) -> Saved:
     if not (folder.holds_run and store.exists):
         raise RunError(f"{path} holds no saved run; give a folder that fit has written")
     return store.load(device)
+
+
+def stored_device(folder: RunFolder) -> str | None:
+    """The kind of device that the run in `folder` was on, if it says."""
+    path = folder.path / CONFIG
+    return read_config(path).get("device") if folder.holds_run and path.exists() else None

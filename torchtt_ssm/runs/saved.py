@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..codec import Codec, Outdated
+from ..inference.parcel import ENGINE_CODEC
 from ..inference.recursion import Diagnostics, Recursion
 from ..inference.update import State
 from ..models.datum import Datum
 from . import record
 from .checkpoint import Checkpoint
-from .codec import Codec, Outdated
 from .events import Tail
 from .migration import record_of_version_1
 from .record import Facts, Record
 
 # Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
 ENGINE_VERSION = 3
-ENGINE_CODEC = Codec(*(f"torchtt_ssm.{package}" for package in ("inference", "models", "transport", "tt")))
 RECORD_CODEC = Codec()
 
 

@@ -4,9 +4,11 @@ import math
 import re
 from typing import Any
 
+from ..inference.estimate import Estimate
 from ..inference.recursion import Diagnostics
 from ..inference.states.problem import Problem
 from ..results.tables import TITLES
+from ..transport.weights import hellinger
 
 # The fields of `Diagnostics` in each group. TensorBoard sorts groups by name, which puts accuracy first.
 GROUPS = {
@@ -23,6 +25,18 @@ def scalars(problem: Problem, step: Diagnostics) -> dict[str, float]:
     for name, mean, sd in zip(problem.model.parameters.names, step.parameter_mean, step.parameter_sd, strict=True):
         values[f"parameters/{name}/mean"], values[f"parameters/{name}/sd"] = mean, sd
     return values
+
+
+def verdict_figures(estimate: Estimate | None) -> dict[str, float | str]:
+    """What whole paths say, by tag. None stands for paths that could not be drawn."""
+    if estimate is None:
+        return {"accuracy/reliable": 0.0}
+    verdict = estimate.verdict
+    values: dict[str, float | str] = {"accuracy/reliable": float(verdict.reliable)}
+    if estimate.has_paths:
+        values["accuracy/path_ess"] = estimate.paths.ess
+        values["accuracy/path_hellinger"] = float(hellinger(estimate.paths.log_weights))
+    return values | {"verdict": str(verdict).replace("\n", "\n\n", 1)}  # Markdown needs a gap before a list
 
 
 def layout(problem: Problem) -> dict[str, Any]:

@@ -1,12 +1,16 @@
 """What every stored format shares: a version, and writes that happen whole or not at all."""
 
+import errno
 import os
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 PARTIAL = ".partial"
+PAUSES = (0.02, 0.05, 0.1, 0.3, 0.5, 1.0)  # seconds; a reader or a virus scanner on Windows holds a file briefly
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT)
 
 
 class RunError(RuntimeError):
@@ -39,15 +43,42 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-            partial.replace(path)
+            _patiently(lambda: partial.replace(path), path)
         finally:
             partial.unlink(missing_ok=True)
-        if os.name == "posix":  # the new name is durable only once its folder is
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        if os.name == "posix":
+            _sync_folder(path.parent)
+
+
+def _sync_folder(path: Path) -> None:
+    """A new name is durable only once its folder is. Some shared disks refuse this, and keep the name all the same."""
+    try:
+        folder = os.open(path, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+    except OSError as error:
+        if error.errno in NO_ROOM:
+            raise
+
+
+def _patiently(change: Callable[[], object], path: Path) -> None:
+    """Windows refuses to replace or remove a file while another program has it open."""
+    for pause in (*PAUSES, None):
+        try:
+            change()
+            return
+        except PermissionError as error:
+            if pause is None:
+                raise RunError(f"cannot write {path}: {error.strerror}; it may be open in another program") from error
+            time.sleep(pause)
+
+
+def remove(path: Path) -> None:
+    """If it exists."""
+    with writing(path):
+        _patiently(lambda: path.unlink(missing_ok=True), path)
 
 
 def write(path: Path, content: str | bytes, *, parents: bool = False) -> None:

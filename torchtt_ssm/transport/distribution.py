@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from .context import full_precision
 from .fitting import Fit, LogDensity, fit_density
 from .points import Uniforms, seeded
 from .preconditioners import Linear
@@ -39,14 +40,15 @@ class TransportDistribution(Distribution):
         """Draws (*sample_shape, D). With `sobol` they come from scrambled Sobol points."""
         shape = self._extended_shape(torch.Size(sample_shape))
         uniforms = Uniforms(math.prod(shape[:-1]), self._density.like.device, sobol=sobol)
-        with torch.no_grad():
+        with torch.no_grad(), full_precision(uniforms.device, self._density.like.dtype):
             return self._density.inverse(uniforms.take(self.event_shape[0]))[0].view(shape)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if value.shape[-1:] != self.event_shape:
             raise ValueError(f"expected points of shape (..., {self.event_shape[0]}), got {tuple(value.shape)}")
         points = value.to(self._density.like).reshape(-1, *self.event_shape)
-        log_density = self._density.forward(points)[1].sum(1).to(points.dtype).view(value.shape[:-1])
+        with full_precision(points.device, points.dtype):
+            log_density = self._density.forward(points)[1].sum(1).to(points.dtype).view(value.shape[:-1])
         return log_density.expand(torch.broadcast_shapes(log_density.shape, self.batch_shape))
 
 
@@ -86,7 +88,7 @@ def fit_transport(
             raise ValueError("log_density returned NaN or +inf; return -inf where the density is zero")
         return value
 
-    with torch.no_grad(), seeded(loc.device, seed, "transport"):
+    with torch.no_grad(), full_precision(loc.device, loc.dtype), seeded(loc.device, seed, "transport"):
         fit = fit_density(checked, Linear.diagonal(loc, scales), target_ess, rank)
     if fit.ess < target_ess:
         warnings.warn(f"the transport reached an ESS of {fit.ess:.3f}, not {target_ess}; raise rank", stacklevel=2)

@@ -8,6 +8,8 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
+from .context import default_dtype, turn
+
 SOBOL_BLOCK = 512
 MOST_SOBOL = 2**14  # coordinates of one engine
 HALF_CELL = 2.0**-31
@@ -24,18 +26,20 @@ def seeded(device: torch.device, *key: int | str) -> Iterator[None]:
     if device.type == "cuda":
         torch.cuda.init()
         generators.append(torch.cuda.default_generators[torch.cuda._utils._get_device_index(device, optional=True)])
-    states = [generator.get_state() for generator in generators]
-    try:
-        for generator in generators:
-            generator.manual_seed(seed)
-        yield
-    finally:
-        for generator, state in zip(generators, states, strict=True):
-            generator.set_state(state)
+    with turn():
+        states = [generator.get_state() for generator in generators]
+        try:
+            for generator in generators:
+                generator.manual_seed(seed)
+            yield
+        finally:
+            for generator, state in zip(generators, states, strict=True):
+                generator.set_state(state)
 
 
 def _sobol(count: int, dim: int, seed: int, device: torch.device) -> Tensor:
-    with torch.device("cpu"):  # the engine runs nowhere else
+    # The engine runs only on the CPU, and rounds its first point to the default dtype.
+    with torch.device("cpu"), default_dtype(torch.float64):
         points = torch.quasirandom.SobolEngine(dim, scramble=True, seed=seed).draw(count, dtype=torch.float64)
     return (points + HALF_CELL).clamp_max(1 - HALF_CELL).to(device)
 

@@ -33,6 +33,12 @@ class Prediction(NamedTuple):
     figures: Tensor  # the invalid share, then the PIT of each cell
 
 
+def _median(points: Tensor) -> Tensor:
+    """The lower median of each column, without NaN. By a sort, as CUDA's median has no deterministic form."""
+    middle = ((~points.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return points.sort(0).values.gather(0, middle)[0]
+
+
 def cloud(density: Density | Signed, count: int, dim: int, like: Tensor) -> tuple[Tensor, Tensor]:
     """A quadrature rule for the marginal of the first `dim` coordinates: points, and weights that sum to one."""
     if isinstance(density, Signed):
@@ -115,8 +121,8 @@ class Target:
         pit = datum.pit(None if datum.empty else model.observation(x, p, datum.step), weights).clamp(0, 1)
         weights, points = weights.clamp_min(0), torch.cat([z, before, x] if self.swapped else [z, x, before], 1)
         # A flow that blows up throws a few points so far that they would decide the covariance.
-        distance = (points - points.nanmedian(0).values).abs()
-        tame = (distance <= WILD * distance.nanmedian(0).values).all(1) & ~invalid
+        distance = (points - _median(points)).abs()
+        tame = (distance <= WILD * _median(distance)).all(1) & ~invalid
         log_weights = finite(weights.log() + log_likelihood).masked_fill(~tame, -math.inf)
         figures = torch.cat([(weights * invalid).sum()[None], pit])
         return Prediction(torch.where(tame[:, None], points, 0.0), log_weights, figures)

@@ -1,0 +1,67 @@
+"""PyTorch's settings that belong to the whole process, borrowed for a while and put back."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+_turn = threading.RLock()
+
+
+def _renew_turn() -> None:
+    global _turn
+    _turn = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # the thread that holds the lock may not exist in a child
+    os.register_at_fork(after_in_child=_renew_turn)
+
+
+def turn() -> Any:
+    """The lock that lets one thread at a time borrow the generators, the default dtype and the like."""
+    return _turn
+
+
+@contextmanager
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    with turn():
+        before = torch.get_default_dtype()
+        torch.set_default_dtype(dtype)
+        try:
+            yield
+        finally:
+            torch.set_default_dtype(before)
+
+
+@contextmanager
+def full_precision(device: torch.device, dtype: torch.dtype = torch.float32) -> Iterator[None]:
+    """Inside, there is no autocast, and no float32 product, convolution or recurrent layer runs in TF32."""
+    backends: Any = torch.backends
+    with ExitStack() as stack:
+        if torch.is_autocast_enabled(device.type):
+            stack.enter_context(torch.autocast(device.type, enabled=False))
+        for switch in (backends.cuda.matmul, backends.mkldnn.matmul) if dtype == torch.float32 else ():
+            if switch.fp32_precision not in ("ieee", "none"):
+                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        if dtype == torch.float32:
+            stack.enter_context(_cudnn_in_full())
+        yield
+
+
+@contextmanager
+def _cudnn_in_full() -> Iterator[None]:
+    """cuDNN has an old switch and two new ones, and `cudnn.flags` raises unless they agree."""
+    cudnn: Any = torch.backends.cudnn
+    before = cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision
+    cudnn.allow_tf32 = False
+    if "tf32" in (cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision):  # inherited from a wider switch
+        cudnn.conv.fp32_precision = cudnn.rnn.fp32_precision = "ieee"
+    try:
+        yield
+    finally:
+        cudnn.allow_tf32 = "tf32" in before
+        cudnn.conv.fp32_precision, cudnn.rnn.fp32_precision = before
