@@ -95,8 +95,10 @@ def test_a_migration_that_stops_at_any_file_loses_nothing(tmp_path, monkeypatch,
             patch.setattr(Path, "unlink", fatal(Path.unlink))
             store.save(run.snapshot(old.record.facts.options), old.record.events)
             done = True
-        assert repr(read_run(out, device).record.history) == repr(old.record.history)
         versions.append(torch.load(out / "checkpoint/head.pt")["version"])
+        assert repr(read_run(out, device).record.history) == repr(
+            old.record.history if versions[-1] == 1 else run.history
+        )
         if done:
             break
     assert done and (versions[0], versions[-2]) == (1, checkpoint.VERSION)

@@ -132,11 +132,15 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
     assert all([step for step, _ in values] == steps for values in logged.values())
     assert [value for _, value in logged["evidence/log_evidence"]] == pytest.approx(list(table.log_evidence))
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
-    for name in ("states", "parameters", "corner", "diagnostics"):
+    for name in ("observations", "states", "parameters", "corner", "diagnostics"):
         (image,) = events.Images(f"plots/{name}")
         assert image.encoded_image_string == (tmp_path / "plots" / f"{name}.png").read_bytes()
     layout = Layout.FromString(events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
-    assert [chart.title for chart in layout.category[0].chart][:2] == ["ESS of the step", "Hellinger distance"]
+    assert layout.category[0].chart[0].title == "ESS of whole paths"
+    (named,), (verdict,) = events.Tensors("filter"), events.Tensors("verdict")
+    assert named.tensor_proto.string_val[0].decode() == summary["filter"] == table["filter"][0]
+    assert (verdict.step, verdict.tensor_proto.string_val[0][:8]) == (len(Y), b"reliable")
+    assert [value for _, value in logged["accuracy/parameter_ess"]] == pytest.approx(list(table.parameter_ess))
 
 
 def test_the_bar_shows_replays_and_refinement(make, monkeypatch):

@@ -7,7 +7,7 @@ from torch.distributions import Normal
 from tests.learning.support import Level, series
 from torchtt_ssm import DataError
 from torchtt_ssm.inference.paths import Paths
-from torchtt_ssm.results.plots import png
+from torchtt_ssm.results.canvas import png
 
 DATES = pd.date_range("2024-03-01", periods=6, freq="2D", name="day")
 Y = pd.Series(series(6), DATES, name=r"$\price$")
@@ -55,7 +55,7 @@ def test_figures_show_the_tables(make):
 
 def test_a_single_step_without_parameters_has_figures_too(make, tmp_path):
     posterior = make(Known(), out=tmp_path).fit([0.3])
-    assert {path.stem for path in (tmp_path / "plots").iterdir()} == {"states", "diagnostics"}
+    assert {path.stem for path in (tmp_path / "plots").iterdir()} == {"observations", "states", "diagnostics"}
     assert posterior.to_pandas("parameters").empty
     with pytest.raises(ValueError, match="no corner plot"):
         posterior.plot("corner")

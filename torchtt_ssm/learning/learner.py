@@ -258,7 +258,7 @@ class SequentialLearner:
         if recorder is not None:
             recorder.open()
         if watched := recorder is not None or bool(self._listeners.loggers):
-            self._log(scalars(run.problem, diagnostics), diagnostics.t)
+            self._log(scalars(run.problem, diagnostics, run.history[run.t - 1] if run.t else None), diagnostics.t)
         run.state = state
         due = watched and remaining != 0 and self._checks.due(run.history, remaining or 0)
         if due and (online := run.estimate()).has_paths:

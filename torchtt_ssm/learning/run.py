@@ -35,6 +35,7 @@ from .devices import choose_dtype
 from .rows import first_change, rows_of, starts_with
 
 FREE_ON_RESUME = ("samples", "budget", "memory_mb")  # settings that leave the steps so far as valid as they were
+INTERVALS = ("parameter_low", "parameter_high", "state_low", "state_high")
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 
 
@@ -126,14 +127,16 @@ class Run:
             difference = facts.identity.difference(problem.model, data[0].step)
         if difference is not None:
             raise RunError(f"the run was made with another model: {difference}; use that one, or start a new run")
+        labels, history = list(record.labels), list(record.history)
         state = None if saved.engine is None else saved.engine.state
         if state is None:
             original = replace(problem, settings=replace(problem.settings, budget=facts.options["budget"]))
             for t in range(1, len(data) + 1):
                 with blaming(t):
-                    state, _ = update(original, state)
+                    state, again = update(original, state)
+                if not history[t - 1].state_low:  # stored before rows had intervals, which the plots need
+                    history[t - 1] = replace(history[t - 1], **{name: getattr(again, name) for name in INTERVALS})
                 on_step()
-        labels, history = list(record.labels), list(record.history)
         return cls(problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
 
     def packed(self) -> tuple[Any, ...]:

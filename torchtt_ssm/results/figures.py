@@ -1,16 +1,30 @@
 """Which figures there are, and what goes into each."""
 
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 from ..inference.forecast import Forecast
 from ..inference.paths import Draws, Paths
 from . import plots, tables
+from .canvas import MOST_PANELS
 from .findings import Findings
 
-KINDS = ("states", "parameters", "corner", "diagnostics")
+KINDS = ("observations", "states", "parameters", "corner", "diagnostics")
 LEAST_PAST = 40  # steps shown before a forecast
 PAST_PER_FUTURE = 3  # more are shown before a long one
+CROWDED = 12  # coordinates; of more, only the first few of each named entry are shown
+FEW = 2
+SURPRISE = 0.005  # in each tail of the one-step prediction
+# The panels of the diagnostics: for each, its columns of the filtering table and their labels.
+TRACES = {
+    "ESS": {"parameter_ess": "parameters' weights", "ess": "state filter", "particle_ess": "particle filter"},
+    "Hellinger distance": {"parameter_hellinger": "parameters' weights", "hellinger": "state filter"},
+    "Error, in sds": {"error": ""},
+    "Log score": {"log_score": ""},
+    "Replayed steps": {"replayed": ""},
+    "Train's size": {"rank": "rank", "basis_size": "basis"},
+}
 
 
 def available(found: Findings) -> list[str]:
@@ -20,16 +34,41 @@ def available(found: Findings) -> list[str]:
     return [kind for kind in KINDS if kind not in lacking]
 
 
+def _shown_states(found: Findings) -> tuple[list[int], list[str], int]:
+    """The coordinates to show, their panels, and the number that all would take. A discrete one has probabilities."""
+    chosen = list(range(len(found.state_names)))
+    if found.state_sizes and len(chosen) > CROWDED:
+        places = [place for size in found.state_sizes.values() for place in range(size)]
+        chosen = [j for j in chosen if places[j] < FEW]
+
+    def panels(name: str) -> list[str]:
+        shares = found.probability_names(name)
+        return shares[len(shares) == 2 :] or [name]  # of two probabilities, one says it all
+
+    names = [panel for j in chosen[:MOST_PANELS] for panel in panels(found.state_names[j])]
+    return chosen[:MOST_PANELS], names, sum(len(panels(name)) for name in found.state_names)
+
+
+def observations(found: Findings, replicates: Draws | None, ahead: Forecast | None) -> Figure:
+    data, pit = tables.observations(found), np.array([step.pit for step in found.history])
+    surprising = pd.DataFrame(np.abs(pit - 0.5) > 0.5 - SURPRISE, data.index, data.columns)
+    fit = None if replicates is None else tables.fitted(found, replicates)
+    future = None if ahead is None else tables.forecast(found, ahead)
+    title = "Observations" if fit is None and future is None else "Observations, with medians and 90% bands"
+    return plots.fitted(title, data, surprising, fit, future)
+
+
 def states(found: Findings, paths: Paths | None) -> Figure:
-    bands = {"filtered: mean ± 1.64 sd": tables.filtering(found)}
+    chosen, names, total = _shown_states(found)
+    bands = {"filtered, from the data up to each step": tables.filtering(found)}
     if paths is not None:
-        bands["smoothed: mean and 90% interval"] = tables.smoothing(found, paths)
-    return plots.bands("States", found.state_names, bands)
+        bands["smoothed, given all data"] = tables.smoothing(found, paths, chosen)
+    return plots.bands("States: means and 90% bands", names, bands, found.probability_names(), total)
 
 
 def parameters(found: Findings) -> Figure:
-    bands = {"mean ± 1.64 sd": tables.filtering(found)}
-    return plots.bands("Parameters, from the data up to each step", found.parameter_names, bands)
+    bands = {"from the data up to each step": tables.filtering(found)}
+    return plots.bands("Parameters: means and 90% bands", found.parameter_names, bands)
 
 
 def corner(found: Findings, draws: Draws) -> Figure:
@@ -39,14 +78,22 @@ def corner(found: Findings, draws: Draws) -> Figure:
 
 def diagnostics(found: Findings) -> Figure:
     table = tables.filtering(found)
-    shown = [field for field in tables.TITLES if field in table and field not in ("log_evidence", "seconds")]
+    groups = {}
+    for title, labels in TRACES.items():
+        measured = table.reindex(columns=list(labels)).rename(columns=labels).dropna(axis=1, how="all")
+        if len(measured.columns) and ("rank" not in labels or table["basis_size"].max() > 1):
+            groups[title] = measured
     pit = table[[f"{name}_pit" for name in found.observed_names]].to_numpy()
-    return plots.traces("Diagnostics of each step", table[shown].rename(columns=tables.TITLES), pit)
+    filters = ", then ".join(name for name in table["filter"].unique() if name)
+    title = f"Diagnostics of each step{f' (filter: {filters})' if filters else ''}"
+    return plots.traces(title, groups, ("ESS", "Hellinger distance"), pit)
 
 
 def fan(found: Findings, ahead: Forecast) -> Figure:
-    means = {f"{name}_mean": name for name in found.state_names}
-    filtered = tables.filtering(found)[list(means)].rename(columns=means)
+    (_, names, total), shares = _shown_states(found), found.probability_names()
+    columns = {name if name in shares else f"{name}_mean": name for name in names}
+    filtered = tables.filtering(found)[list(columns)].rename(columns=columns)
     past = pd.concat([tables.observations(found), filtered], axis=1)
     past = past.tail(max(LEAST_PAST, PAST_PER_FUTURE * len(ahead.times)))
-    return plots.fan("Forecast: medians, 50% and 90% bands", past, tables.forecast(found, ahead))
+    total += len(found.observed_names)
+    return plots.fan("Forecast: medians, 50% and 90% bands", past, tables.forecast(found, ahead), shares, total)

@@ -1,6 +1,6 @@
 """The plain values that tables and figures are made from."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -23,6 +23,8 @@ class Findings:
     history: Sequence[Diagnostics]
     parameter_names: Sequence[str]
     state_names: Sequence[str]
+    state_sizes: Mapping[str, int]  # of each entry of a named state; empty for a plain model
+    categories: Sequence[int]  # how many values each coordinate takes, if it is discrete; else zero
     has_particles: bool
     has_sampler: bool
 
@@ -34,6 +36,11 @@ class Findings:
     def index(self) -> pd.Index:
         return self.header.index(self.labels)
 
+    def probability_names(self, state: str | None = None) -> list[str]:
+        """The columns for the probability of each value of a discrete coordinate, or of all."""
+        pairs = zip(self.state_names, self.categories, strict=True)
+        return [f"{name}_p{value}" for name, count in pairs if state in (None, name) for value in range(count)]
+
     @property
     def observed_names(self) -> list[str]:
         """The user's column names, or y1..yn if those repeat or are also the names of states."""
@@ -42,10 +49,10 @@ class Findings:
         return list(names) if distinct else [f"y{j + 1}" for j in range(len(names))]
 
 
-def state_names(model: BoundModel) -> list[str]:
-    return [f"x{j + 1}" for j in range(model.state_dim)]
+def state_sizes(model: BoundModel) -> dict[str, int]:
+    return {name: columns.stop - columns.start for name, columns in model.flat.columns.items() if name}
 
 
 def check_names(model: BoundModel) -> None:
-    if shared := set(model.parameters.names) & set(state_names(model)):
+    if shared := set(model.parameters.names) & set(model.state_names):
         raise ModelError(f"prior() has a parameter {min(shared)!r}, which is a state's name in the results; rename it")

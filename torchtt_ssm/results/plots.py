@@ -1,134 +1,137 @@
-"""Figures from tables and arrays. They are made without pyplot, so they need no screen and touch no global state."""
+"""Plots of tables and arrays."""
 
-import io
-import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-BLUE, ORANGE, GREY = "#1f6fb2", "#d9772b", "#555555"
-MOST_PANELS = 24  # more would not be legible on one screen
+from .canvas import add_axes, clock, grid, legend, panels
+
+
+class Ink(NamedTuple):
+    """A line's colour and its band's. Bands are opaque, so two that overlap never mix into a third colour."""
+
+    line: str
+    band: str
+
+
+BLUE, ORANGE, GREEN = Ink("#14558f", "#9cc4e8"), Ink("#d9772b", "#fbdfc4"), Ink("#2a7f4f", "#bfe3cc")
+DARK, RED = "#333333", "#c62828"
 MOST_CORNERS = 8
 MOST_MARKED = 50  # steps; the dots of a longer line would merge
-NORMAL_95 = 1.6449
+MOST_LARGE_DOTS = 300
+SETTLING_SHARE = 0.2  # of the steps, in which a wide prior may still rule the bands
+DWARFING = 3  # a band that would stretch the axis this many times is cut off
+SHARE_LIMITS = (-0.03, 1.03)  # 0 to 1, with room for a line at either end
 
 
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
-
-
-def _grid(title: str, rows: int, columns: int, width: float, height: float, gaps: tuple[float, float]) -> Any:
-    """Axes of the given size in inches. Fixed margins are several times quicker than a layout engine."""
-    across, down = max(columns * (width + gaps[0]) - gaps[0], 4.0), rows * (height + gaps[1]) - gaps[1]
-    figure = Figure(figsize=(across + 1.2, down + 1.3))
-    FigureCanvasAgg(figure)
-    wide, high = figure.get_size_inches()
-    figure.text(0.9 / wide, 1 - 0.3 / high, title, size=11)
-    spacing = {"left": 0.9 / wide, "right": 1 - 0.3 / wide, "bottom": 0.6 / high, "top": 1 - 0.7 / high}
-    spacing |= {"wspace": gaps[0] / width, "hspace": gaps[1] / height}
-    return figure, figure.add_gridspec(rows, columns, **spacing)
-
-
-def _axes(figure: Figure, cell: Any) -> Axes:
-    axes = figure.add_subplot(cell)
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.tick_params(labelsize=8)
-    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-    return axes
-
-
-def _panels(title: str, names: Sequence[str], index: pd.Index) -> tuple[Figure, list[Axes]]:
-    """One panel for each name, against time."""
-    if len(names) > MOST_PANELS:
-        title, names = f"{title} (the first {MOST_PANELS} of {len(names)})", names[:MOST_PANELS]
-    columns = 1 if len(names) <= 4 else 2 if len(names) <= 12 else 3
-    size = (8.0 if columns == 1 else 4.0, 3.0 if len(names) == 1 else 1.6)
-    figure, grid = _grid(title, math.ceil(len(names) / columns), columns, *size, (0.9, 0.4))
-    panels = [_axes(figure, grid[k]) for k in range(len(names))]
-    for k, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        axes.set_ylabel(name, parse_math=False)
-        if isinstance(index, pd.DatetimeIndex):
-            locator = AutoDateLocator(minticks=3, maxticks=8)
-            axes.xaxis.set_major_locator(locator)
-            axes.xaxis.set_major_formatter(ConciseDateFormatter(locator, show_offset=k >= len(names) - columns))
-        elif index.dtype.kind in "iu":
-            axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
-    for axes in panels[-columns:]:
-        axes.set_xlabel(f"{index.name}{' (days)' if index.dtype.kind == 'm' else ''}", parse_math=False)
-    return figure, panels
-
-
-def _clock(index: pd.Index) -> np.ndarray:
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None).to_numpy()
-    return np.asarray(index) / np.timedelta64(1, "D") if index.dtype.kind == "m" else np.asarray(index)
-
-
-def _line(axes: Axes, values: pd.Series, color: str, label: str | None = None) -> None:
+def _line(axes: Axes, values: pd.Series, color: str, label: str | None = None, width: float = 1.0) -> None:
     marker = "." if len(values) <= MOST_MARKED or values.isna().any() else ""
-    axes.plot(_clock(values.index), values.to_numpy(), color=color, lw=0.9, marker=marker, ms=3, label=label)
+    axes.plot(clock(values.index), values.to_numpy(), color=color, lw=width, marker=marker, ms=3, label=label)
 
 
-def _fill(axes: Axes, low: pd.Series, high: pd.Series, color: str) -> None:
-    width = 0 if len(low) > 1 else 8  # a single step has no area
-    axes.fill_between(_clock(low.index), low.to_numpy(), high.to_numpy(), color=color, alpha=0.22, lw=width)
+def _dots(axes: Axes, values: pd.Series, color: str, label: str, size: float) -> None:
+    axes.plot(clock(values.index), values.to_numpy(), ".", color=color, ms=size, label=label, mew=0)
 
 
-def _band(axes: Axes, table: pd.DataFrame, name: str, color: str, label: str) -> None:
-    """The mean and a 90% band: by quantiles if the table has them, or else as for a normal law."""
-    mean, reach = table[f"{name}_mean"], NORMAL_95 * table[f"{name}_sd"]
-    _fill(axes, table.get(f"{name}_q05", mean - reach), table.get(f"{name}_q95", mean + reach), color)
-    _line(axes, mean, color, label)
+def _band(axes: Axes, table: pd.DataFrame, name: str, color: str, ends: Sequence[str] = ("q05", "q95")) -> np.ndarray:
+    """Fill between two quantiles, and return them as (steps, 2). A probability has none."""
+    values = table.reindex(columns=[f"{name}_{end}" for end in ends]).to_numpy(float)
+    if np.isfinite(values).any():
+        axes.fill_between(clock(table.index), *values.T, color=color, lw=0 if len(table) > 1 else 8)
+    return values
 
 
-def _legend(axes: Axes) -> None:
-    axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=8, borderaxespad=0)
+def _keep_in_view(axes: Axes, *parts: np.ndarray) -> None:
+    """Narrow the axis to these values, if the rest of the panel would dwarf them."""
+    values = np.concatenate([part.ravel() for part in parts])
+    values, (bottom, top) = values[np.isfinite(values)], axes.get_ylim()
+    if len(values) and 0 < DWARFING * (span := np.ptp(values)) < top - bottom:
+        axes.set_ylim(max(values.min() - span / 2, bottom), min(values.max() + span / 2, top))
 
 
-def bands(title: str, names: Sequence[str], tables: Mapping[str, pd.DataFrame]) -> Figure:
-    """For each name, the bands of one or two tables with the columns `<name>_mean` and `<name>_sd`."""
-    figure, panels = _panels(title, names, next(iter(tables.values())).index)
-    for axes, name in zip(panels, names, strict=False):
-        for color, (label, table) in zip((ORANGE, BLUE)[-len(tables) :], tables.items(), strict=True):
-            _band(axes, table, name, color, label)
-    _legend(panels[0])
+def bands(
+    title: str, names: Sequence[str], tables: Mapping[str, pd.DataFrame], shares: Collection[str] = (), total: int = 0
+) -> Figure:
+    """For each name, the mean and the 90% band of a step-by-step table, and of a smoothed one if there is one.
+
+    The names in `shares` are columns of probabilities.
+    """
+    figure, made = panels(title, names, next(iter(tables.values())).index, total)
+    for axes, name in zip(made, names, strict=False):
+        shown = []
+        for ink, (label, table) in zip((ORANGE, BLUE)[-len(tables) :], tables.items(), strict=True):
+            shown.append(_band(axes, table, name, ink.band))
+            _line(axes, table[name if name in shares else f"{name}_mean"], ink.line, label, 0.7 if ink is ORANGE else 1)
+        if name in shares:
+            axes.set_ylim(SHARE_LIMITS)
+        else:
+            _keep_in_view(axes, shown[0][int(SETTLING_SHARE * len(shown[0])) :], *shown[1:])
+    legend(figure)
     return figure
 
 
-def fan(title: str, past: pd.DataFrame, future: pd.DataFrame) -> Figure:
+def fitted(
+    title: str, data: pd.DataFrame, surprising: pd.DataFrame, fit: pd.DataFrame | None, future: pd.DataFrame | None
+) -> Figure:
+    """Each column of `data` as dots, those that are `surprising` marked, over the bands of `fit` and `future`."""
+    figure, made = panels(title, list(data.columns), data.index)
+    size = 5.0 if len(data) <= MOST_LARGE_DOTS else 3.0
+    for axes, name in zip(made, data.columns, strict=False):
+        shown = []
+        for table, ink, label in ((fit, BLUE, "fitted, given all data"), (future, GREEN, "predicted")):
+            if table is not None:
+                shown.append(_band(axes, table, name, ink.band))
+                _line(axes, table[f"{name}_q50"], ink.line, label)
+        _dots(axes, data[name], DARK, "observed", size)
+        if surprising[name].any():
+            _dots(axes, data[name][surprising[name]], RED, "outside 99% of the one-step prediction", size + 2)
+        _keep_in_view(axes, data[name].to_numpy(), *shown[: fit is not None])
+    legend(figure)
+    return figure
+
+
+def fan(title: str, past: pd.DataFrame, future: pd.DataFrame, shares: Collection[str] = (), total: int = 0) -> Figure:
     """Each column of `past`, followed by the median and the 50% and 90% bands that `future` has for it."""
-    figure, panels = _panels(title, list(past.columns), past.index)
-    for axes, name in zip(panels, past.columns, strict=False):
-        _line(axes, past[name], GREY, "so far")
-        for low, high in (("q05", "q95"), ("q25", "q75")):
-            _fill(axes, future[f"{name}_{low}"], future[f"{name}_{high}"], BLUE)
-        _line(axes, future[f"{name}_q50"], BLUE, "forecast")
-    _legend(panels[0])
+    figure, made = panels(title, list(past.columns), past.index, total)
+    for axes, name in zip(made, past.columns, strict=False):
+        _line(axes, past[name], DARK, "so far")
+        _band(axes, future, name, GREEN.band)
+        _band(axes, future, name, "#86c7a0", ("q25", "q75"))
+        _line(axes, future[name if name in shares else f"{name}_q50"], GREEN.line, "forecast")
+        if name in shares:
+            axes.set_ylim(SHARE_LIMITS)
+    legend(figure)
     return figure
 
 
-def traces(title: str, table: pd.DataFrame, pit: np.ndarray) -> Figure:
-    """Each column against time, and a histogram of the finite values in `pit` if there are any."""
+def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[str], pit: np.ndarray) -> Figure:
+    """A panel against time for each group of columns, and a histogram of the finite values in `pit` if there are any.
+
+    The groups in `shares` have an axis from 0 to 1.
+    """
     pit = pit[np.isfinite(pit)]
-    figure, panels = _panels(title, [*table.columns, *["density"] * bool(len(pit))], table.index)
-    for axes, name in zip(panels, table.columns, strict=False):
-        _line(axes, table[name], BLUE)
+    figure, made = panels(title, [*groups, *["density"] * bool(len(pit))], next(iter(groups.values())).index)
+    for axes, (name, table) in zip(made, groups.items(), strict=False):
+        for ink, column in zip((BLUE, ORANGE, GREEN), table.columns, strict=False):
+            _line(axes, table[column], ink.line, column)
         axes.ticklabel_format(axis="y", useOffset=False)
+        if name in shares:
+            axes.set_ylim(SHARE_LIMITS)
+        elif table.min().min() >= 0:
+            axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
+        if len(table.columns) > 1:
+            axes.legend(loc="lower left", bbox_to_anchor=(0, 0.97), ncols=3, frameon=False, fontsize=8, borderaxespad=0)
     if len(pit):
-        cell = panels[-1].get_subplotspec()
-        panels[-1].remove()
-        axes = _axes(figure, cell)
-        axes.stairs(*np.histogram(pit.clip(0, 1), 10, (0, 1), density=True), fill=True, color=BLUE, alpha=0.5)
-        axes.axhline(1, color=GREY, lw=0.9)
+        cell = made[-1].get_subplotspec()
+        made[-1].remove()
+        axes = add_axes(figure, cell)
+        axes.stairs(*np.histogram(pit.clip(0, 1), 10, (0, 1), density=True), fill=True, color=BLUE.band)
+        axes.axhline(1, color=DARK, lw=0.9)
         axes.set(xlabel="PIT (flat if the model fits)", ylabel="density")
     return figure
 
@@ -140,12 +143,12 @@ def corner(title: str, names: Sequence[str], values: np.ndarray, weights: np.nda
     kept = (weights > 0) & np.isfinite(values).all(1)
     values, weights, count = values[kept], weights[kept], len(names)
     side = max(4.5 / count, 1.3)
-    figure, grid = _grid(title, count, count, side, side, (0.15, 0.15))
+    figure, cells = grid(title, count, count, side, side, (0.15, 0.15))
     edges = [_edges(column, weights) for column in values.T[:count]]
     for i, j in np.transpose(np.tril_indices(count)).tolist():
-        axes = _axes(figure, grid[i, j])
+        axes = add_axes(figure, cells[i, j])
         if i == j:
-            axes.stairs(*np.histogram(values[:, i], edges[i], weights=weights), fill=True, color=BLUE, alpha=0.6)
+            axes.stairs(*np.histogram(values[:, i], edges[i], weights=weights), fill=True, color=BLUE.band)
         else:
             mass = np.histogram2d(values[:, i], values[:, j], (edges[i], edges[j]), weights=weights)[0]
             axes.pcolorfast(edges[j][[0, -1]], edges[i][[0, -1]], np.ma.masked_equal(mass, 0), cmap="Blues", vmin=0)

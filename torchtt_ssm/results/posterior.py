@@ -15,16 +15,23 @@ from ..inference.estimate import Estimate
 from ..inference.forecast import RECENT, Forecast, forecast
 from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
+from ..inference.replicates import replicate
 from ..inference.verdict import Verdict
 from ..models.bound import finite
 from ..suggestions import refuse_unknown
 from . import export, tables
-from .findings import Findings, state_names
+from .findings import Findings, state_sizes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 POINT_WIDTH = 2048  # the numbers that evaluating a train takes at one point
+# The plot of the observations goes on for this share of the series, within these numbers of steps.
+GLIMPSE_SHARE, GLIMPSE_STEPS = 0.1, (3, 100)
+GLIMPSE_DRAWS = 1000
+
+Table = Literal["filtering", "smoothing", "parameters", "observations"]
+Plot = Literal["observations", "states", "parameters", "corner", "diagnostics"]
 
 
 class Posterior:
@@ -59,7 +66,9 @@ class Posterior:
             observations=torch.stack([datum.y for datum in problem.data[: self.t]]).cpu().numpy(),
             history=self.history,
             parameter_names=self.parameter_names,
-            state_names=state_names(problem.model),
+            state_names=problem.model.state_names,
+            state_sizes=state_sizes(problem.model),
+            categories=problem.model.categories,
             has_particles=bool(problem.settings.particles),
             has_sampler=problem.settings.algorithm != "basic",
         )
@@ -132,8 +141,8 @@ class Posterior:
         with self._query("forecast", seed):
             return forecast(self._problem, self._recursion, horizon, self._estimate.count(count), times, covariates)
 
-    def to_pandas(self, what: Literal["filtering", "smoothing", "parameters"] | Forecast = "filtering") -> pd.DataFrame:
-        """A table on the data's own index, of the step-by-step estimates, the smoothed states or a forecast.
+    def to_pandas(self, what: Table | Forecast = "filtering") -> pd.DataFrame:
+        """A table on the data's own index, of step-by-step estimates, smoothed states, fitted data or a forecast.
 
         The table of parameters has a row for each parameter instead.
         """
@@ -141,19 +150,33 @@ class Posterior:
             return tables.forecast(self._findings, what)
         kinds = {
             "filtering": lambda: tables.filtering(self._findings),
+            "observations": lambda: tables.fitted(self._findings, self._replicates()),
             "smoothing": lambda: tables.smoothing(self._findings, self.paths),
             "parameters": lambda: tables.parameters(self._findings, self._any_paths if self.parameter_names else None),
         }
         refuse_unknown([what], kinds, "table")
         return kinds[what]()
 
+    def _replicates(self) -> Draws:
+        paths = self.paths
+        with self._query("replicates"):
+            return replicate(self._problem, paths)
+
+    def _glimpse(self) -> Forecast | None:
+        """A short forecast, if there can be one without more input."""
+        horizon = min(max(round(GLIMPSE_SHARE * self.t), GLIMPSE_STEPS[0]), GLIMPSE_STEPS[1])
+        try:
+            return self.forecast(horizon, GLIMPSE_DRAWS)
+        except Exception:  # future covariates are needed, or the model is not defined beyond its data
+            return None
+
     def to_arviz(self) -> Any:
-        """An `arviz.InferenceData` with one chain of equally weighted draws, as many as the paths are worth."""
+        """ArviZ's container, with one chain of equally weighted draws, as many as the paths are worth."""
         paths, reliable = self.paths, self.verdict.reliable
         with self._query("arviz"):
             return export.to_arviz(self._findings, paths, self._problem.model.parameters.sizes, reliable)
 
-    def plot(self, what: Literal["states", "parameters", "corner", "diagnostics"] | Forecast = "states") -> "Figure":
+    def plot(self, what: Plot | Forecast = "states") -> "Figure":
         """A matplotlib figure. A forecast is drawn as a fan."""
         from . import figures
 
@@ -164,6 +187,9 @@ class Posterior:
         if what not in figures.available(found):
             raise ValueError(f"this posterior has no {what} plot, as it has no parameters or cannot draw them")
         return {
+            "observations": lambda: figures.observations(
+                found, self._replicates() if self._estimate.has_paths else None, self._glimpse()
+            ),
             "states": lambda: figures.states(found, self._any_paths),
             "parameters": lambda: figures.parameters(found),
             "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),

@@ -14,19 +14,8 @@ LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 STATISTICS = ("mean", "sd", *LEVELS)
 DIAGNOSTICS = ("ess", "hellinger", "rank", "basis_size", "replayed", "settled", "invalid", "seconds")
 PARTICLES = ("particle_ess", "particle_log_evidence")
-# What charts call the fields of `Diagnostics`.
-TITLES = {
-    "ess": "ESS of the step",
-    "hellinger": "Hellinger distance",
-    "particle_ess": "ESS of the particle filter",
-    "log_evidence": "Log evidence",
-    "log_score": "Predictive log score",
-    "rank": "Rank",
-    "basis_size": "Basis size",
-    "replayed": "Replayed steps",
-    "seconds": "Seconds",
-}
-STEPS_AT_ONCE = 256  # sorting for quantiles takes several times the memory of the draws
+ADDED = ("filter", "error", "parameter_ess", "parameter_hellinger")  # after the rest, whose positions stay
+VALUES_AT_ONCE = 2**21  # sorting for quantiles takes several times the memory of the draws
 
 
 def observations(found: Findings) -> pd.DataFrame:
@@ -46,7 +35,23 @@ def filtering(found: Findings) -> pd.DataFrame:
         rows.append(
             [step.t, step.log_evidence, *moments, step.log_score, *step.pit, *(getattr(step, k) for k in plain)]
         )
-    return pd.DataFrame(rows, found.index.copy(), columns)
+    index, history = found.index.copy(), found.history
+    low = _padded([step.parameter_low + step.state_low for step in history], len(names))
+    high = _padded([step.parameter_high + step.state_high for step in history], len(names))
+    ends = [f"{name}_{end}" for name in names for end in ("q05", "q95")]
+    shares = found.probability_names()
+    parts = [
+        pd.DataFrame(rows, columns=columns),
+        pd.DataFrame([[getattr(step, field) for field in ADDED] for step in history], columns=list(ADDED)),
+        pd.DataFrame(np.stack([low, high], 2).reshape(found.t, -1), columns=ends),
+        pd.DataFrame(_padded([step.state_probabilities for step in history], len(shares)), columns=shares),
+    ]
+    return pd.concat(parts, axis=1).set_axis(index)
+
+
+def _padded(rows: Sequence[Sequence[float]], width: int) -> np.ndarray:
+    """NaN for the rows that an earlier release stored without these figures."""
+    return np.array([row if len(row) == width else [np.nan] * width for row in rows], float).reshape(len(rows), width)
 
 
 def _statistics(draws: Draws) -> np.ndarray:
@@ -55,10 +60,23 @@ def _statistics(draws: Draws) -> np.ndarray:
     return torch.stack([draws.mean, draws.sd, *quantiles], -1).cpu().numpy()
 
 
-def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index) -> pd.DataFrame:
-    """A row for each step of draws (N, steps, len(names))."""
-    values = np.concatenate([_statistics(Draws(part, draws.weights)) for part in draws.values.split(STEPS_AT_ONCE, 1)])
-    return pd.DataFrame(values.reshape(len(steps), -1), steps, [f"{a}_{b}" for a in names for b in STATISTICS])
+def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index, categories: Sequence[int] = ()) -> pd.DataFrame:
+    """A row for each step of draws (N, steps, len(names)), with the probabilities of discrete values last."""
+    parts = draws.values.split(max(VALUES_AT_ONCE // (len(draws.values) * len(names)), 1), 1)
+    values = np.concatenate([_statistics(Draws(part, draws.weights)) for part in parts])
+    blocks, columns = [values.reshape(len(steps), -1)], [f"{a}_{b}" for a in names for b in STATISTICS]
+    for j, count in enumerate(categories):
+        blocks += [Draws(draws.values[..., j, None] == k, draws.weights).mean.cpu().numpy() for k in range(count)]
+        columns += [f"{names[j]}_p{k}" for k in range(count)]
+    return pd.DataFrame(np.hstack(blocks), steps, columns)
+
+
+def fitted(found: Findings, replicates: Draws) -> pd.DataFrame:
+    """Each observed column, and the law of a new observation at its step given all data."""
+    table = _by_step(replicates, found.observed_names, found.index.copy())
+    table = pd.concat([observations(found).add_suffix("_observed"), table], axis=1)
+    table.insert(0, "t", np.arange(1, found.t + 1))
+    return table
 
 
 def parameters(found: Findings, paths: Paths | None) -> pd.DataFrame:
@@ -69,15 +87,20 @@ def parameters(found: Findings, paths: Paths | None) -> pd.DataFrame:
     return pd.DataFrame({"mean": last.parameter_mean, "sd": last.parameter_sd}, names).reindex(columns=STATISTICS)
 
 
-def smoothing(found: Findings, paths: Paths) -> pd.DataFrame:
-    table = _by_step(Draws(paths.states[:, 1:], paths.weights), found.state_names, found.index.copy())
+def smoothing(found: Findings, paths: Paths, chosen: Sequence[int] | None = None) -> pd.DataFrame:
+    """Of all coordinates, or of the `chosen` ones."""
+    values, names, categories = paths.states[:, 1:], found.state_names, found.categories
+    if chosen is not None and len(chosen) < len(names):
+        values, names, categories = values[..., chosen], [names[j] for j in chosen], [categories[j] for j in chosen]
+    table = _by_step(Draws(values, paths.weights), names, found.index.copy(), categories)
     table.insert(0, "t", np.arange(1, found.t + 1))
     return table
 
 
 def forecast(found: Findings, ahead: Forecast) -> pd.DataFrame:
     draws = Draws(torch.cat([ahead.observations.values, ahead.states.values], 2), ahead.states.weights)
-    table = _by_step(draws, [*found.observed_names, *found.state_names], found.header.index_at(ahead.times))
+    names, categories = [*found.observed_names, *found.state_names], [0] * len(found.observed_names)
+    table = _by_step(draws, names, found.header.index_at(ahead.times), [*categories, *found.categories])
     table.insert(0, "t", found.t + 1 + np.arange(len(table)))
     return table
 

@@ -14,7 +14,7 @@ from .storage import RunError, check_version, remove, write, writing
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
-FIGURES = ("states", "parameters", "corner", "diagnostics", "forecast")
+FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
 # The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
 CONTENTS = (
     SUMMARY,

@@ -31,6 +31,8 @@ def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
             "evidence_gap": verdict.evidence_gap,
             "parameters": posterior.to_pandas("parameters").to_dict("index"),
             "standardization": None if standardization is None else asdict(standardization),
+            "filter": posterior.history[-1].filter or None,
+            "states": list(findings_of(posterior).state_names),
             "device": str(estimate.problem.model.device),
             "seconds": {"learn": learn_seconds, "smooth": estimate.path_seconds},
         }
@@ -73,8 +75,8 @@ def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast) -> str:
 
 def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | None = None) -> dict[str, bytes]:
     """Write a PNG file for each argument of `Posterior.plot` in `subjects`, or for all kinds, and return them."""
+    from ..results.canvas import png
     from ..results.figures import available
-    from ..results.plots import png
 
     subjects = subjects or {kind: kind for kind in available(findings_of(posterior))}
     images = {name: png(posterior.plot(subject)) for name, subject in subjects.items()}

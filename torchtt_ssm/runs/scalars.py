@@ -7,23 +7,40 @@ from typing import Any
 from ..inference.estimate import Estimate
 from ..inference.recursion import Diagnostics
 from ..inference.states.problem import Problem
-from ..results.tables import TITLES
 from ..transport.weights import hellinger
 
-# The fields of `Diagnostics` in each group. TensorBoard sorts groups by name, which puts accuracy first.
-GROUPS = {
-    "accuracy": ("ess", "hellinger", "particle_ess"),
-    "evidence": ("log_evidence", "log_score"),
-    "work": ("rank", "basis_size", "replayed", "seconds"),
+# The charts of each step, by tag. A tag ends in its field of `Diagnostics`.
+STEP_TITLES = {
+    "accuracy/parameter_ess": "ESS of the parameters' weights",
+    "accuracy/parameter_hellinger": "Hellinger distance of the parameters",
+    "accuracy/error": "Error of the step's figures, in sds",
+    "accuracy/ess": "ESS of the step",
+    "accuracy/hellinger": "Hellinger distance of the step",
+    "accuracy/particle_ess": "ESS of the particle filter",
+    "evidence/log_evidence": "Log evidence",
+    "evidence/log_score": "Predictive log score",
+    "work/rank": "Rank",
+    "work/basis_size": "Basis size",
+    "work/replayed": "Replayed steps",
+    "work/seconds": "Seconds",
 }
-TAGS = {field: f"{group}/{field}" for group, fields in GROUPS.items() for field in fields}
+PATH_TITLES = {
+    "accuracy/path_ess": "ESS of whole paths",
+    "accuracy/path_hellinger": "Hellinger distance of whole paths",
+    "accuracy/reliable": "Verdict: 1 is reliable",
+}
 
 
-def scalars(problem: Problem, step: Diagnostics) -> dict[str, float]:
-    """The step's figures by tag, without those that the run does not measure."""
-    values = {tag: value for field, tag in TAGS.items() if not math.isnan(value := getattr(step, field))}
-    for name, mean, sd in zip(problem.model.parameters.names, step.parameter_mean, step.parameter_sd, strict=True):
-        values[f"parameters/{name}/mean"], values[f"parameters/{name}/sd"] = mean, sd
+def scalars(problem: Problem, step: Diagnostics, before: Diagnostics | None) -> dict[str, float | str]:
+    """The step's figures by tag, without those that the run does not measure. The filter is named when it changes."""
+    values = {tag: getattr(step, tag.partition("/")[2]) for tag in STEP_TITLES}
+    values = {tag: value for tag, value in values.items() if not math.isnan(value)}
+    figures = {"mean": step.parameter_mean, "sd": step.parameter_sd}
+    for kind, numbers in (figures | {"q05": step.parameter_low, "q95": step.parameter_high}).items():
+        names = problem.model.parameters.names
+        values |= {f"parameters/{name}/{kind}": number for name, number in zip(names, numbers, strict=False)}
+    if before is None or before.filter != step.filter:
+        values["filter"] = step.filter
     return values
 
 
@@ -41,11 +58,13 @@ def verdict_figures(estimate: Estimate | None) -> dict[str, float | str]:
 
 def layout(problem: Problem) -> dict[str, Any]:
     """The Custom Scalars tab."""
-    particles = problem.settings.particles
-    charts = [(tag, TITLES[field]) for field, tag in TAGS.items() if field != "particle_ess" or particles]
-    for name in problem.model.parameters.names:
-        charts += [(f"parameters/{name}/{moment}", f"{name}: {moment}") for moment in ("mean", "sd")]
-    groups: dict[str, Any] = {}
-    for tag, title in sorted(charts, key=lambda chart: chart[0].partition("/")[0]):
+    titles = PATH_TITLES | STEP_TITLES
+    if not problem.settings.particles:
+        del titles["accuracy/particle_ess"]
+    groups: dict[str, Any] = {"Accuracy": {}, "Parameters": {}}
+    for tag, title in titles.items():
         groups.setdefault(tag.partition("/")[0].capitalize(), {})[title] = ["Multiline", [f"^{re.escape(tag)}$"]]
-    return groups
+    for name in problem.model.parameters.names:
+        tags = [f"parameters/{name}/{kind}" for kind in ("mean", "q05", "q95")]
+        groups["Parameters"][f"{name}: mean and 90% band"] = ["Margin", tags]
+    return {title: charts for title, charts in groups.items() if charts}

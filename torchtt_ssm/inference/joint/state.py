@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...transport.density import Density
 from ...transport.points import Uniforms, seeded
+from ...transport.weights import quantiles
 from ..recursion import Diagnostics
 from ..states.problem import Problem, impossible
 from .bridges import gaussian_bridge
@@ -19,6 +20,7 @@ from .target import Prediction, Target
 FIRST_CEILING = 3  # the highest level before any refinement; those above cost several times as much
 UNSETTLED_ERROR = 0.25  # the Hellinger distance at which a step's ESS is down to about 0.6
 VARIANCE_PER_ERROR = 16  # log weights have a variance of eight squared Hellinger distances; half is kept in reserve
+LEVELS = (0.05, 0.95)
 HEAD_START = 10  # steps; without it the first steps would use up the allowance
 EASY_SHARE = 4  # a step whose error is this many times too small lets the next try a lower level
 
@@ -81,6 +83,8 @@ class Joint:
         values = torch.where(weights[:, None] != 0, values, 0.0)
         mean = weights @ values
         means, sds = torch.stack([mean, (weights @ (values - mean).square()).clamp_min(0).sqrt()]).tolist()
+        positive = weights.clamp_min(0)  # a plain train's weights may be negative
+        low, high = quantiles(values, positive / positive.sum(), weights.new_tensor(LEVELS)).tolist()
         (invalid, *pit), count, train = prediction.figures.tolist(), len(model.parameters.names), train_of(fit.density)
         return state, Diagnostics(
             t=t,
@@ -94,6 +98,10 @@ class Joint:
             ess=fit.ess,
             hellinger=fit.hellinger,
             filter="joint",
+            parameter_low=low[:count],
+            parameter_high=high[:count],
+            state_low=low[count:],
+            state_high=high[count:],
             invalid=invalid,
             rank=max(train.ranks),
             basis_size=train.bases[0].size,
