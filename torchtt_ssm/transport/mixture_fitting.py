@@ -14,6 +14,7 @@ from .mixture import Mixture, triangular_root
 from .preconditioners import Preconditioner
 
 SIZES = (2, 4, 7, 12)  # of the mixtures that are tried in turn, after one Gaussian
+COVERING = 4  # components at most, over the points that a fit leaves out
 EM_STEPS = 6  # only to place the components
 LEAST_GAIN = 0.8  # a richer law must cut the estimated divergence to this share
 FEWEST_EFFECTIVE = 1.0  # points for each coefficient
@@ -82,15 +83,28 @@ def fit_flow(sample: Sample, goal: float, steps: int) -> tuple[Flow, float]:
     return flow, best
 
 
+def cover(x: Tensor, mass: Tensor, around: Mixture) -> Mixture:
+    """A generous mixture over the points that have `mass`. The fewer these are, the more it takes the shape `around`."""
+    weights, dim = mass.sqrt() / mass.sqrt().sum(), x.shape[1]
+    effective, own = 1 / float(weights @ weights), match_gaussian(x, weights)
+    if (size := min(int(effective / (2 * dim + 2)), COVERING)) > 1:
+        own = _colored(_seeded(own.residuals(x)[0].T, weights, size, effective), own)
+    borrowed = math.sqrt(dim / (dim + effective)) * around.collapsed().roots.mT.expand_as(own.roots)
+    return Mixture(own.log_weights, own.means, triangular_root(torch.cat([own.roots.mT, borrowed], 1)))
+
+
+def _colored(inner: Mixture, outer: Mixture) -> Mixture:
+    """From the standard coordinates of the Gaussian `outer`."""
+    return Mixture(inner.log_weights, outer.means + inner.means @ outer.roots[0].T, outer.roots @ inner.roots)
+
+
 def _fit_mixture(sample: Sample, size: int, goal: float, steps: int) -> tuple[Mixture, float]:
     outer, dim = match_gaussian(sample.x, sample.weights), sample.x.shape[1]
-    u, root = outer.residuals(sample.x)[0].T, outer.roots[0]
+    u = outer.residuals(sample.x)[0].T
     start = _seeded(u, sample.weights, size, sample.effective) if size > 1 else Mixture.standard(dim, u)
     changes = _Changes(start, u)
     vector, loss = descend(sample, changes.evaluate, size * (1 + dim + dim * dim), goal / 2, steps)
-    inner = changes.result(vector)
-    mixture = Mixture(inner.log_weights, outer.means + inner.means @ root.T, root @ inner.roots)
-    return mixture, loss * sample.inflation(size * coefficients(dim))
+    return _colored(changes.result(vector), outer), loss * sample.inflation(size * coefficients(dim))
 
 
 def _seeded(u: Tensor, weights: Tensor, size: int, effective: float) -> Mixture:

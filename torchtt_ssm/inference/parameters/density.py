@@ -12,12 +12,12 @@ from ...transport.squared import SquaredTrain
 from ...tt.bases import Hermite
 from ...tt.regression import regress
 from .nodes import Nodes
-from .proposal import tempered
+from .proposal import tempered, with_tails
 
 DESCENT_STEPS = 120
 MOST_TERMS = 640  # their regression takes a tenth of a second
 RANK = 16
-GUARD = 2e-4, 0.06  # the least and the most mass on a wider law, which bounds the weights where the fit falls short
+GUARD = 2e-4, 0.2  # the least and the most mass on a wider law, which bounds the weights where the fit falls short
 
 
 class Fitted(NamedTuple):
@@ -30,7 +30,8 @@ def fit_density(nodes: Nodes, allowance: float) -> Fitted:
     count, dim = nodes.z.shape
     sample = tempered(nodes, ease=0.5)[0]
     flow, divergence = fit_flow(sample, allowance / 8, DESCENT_STEPS)
-    guard, mixture, step = min(max(divergence, GUARD[0]), GUARD[1]), flow.mixture, dim**-0.5
+    flow = with_tails(flow, sample, 0 * sample.weights, GUARD[0])
+    guard, mixture, step = min(max(2 * divergence, GUARD[0]), GUARD[1]), flow.mixture, dim**-0.5
     wider = (0.75 * guard, mixture.widened(1 + 1.5 * step)), (0.25 * guard, mixture.collapsed().widened(1 + 3 * step))
     flow = Flow(Mixture.join((1 - guard, mixture), *wider), flow.map)
     # The square root of the posterior over that law, in the least squares that make the Hellinger distance.

@@ -12,6 +12,7 @@ from ..states.problem import Problem
 from .nodes import Nodes
 
 LEVELS = 0.05, 0.95
+FAR_OUT = 9.0  # squared sds, beyond which a normal law has a five-hundredth of its variance to spare
 STATE_DRAWS = 256  # stratified, and the same at every step, so that a band does not jitter
 
 
@@ -27,7 +28,7 @@ class Estimates(NamedTuple):
     means: list[float]
     sds: list[float]
     probabilities: list[float]
-    tails: Tensor  # (n,) how much of the variance each node holds, for the moment of which it holds most
+    tails: Tensor  # (n,) the share of a variance that each node holds by lying far out, for the largest such share
 
     @property
     def error(self) -> float:
@@ -66,7 +67,7 @@ def estimate(problem: Problem, nodes: Nodes) -> Estimates:
     evidence, ess, hellinger, sampling, step, lost, *rest = torch.cat(
         [torch.stack(figures), mean, variance.sqrt(), discrete]
     ).tolist()
-    count, tails = len(mean), shares.nan_to_num(0.0).amax(1)
+    count, tails = len(mean), (shares.nan_to_num(0.0).amax(1) - FAR_OUT * nodes.weights).clamp_min(0)
     moments = rest[:count], rest[count : 2 * count], rest[2 * count :]
     return Estimates(
         evidence, ess if math.isfinite(evidence) else 0.0, hellinger, sampling, step, lost, *moments, tails

@@ -9,14 +9,15 @@ from torch import Tensor
 from ...transport import weights as importance
 from ...transport.descent import Sample
 from ...transport.mixture import Mixture, triangular_root
-from ...transport.mixture_fitting import Flow, coefficients, fit_flow, match_gaussian
+from ...transport.mixture_fitting import Flow, coefficients, cover, fit_flow, match_gaussian
 from .nodes import Nodes
 
 LEAST_TEMPERED_ESS = 0.1
 DIVERGENCE = 0.1  # a closer fit would be undone by the next few observations
 DESCENT_STEPS = 16
 # The shares of the nodes that do not follow the fit itself.
-NEAR, TAILS, FAR, PRIOR = 0.1, 0.05, 0.03, 0.035
+NEAR, FAR, PRIOR = 0.14, 0.03, 0.035
+TAILS = 0.03, 0.35  # a smaller share is not worth a fit, and a larger one would starve the centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,22 +25,17 @@ class Focus:
     """A fit to the posterior, or to a density part of the way there from the last fit."""
 
     fit: Flow
-    tails: Mixture  # behind the same map, a Gaussian over the nodes that the variances hang on
     whole: Mixture  # one Gaussian, behind no map
     exponent: float = 1.0  # the share of the way, on the geometric path between the two densities
 
     @classmethod
     def at(cls, gaussian: Mixture, exponent: float = 1.0) -> "Focus":
-        return cls(Flow(gaussian), gaussian, gaussian, exponent)
+        return cls(Flow(gaussian), gaussian, exponent)
 
     def draw(self, count: int) -> list[tuple[Tensor, Flow]]:
         """Points, with the law of each part. Widening costs more in more dimensions, so the factors fall with them."""
         mixture, step, guards = self.fit.mixture, self.whole.dim**-0.5, round((FAR + PRIOR) * count)
-        core = Mixture.join(
-            (1 - NEAR - TAILS - FAR - PRIOR, mixture),
-            (NEAR, mixture.widened(1 + 1.5 * step)),
-            (TAILS, self.tails.widened(1 + step)),
-        )
+        core = Mixture.join((1 - NEAR - FAR - PRIOR, mixture), (NEAR, mixture.widened(1 + 1.5 * step)))
         wide = Mixture.join((FAR, self.whole.widened(1 + 4 * step)), (PRIOR, _along_each_axis(self.whole)))
         return [Flow(core, self.fit.map).stratified(count - guards), Flow(wide).stratified(guards)]
 
@@ -78,8 +74,18 @@ def refocus(nodes: Nodes, tails: Tensor | None = None) -> Focus:
         rows = torch.cat([fit.mixture.roots.mT, (1 - exponent) * move.expand(len(fit.mixture.means), 1, -1)], 1)
         fit = Flow(Mixture(fit.mixture.log_weights, fit.mixture.means, triangular_root(rows)), fit.map)
     elif tails is not None:
-        weights = (weights + tails / tails.sum().clamp_min(1e-300)) / 2
-    return Focus(fit, match_gaussian(v, weights / weights.sum()), whole, exponent)
+        fit = with_tails(fit, sample, tails, TAILS[0])
+    return Focus(fit, whole, exponent)
+
+
+def with_tails(fit: Flow, sample: Sample, tails: Tensor, least: float) -> Flow:
+    """With components where the fit is too thin, or where the variances hang on few nodes, if that is `least` of all."""
+    own = (fit.log_prob(sample.x) - sample.log_proposal).softmax(0)
+    mass = tails + (sample.weights - 3 * own).clamp_min(0) * 2
+    if not (share := min(float(mass.sum()), TAILS[1])) > least:
+        return fit
+    extra = cover(fit.straighten(sample.x)[0], mass, fit.mixture)
+    return Flow(Mixture.join((1 - share, fit.mixture), (share, extra)), fit.map)
 
 
 def _along_each_axis(whole: Mixture) -> Mixture:

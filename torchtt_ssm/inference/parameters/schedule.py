@@ -12,6 +12,7 @@ CHEAP_NODES = 512  # the fewest where a row costs next to nothing, so that a ste
 MOST_NODES = 8192
 MOST_GROWTH = 8  # of the number of nodes, where no mixture fits well
 ENOUGH_ESS = 0.3  # of fresh nodes; a well-fitted mixture gives 0.5 to 0.8
+DECAY = 3.5  # of the ESS, beyond which the next fit would rest on too few nodes, however small the errors
 WANTED_ERROR = 0.08  # a third of a quarter sd, by which a figure would count as wrong
 SETTLED_ERROR = 0.125  # half of it
 LOST_NODES = 10  # effective ones; fewer do not say where the posterior is
@@ -44,7 +45,7 @@ class Schedule:
         return STEP_SHARE * problem.settings.allowance / (self.strictness * (t + 10))
 
     def due(self, found: Estimates) -> bool:
-        return found.ess < self.ess / 2 or found.sampling_error > max(1.25 * WANTED_ERROR, 1.5 * self.error)
+        return found.ess < self.ess / DECAY or found.sampling_error > max(WANTED_ERROR, 1.5 * self.error)
 
     def retry(self, found: Estimates, t: int) -> bool:
         """Whether to try again after a replay that fell short, since a posterior gets simpler as it narrows."""
