@@ -65,6 +65,7 @@ class Affine:
     """What was read of a law with k cells, in float64.
 
     Attributes:
+        offset: (k, n) its value at zero, at the step where it was read.
         matrix: Its slope in x.
         size: The absolute values of `matrix`.
         noise: (r, k, n) its slope in the noise of each of `columns`, the cells that have any.
@@ -75,6 +76,7 @@ class Affine:
         probed: (2, POINTS, k, n) the noise at the points of the check, and the size of its terms.
     """
 
+    offset: Tensor
     matrix: Matrix
     size: Matrix
     noise: Tensor
@@ -91,16 +93,16 @@ class Affine:
         cells, rows = like.shape
         units = torch.eye(dim + cells + 1, dtype=like.dtype, device=like.device)[:, 1:, None]
 
-        def slopes(step: float) -> Tensor:
+        def slopes(step: float) -> tuple[Tensor, Tensor]:
             values = evaluate((step * units[:, :dim]).expand(-1, -1, rows), step * units[:, dim:])
             moves = values[1:] - values[0]
             if not moves.requires_grad:  # equal points may round differently at different places of a batch
                 moves = moves.masked_fill_(moves.abs() < SLACK[dtype] * values[0].abs(), 0.0)
-            return moves / step
+            return values[0].clone(), moves / step
 
-        found = slopes(HUGE[dtype])
+        offset, found = slopes(HUGE[dtype])
         for step in NEARER if careful else ():
-            found = torch.where(found.isfinite(), found, slopes(step))
+            found = torch.where(found.isfinite(), found, slopes(step)[1])
         plain = found.detach()
         high, low = (
             plain.nan_to_num(-math.inf, -math.inf, -math.inf).amax(2),
@@ -116,7 +118,9 @@ class Affine:
         probed = torch.stack([noises @ terms, noises.abs() @ terms.abs()]).view(2, POINTS, cells, rows)
         correlated, singular = any(i != j for i, j in reached), any(line[-1] for line in summary)
         sd = noise.detach().square().sum(0).sqrt()
-        return cls(matrix, matrix.abs(), noise, tuple(columns), scale.contiguous(), sd, correlated, singular, probed)
+        return cls(
+            offset, matrix, matrix.abs(), noise, tuple(columns), scale.contiguous(), sd, correlated, singular, probed
+        )
 
 
 class Checked(NamedTuple):

@@ -12,6 +12,7 @@ from ....models.bound import BoundModel
 from ....models.contract import Parameters
 from ....models.datum import Datum
 from ....models.named import Part, owner
+from ....models.per_row import Watched
 from ..protocol import Unsuited
 from .affine import POINTS, Checked, Probes
 
@@ -47,6 +48,12 @@ class Call:
     rows: Rows
     datum: Datum | None
     choose: Callable[[str, Part, Tensor], Tensor] = gaussian_value
+    steps: list[Watched] = field(default_factory=list)
+
+    @property
+    def timeless(self) -> bool:
+        """Whether the calls so far have ignored the step, so that the law is the same at every step."""
+        return not any(step.read for step in self.steps)
 
     def law(self, x: Tensor) -> Any:
         """At the points (P, m, n)."""
@@ -56,8 +63,9 @@ class Call:
             return model.flat.initial(p)
         if not datum.shared:
             datum = datum.select(torch.arange(count, device=x.device).repeat(points))
+        self.steps.append(step := Watched(datum.step))
         try:
-            return getattr(model.flat, self.method)(x.mT.to(model.dtype).reshape(-1, dim), p, datum.step)
+            return getattr(model.flat, self.method)(x.mT.to(model.dtype).reshape(-1, dim), p, step)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]
             raise Unsuited(f"{self.method}() has a covariance that is not positive at some x") from None
 

@@ -1,9 +1,10 @@
 """The exact filter of a linear Gaussian model, whose structure it finds by calling the model."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import ClassVar
 
 import torch
@@ -42,10 +43,11 @@ class KalmanFilter:
     Attributes:
         mean: (m, n) of x_t given theta and y_1..y_t, in float64 whatever the model's dtype.
         root: (q, m, n), as in `roots`.
-        variance: (m, n).
         log_likelihood: (n,) log p(y_1..y_t | theta).
         transition: The matrices that last held, as is `observation`.
         floor: See `steps.Corrected`.
+        timeless: The methods whose matrices and offsets hold at these rows and do not depend on the step.
+        checked: The steps that earlier passes have checked, at rows nearby. A replay of them skips those methods.
     """
 
     name: ClassVar[str] = "kalman"
@@ -54,11 +56,16 @@ class KalmanFilter:
     t: int
     mean: Tensor
     root: Tensor
-    variance: Tensor
     log_likelihood: Tensor
     transition: Affine | None = None
     observation: Affine | None = None
     floor: Tensor | None = None
+    timeless: tuple[str, ...] = ()
+    checked: int = 0
+
+    @cached_property
+    def variance(self) -> Tensor:
+        return roots.variance(self.root)
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor) -> "KalmanFilter":
@@ -75,10 +82,13 @@ class KalmanFilter:
             call.require_linear(first, probes, torch.ones_like(nothing[0]))
         record.append(Move(first.affine.columns, first.affine.scale, None, ()))
         total = nothing[0] if first.broken is None else nothing[0].masked_fill(first.broken, -math.inf)
-        return cls(rows, 0, first.mean, first.affine.noise, first.affine.sd.square(), total)
+        return cls(rows, 0, first.mean, first.affine.noise, total)
 
     def restart(self, problem: Problem, theta: Tensor) -> "KalmanFilter":
-        return self.start(problem, theta)
+        return self._again(problem.model, theta, [])
+
+    def _again(self, model: BoundModel, theta: Tensor, record: list[Move]) -> "KalmanFilter":
+        return replace(self._start(model, theta, record), checked=max(self.t, self.checked))
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["KalmanFilter", Increment]:
         with _only_choice(problem.model):
@@ -95,42 +105,52 @@ class KalmanFilter:
     def _advance(
         self, model: BoundModel, datum: Datum, accuracy: Accuracy, record: list[Move] | None
     ) -> tuple["KalmanFilter", Increment]:
-        alive = self.log_likelihood > -math.inf
-        zero = torch.zeros_like(self.log_likelihood)
-        found = Increment(zero, zero, zero, zero)
+        alive, zero = self.log_likelihood > -math.inf, torch.zeros_like(self.log_likelihood)
+        found, timeless = Increment(zero, zero, zero, zero), self.timeless
+        trusted = timeless if self.t < self.checked else ()
 
-        def check(method: str, centre: Tensor, spread: Tensor, wanted: Tensor, cells: int) -> Checked:
-            nonlocal found, alive
-            probes = Probes(self.t, centre, spread, wanted, self.rows.theta)
-            call = Call(model, method, self.rows, datum)
-            checked = probes.check(call, cells, getattr(self, method))
+        def law(
+            method: str, centre: Tensor, spread: Callable[[], Tensor], present: Tensor | None, cells: int
+        ) -> Checked:
+            nonlocal found, alive, timeless
+            known = getattr(self, method)
+            if method in trusted:
+                return Checked(known, known.matrix(centre[None])[0].add_(known.offset))
+            probes = Probes(self.t, centre, spread(), alive if present is None else alive & present, self.rows.theta)
+            checked = probes.check(call := Call(model, method, self.rows, datum), cells, known)
             wrong = call.require_linear(checked, probes, accuracy.relevance)
+            timeless = tuple(name for name in timeless if name != method)
             if wrong is not None and checked.broken is not None:
                 undefined, alive = checked.broken & checked.mean.isnan().any(0), alive & ~checked.broken
                 found = found._replace(error=found.error.maximum(wrong), invalid=found.invalid.maximum(undefined))
+            elif call.timeless and not checked.mean.requires_grad:
+                timeless += (method,)
             return checked
 
-        spread = self.variance.detach().sqrt()
-        moved = check("transition", self.mean, spread, alive, model.state_dim)
-        mean, root, anchor = moved.mean, steps.predict(moved.affine, self.root), None
+        def before() -> Tensor:
+            return self.variance.detach().sqrt()
+
+        def after() -> Tensor:
+            return moved.affine.size(before()[None])[0] + moved.affine.sd
+
+        moved = law("transition", self.mean, before, None, model.state_dim)
+        mean, root, anchor = moved.mean, moved.affine.matrix(self.root, moved.affine.noise), None
         if len(root) > steps.most_latents(model.state_dim):
             root, directions = roots.triangular(root, record is not None)
             anchor = None if directions is None else Anchor(mean, root.clone(), directions)
         change, observation, floor = zero, self.observation, self.floor
         cells: list[roots.Cell] = []
         if not datum.empty:
-            spread, (y, present) = moved.affine.size(spread[None])[0] + moved.affine.sd, steps.columns_of(datum)
-            seen = check("observation", mean, spread, alive if present is None else alive & present, len(y))
+            y, present = steps.columns_of(datum)
+            seen = law("observation", mean, after, present, len(y))
             found = found._replace(pit=steps.pit(seen, root, y)) if accuracy.pit else found
-            mean, root, change, cells, floor = steps.correct(seen, mean, root, datum, spread, floor)
+            mean, root, change, cells, floor = steps.correct(seen, mean, root, y, present, model.dtype, floor)
             observation = seen.affine
-            if datum.present is not None and not datum.shared:
-                change = change * datum.present.any(1)  # exactly zero without an observation
         if record is not None:
             record.append(Move(moved.affine.columns, moved.affine.scale, anchor, cells))
         change = finite(torch.where(alive, change, -math.inf))
-        total, variance = self.log_likelihood + change, roots.variance(root)
-        state = KalmanFilter(self.rows, self.t + 1, mean, root, variance, total, moved.affine, observation, floor)
+        known = moved.affine, observation, floor, timeless, self.checked
+        state = KalmanFilter(self.rows, self.t + 1, mean, root, self.log_likelihood + change, *known)
         return state, found._replace(log_likelihood=change)
 
     def moments(self, problem: Problem) -> Moments:
@@ -168,7 +188,7 @@ class KalmanFilter:
         for low in range(0, count, size):
             chunk, out, record = slice(low, low + size), states[:, low * repeats : (low + size) * repeats], []  # type: ignore[var-annotated]
             own = [datum.select(chunk) for datum in data]
-            last = self._start(model, theta[chunk], record).through(problem, own, record)
+            last = self._again(model, theta[chunk], record).through(problem, own, record)
             points = uniforms if size == count else Uniforms(out.shape[1], model.device, sobol=uniforms.sobol)
             log_joint = smoother.draw(model, own, theta[chunk], record, len(last.root), points, out)
             parts.append(log_joint - last.log_likelihood.repeat_interleave(repeats))

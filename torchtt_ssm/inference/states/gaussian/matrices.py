@@ -7,7 +7,7 @@ from torch import Tensor
 
 FEW_TERMS = 4  # up to which a sum is cheapest term by term
 LOOPED_COLUMNS = 12  # up to which a call for each column beats a batched product and its two transpositions
-SPARSE_STATES = 24  # from which copying the coordinates that are mere lags beats a dense product
+SPARSE_STATES = 8  # from which copying the coordinates that are mere lags beats a dense product
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,14 +19,15 @@ class Matrix:
         support: For each of its k lines, the columns that are not zero in every row.
         shared: (k, m), zero at `varying`; None if too many entries vary for that to pay.
         varying: The entries that differ between rows.
-        sources: (k,) the coordinate that each line copies, if most lines do; the others are `mixed`.
+        lags: If most lines copy a coordinate, the runs of them: first line, first coordinate, length.
+        mixed: The other lines.
     """
 
     dense: Tensor
     support: tuple[tuple[int, ...], ...]
     shared: Tensor | None = None
     varying: tuple[tuple[int, int], ...] = ()
-    sources: Tensor | None = None
+    lags: tuple[tuple[int, int, int], ...] = ()
     mixed: Tensor | None = None
 
     @classmethod
@@ -45,12 +46,20 @@ class Matrix:
             return cls(dense.contiguous(), support)
         shared = dense.new_tensor(common).nan_to_num(0.0)
         matrix = cls(dense.contiguous() if varying else shared[..., None], support, shared, varying)
-        mixed = [i for i, line in enumerate(support) if len(line) != 1 or common[i][line[0]] != 1]
-        if width < SPARSE_STATES or 4 * len(mixed) > len(common):
+        if width < SPARSE_STATES:
             return matrix
-        sources = [line[0] if line else 0 for line in support]
-        index = torch.tensor([*sources, *mixed], dtype=torch.long, device=dense.device)
-        return replace(matrix, sources=index[: len(common)], mixed=index[len(common) :])
+        mixed, lags = [], [(-1, -1, 0)]
+        for i, line in enumerate(support):
+            first, source, length = lags[-1]
+            if len(line) != 1 or common[i][line[0]] != 1:
+                mixed.append(i)
+            elif (i, line[0]) == (first + length, source + length):
+                lags[-1] = first, source, length + 1
+            else:
+                lags.append((i, line[0], 1))
+        if 2 * (len(mixed) + len(lags)) > len(common):
+            return matrix
+        return replace(matrix, lags=tuple(lags[1:]), mixed=torch.tensor(mixed, dtype=torch.long, device=dense.device))
 
     def abs(self) -> "Matrix":
         return replace(self, dense=self.dense.detach().abs(), shared=None if self.shared is None else self.shared.abs())
@@ -63,10 +72,11 @@ class Matrix:
             return product if more is None else torch.cat([product, more])
         whole = x.new_empty(count + (0 if more is None else len(more)), len(self.shared), rows)
         product = whole[:count]
-        if self.sources is None or self.mixed is None:
+        if self.mixed is None:
             torch.bmm(self.shared.expand(count, -1, -1), x, out=product)
         else:
-            torch.index_select(x, 1, self.sources, out=product)
+            for line, source, length in self.lags:
+                product[:, line : line + length] = x[:, source : source + length]
             product.index_copy_(1, self.mixed, torch.bmm(self.shared[self.mixed].expand(count, -1, -1), x))
         for i, j in self.varying:
             product[:, i].addcmul_(x[:, j], self.dense[i, j])

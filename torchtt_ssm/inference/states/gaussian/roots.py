@@ -51,7 +51,8 @@ def triangular(root: Tensor, basis: bool = False) -> tuple[Tensor, Tensor | None
         direction = lead * variance(lead).clamp_min(TINY).rsqrt()
         result[j, j:] = shares = combine(root, direction)
         if j + 1 < dim:
-            root = torch.addcmul(root[:, 1:], direction, shares[1:], value=-1)
+            update = Tensor.addcmul_ if j and not root.requires_grad else torch.addcmul
+            root = update(root[:, 1:], direction, shares[1:], value=-1)
         directions.append(direction.view(count, -1))
     return result, torch.stack(directions) if basis else None
 

@@ -28,10 +28,6 @@ def most_latents(dim: int) -> int:
     return dim + max(dim // 2, 4) * (dim > 1)
 
 
-def predict(affine: Affine, root: Tensor) -> Tensor:
-    return affine.matrix(root, affine.noise)
-
-
 def columns_of(datum: Datum) -> tuple[Tensor, Tensor | None]:
     """y and which of its cells are present, (k, n) or (k, 1)."""
     y, present = datum.y.double(), datum.present
@@ -60,28 +56,43 @@ def _decorrelated(affine: Affine, residuals: Tensor, present: Tensor | None) -> 
 
 
 def correct(
-    observed: Checked, mean: Tensor, root: Tensor, datum: Datum, spread: Tensor, floor: Tensor | None
+    observed: Checked,
+    mean: Tensor,
+    root: Tensor,
+    y: Tensor,
+    present: Tensor | None,
+    dtype: torch.dtype,
+    floor: Tensor | None,
 ) -> Corrected:
-    """Condition on the cells of y one at a time, overwriting `root`. `spread` (m, n) is its sd, roughly."""
-    affine, (y, present) = observed.affine, columns_of(datum)
+    """Condition on the cells of y one at a time, overwriting `root`. `dtype` is the model's."""
+    affine = observed.affine
     matrix, residuals, scales = affine.matrix, y - observed.mean, affine.scale
     if affine.correlated:
         matrix, residuals, scales = _decorrelated(affine, residuals, present)
     if affine.singular:
-        size = affine.size((mean.detach().abs() + spread)[None])[0] + y.abs()
-        least = RESOLUTION * (size if floor is None else size + floor)
-        floor = torch.zeros_like(size) if floor is None else floor.clone()
-    cells, moved, cost = [], None, mean.new_full(mean.shape[1:], len(y) * roots.LOG_ROOT_TWO_PI)
+        size = affine.size(mean.detach().abs()[None])[0].add_(y.abs().nan_to_num_())
+        if len(y) > 1:  # an earlier cell of this step may fix a later one
+            size = size + roots.variance(matrix(root.detach()).detach()).sqrt()
+        floor = torch.zeros_like(size) if floor is None else floor
+        size, floor = size + floor, floor.clone()
+    cells, moved, costs = [], None, []
     for i, (residual, scale) in enumerate(zip(residuals.unbind(0), scales.unbind(0), strict=True)):
         cell = Cell.of(matrix.line(i, root), residual if moved is None else residual - matrix.line(i, moved), scale)
         if present is not None:
             cell = cell.masked(~present[i])
         if affine.singular and floor is not None:
-            fixed = (cell.sd <= least[i]) & (cell.scale == 0)
-            unmet = fixed & (cell.residual.abs() > torch.finfo(datum.y.dtype).eps ** 0.75 / RESOLUTION * least[i])
-            floor[i] = torch.where(fixed | (cell.scale != 0), floor[i], cell.sd.detach())
-            cell, cost = cell.masked(fixed), cost.masked_fill(unmet, math.inf)
-        move, root, term = cell.condition(root)
-        moved, cost = move if moved is None else moved + move, cost + term
+            exact = cell.scale == 0
+            fixed = exact & (cell.sd <= RESOLUTION * size[i])
+            floor[i] = torch.where(exact ^ fixed, cell.sd.detach(), floor[i])
+            if bool(fixed.any()):
+                unmet = fixed & (cell.residual.abs() > torch.finfo(dtype).eps ** 0.75 * size[i])
+                costs.append(torch.zeros_like(residual).masked_fill(unmet, math.inf))
+                cell = cell.masked(fixed)
+        move, root, cost = cell.condition(root)
+        moved = move if moved is None else moved + move
         cells.append(cell)
-    return Corrected(mean if moved is None else mean + moved, root, -cost, cells, floor)
+        costs.append(cost)
+    log_likelihood = -len(y) * roots.LOG_ROOT_TWO_PI - sum(costs[1:], costs[0])
+    if present is not None and present.shape[1] > 1:
+        log_likelihood = log_likelihood * present.any(0)  # exactly zero without an observation
+    return Corrected(mean if moved is None else mean + moved, root, log_likelihood, cells, floor)
