@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .models.base import StateSpaceModel
     from .models.contract import ModelError
     from .results.posterior import Posterior
+    from .runs.comparing import compare
     from .runs.storage import RunError
     from .transport.distribution import fit_transport
 
@@ -31,6 +32,7 @@ __all__ = [
     "StateSpaceModel",
     "as_panel",
     "as_series",
+    "compare",
     "fit_transport",
     "read_panel",
     "read_series",
@@ -50,6 +52,7 @@ _HOMES = {
     "StateSpaceModel": "models.base",
     "as_panel": "data.panel",
     "as_series": "data.series",
+    "compare": "runs.comparing",
     "fit_transport": "transport.distribution",
     "read_panel": "data.reading",
     "read_series": "data.reading",

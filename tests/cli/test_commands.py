@@ -40,7 +40,7 @@ def test_simulate_then_fit_forecast_and_plot(cli, monkeypatch):
     assert list(pd.read_csv("run/forecast.csv").t) == [9, 10, 11]
     monkeypatch.setattr("torchtt_ssm.runs.outputs.write_plots", write_plots)
     drawn = cli("plot run --out figures").out.split()
-    assert len(drawn) == 5 and all(Path(path).stat().st_size for path in drawn)
+    assert len(drawn) == 6 and all(Path(path).stat().st_size for path in drawn)
 
 
 def test_an_unreliable_run_says_why_and_still_succeeds(cli):

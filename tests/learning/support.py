@@ -80,3 +80,4 @@ def assert_same_run(one, other):
 def no_plots(monkeypatch):
     """Drawing takes longer than the rest of a short run."""
     monkeypatch.setattr("torchtt_ssm.runs.outputs.write_plots", lambda *arguments: {})
+    monkeypatch.setattr("torchtt_ssm.runs.outputs.write_fan", lambda *arguments: None)

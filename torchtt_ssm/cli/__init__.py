@@ -1,22 +1,32 @@
-"""The command line: parsing and wiring. Nothing imports torch until a command needs it."""
+"""The command line: parsing and wiring. Nothing heavy is imported until Ctrl-C has been provided for."""
 
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
 
-from .failures import guarded
-from .flags import parse
+from .failures import guarded, starting
 
-_HOMES = {"fit": "fitting", "simulate": "series", "inspect": "series", "forecast": "stored", "plot": "stored"}
+_HOMES = {
+    "fit": "fitting",
+    "simulate": "series",
+    "inspect": "series",
+    "forecast": "stored",
+    "plot": "stored",
+    "compare": "comparing",
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
 
     def run() -> int:
-        command, options = parse(sys.argv[1:] if argv is None else list(argv))
-        status = getattr(import_module(f".{_HOMES[command]}", __name__), command)(options)
+        with starting():
+            from .flags import parse
+
+            command, options = parse(sys.argv[1:] if argv is None else list(argv))
+            work = getattr(import_module(f".{_HOMES[command]}", __name__), command)
+        status = work(options)
         sys.stdout.flush()
         return status or 0
 

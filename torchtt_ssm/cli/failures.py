@@ -4,7 +4,9 @@ import os
 import signal
 import sys
 import threading
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 DEBUG = "TORCHTT_SSM_TRACEBACK"
@@ -18,8 +20,33 @@ def _terminate(number: int, frame: Any) -> None:
     raise _Terminated
 
 
+def _leave(number: int, frame: Any) -> None:
+    os.write(2, b"stopped\n")
+    os._exit(128 + number)
+
+
+@contextmanager
+def starting() -> Iterator[None]:
+    """Inside, Ctrl-C and SIGTERM end the process at once, so nothing that needs saving may be done here.
+
+    An exception that is raised inside the import of a compiled library can be swallowed, or abort the interpreter.
+    """
+    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    before = {number: signal.signal(number, _leave) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
 def say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
+
+
+def say_notes(path: str, notes: Iterable[str]) -> None:
+    for note in notes:
+        say(f"note: {path}: {note}")
 
 
 def one_line(error: Exception) -> str:
@@ -37,7 +64,9 @@ def guarded(work: Callable[[], int]) -> int:
     handles_signals = threading.current_thread() is threading.main_thread()
     before = signal.signal(signal.SIGTERM, _terminate) if handles_signals else None
     try:
-        return work()
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where, **more: say(f"note: {message}")
+            return work()
     except KeyboardInterrupt as stop:
         say("stopped; fit --resume continues a run from its last saved step")
         return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)

@@ -25,6 +25,7 @@ COMMANDS = {
     "inspect": "Print a series exactly as fit would use it.",
     "forecast": "Forecast the observations and states of a run.",
     "plot": "Draw the figures of a run.",
+    "compare": "Compare the models of runs on the same data, by their evidence.",
 }
 MODELS = "kalman, sv, sv_returns, sir, predator_prey or growth; or module:Class; or file.py:Class"
 REQUIRED = {"fit": ("model", "data", "out"), "simulate": ("model",)}
@@ -83,18 +84,25 @@ def _schedule_flags(parser: ArgumentParser) -> None:
     _fields(parser, "Reading --inputs", DataOptions, SPELLING + LAYOUT)
 
 
+def _units_flag(parser: ArgumentParser) -> None:
+    text = "Of the forecast observations: as the model sees them, or before --transform and --standardize."
+    _flag(parser, "units", Literal["model", "file"], "model", text)
+
+
 def _fit(parser: ArgumentParser) -> None:
     _model_flags(parser)
-    _flag(parser, "data", str, None, "One file, or several for a run each.", nargs="+", metavar="FILE")
-    _flag(parser, "out", str | None, None, "The run folder; for several files, the folder of theirs.", metavar="DIR")
+    _flag(parser, "data", str, None, "One file, or several or a pattern for a run each.", nargs="+", metavar="FILE")
+    _flag(parser, "out", str | None, None, "The run folder; for several series, the folder of theirs.", metavar="DIR")
     _flag(parser, "resume", bool, False, "Continue the run in --out, also on a file that has grown.")
     _flag(parser, "overwrite", bool, False, "Replace the run in --out.")
     _flag(parser, "seed", int, 0, "With the data and the settings, it fixes the result.")
     _flag(parser, "dtype", Literal["float64", "float32"], "float64", "The precision of the trains.")
     _machine_flags(parser)
-    _flag(parser, "devices", int, 1, "Processes that share the files, or the path draws of one file.")
+    _flag(parser, "devices", int, 1, "Processes that share the series, or the path draws of one file.")
     _flag(parser, "reference", bool, False, "For a linear Gaussian model, log the true error of the posterior.")
     _flag(parser, "progress", bool, True, "Show a progress bar in a terminal.")
+    _flag(parser, "horizon", int | None, None, "Also forecast this many steps, as the command forecast does.")
+    _units_flag(parser)
     _fields(parser, "Data", DataOptions)
     _fields(parser, "Settings", Settings)
 
@@ -110,7 +118,7 @@ def _simulate(parser: ArgumentParser) -> None:
 
 
 def _inspect(parser: ArgumentParser) -> None:
-    parser.add_argument("file", type=str, metavar="FILE", help="Delimited text, .xlsx or .npy.")
+    parser.add_argument("file", type=str, metavar="FILE", help="Delimited text, .xlsx, Parquet or .npy.")
     _fields(parser, "Data", DataOptions)
 
 
@@ -124,12 +132,28 @@ def _forecast(parser: ArgumentParser) -> None:
     _stored(parser)
     _flag(parser, "horizon", int | None, None, "Steps ahead. Default: as many as --times or --inputs has, or 10.")
     _flag(parser, "samples", int | None, None, "The number of draws. Default: the run's.")
+    _units_flag(parser)
     _schedule_flags(parser)
 
 
 def _plot(parser: ArgumentParser) -> None:
     _stored(parser)
     _flag(parser, "out", str | None, None, "The folder for the PNG files. Default: the run's plots.", metavar="DIR")
+
+
+def _compare(parser: ArgumentParser) -> None:
+    parser.add_argument("runs", type=str, nargs="+", metavar="DIR", help="Two run folders or more.")
+    _flag(parser, "out", str | None, None, "The folder for the table and the plot. Default: the first.", metavar="DIR")
+
+
+_FLAGS = {
+    "fit": _fit,
+    "simulate": _simulate,
+    "inspect": _inspect,
+    "forecast": _forecast,
+    "plot": _plot,
+    "compare": _compare,
+}
 
 
 def _parser(command: str) -> ArgumentParser:
@@ -142,7 +166,7 @@ def _parser(command: str) -> ArgumentParser:
     )
     if command in ("fit", "simulate", "inspect"):
         _flag(parser, "config", str | None, None, "A YAML file with fit's flags as keys. Flags win.", metavar="FILE")
-    {"fit": _fit, "simulate": _simulate, "inspect": _inspect, "forecast": _forecast, "plot": _plot}[command](parser)
+    _FLAGS[command](parser)
     return parser
 
 
@@ -198,7 +222,7 @@ def parse(words: list[str]) -> tuple[str, Options]:
     try:
         options = parser.parse_args(words).as_dict()
         if (path := _config_path(options)) is not None:
-            own = set() if command == "fit" else {"out", "seed", "samples", "device"}
+            own = set() if command == "fit" else {"out", "seed", "samples", "device", "horizon"}
             own.update({"simulate": SPELLING + LAYOUT, "forecast": LAYOUT}.get(command, ()))
             configured = _configured(path, set(options) - own)
             if len({name.split(":")[-1] for name in (options.get("model"), configured.get("model")) if name}) > 1:

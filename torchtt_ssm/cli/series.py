@@ -1,5 +1,6 @@
 """The commands that print a series: `inspect` and `simulate`."""
 
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -7,28 +8,25 @@ from typing import Any
 import pandas as pd
 
 from ..data.header import Header
-from ..data.reading import DataOptions, read_inputs, read_series
-from ..data.series import Series, Standardization, as_series
-from ..data.writing import frame_to_csv, series_to_csv
+from ..data.reading import DataOptions, read_inputs
+from ..data.series import as_series
+from ..data.writing import frame_to_csv, panel_to_csv, series_to_csv
 from ..runs.storage import write
-from .failures import say
+from .failures import say, say_notes
 from .flags import Options, pick
+from .jobs import jobs
 
 STEPS = 100
 
 
-def read(path: str, options: DataOptions, standardization: Standardization | None = None) -> Series:
-    return _with_notes_said(path, read_series(path, options, standardization))
-
-
-def _with_notes_said(path: str, series: Series) -> Series:
-    for note in series.notes:
-        say(f"note: {path}: {note}")
-    return series
-
-
 def inspect(options: Options) -> None:
-    sys.stdout.write(series_to_csv(read(options["file"], DataOptions(**pick(DataOptions, options)))))
+    """A panel is printed in long format. Each of its series is standardised alone, as `fit` does."""
+    reading = DataOptions(**pick(DataOptions, options))
+    found = jobs([os.path.expanduser(options["file"])], reading)
+    if found[0].rows is None:
+        sys.stdout.write(series_to_csv(found[0].read(None)))
+    else:
+        sys.stdout.write(panel_to_csv({job.name: job.read(None) for job in found}))
 
 
 def schedule(
@@ -38,7 +36,8 @@ def schedule(
     times, covariates = options["times"], None
     if (path := options["inputs"]) is not None:
         names, index = (run.covariate_names, None if run.kind == "none" else run.index_name) if run else ((), None)
-        inputs = _with_notes_said(path, read_inputs(path, DataOptions(**pick(DataOptions, options)), names, index))
+        inputs = read_inputs(path, DataOptions(**pick(DataOptions, options)), names, index)
+        say_notes(path, inputs.notes)
         covariates = pd.DataFrame(inputs.covariates, columns=list(inputs.covariate_names))
         times = inputs.index if times is None and inputs.times is not None else times
     lengths = [len(given) for given in (times, covariates) if given is not None]

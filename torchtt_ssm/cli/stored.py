@@ -11,6 +11,7 @@ from ..runs.folder import PLOTS
 from ..runs.recorder import read_run
 from .failures import say
 from .flags import Options
+from .forecasting import write_forecast
 from .loading import load_model
 from .series import schedule
 
@@ -44,8 +45,8 @@ def forecast(options: Options) -> None:
         ahead = posterior.forecast(
             horizon, options["samples"], times=times, covariates=covariates, seed=options["seed"]
         )
-        text = outputs.write_forecast(Path(options["run"]), posterior, ahead)
-    sys.stdout.write(text)
+        outlook = write_forecast(Path(options["run"]), posterior, ahead, options["units"])
+    sys.stdout.write(f"{outlook.readable}\n" if sys.stdout.isatty() else outlook.csv)
 
 
 def plot(options: Options) -> None:

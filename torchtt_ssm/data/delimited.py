@@ -49,7 +49,9 @@ def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
         Row(r.number, [*map(str.strip, _split(lines[r.number - 1], delimiter))]) for r in rows if r.number in comments
     ]
     rows = [row for row in rows if row.number not in comments]
-    return Grid(rows, delimiter, remarks, quoted=last > 0 and lines[last - 1].startswith('"'))
+    return Grid(
+        rows, delimiter, remarks, open_row=text.count("\n") + 1, quoted=last > 0 and lines[last - 1].startswith('"')
+    )
 
 
 def _find_comments(lines: list[str], notes: list[str]) -> set[int]:

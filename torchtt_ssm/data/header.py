@@ -1,7 +1,7 @@
 """What all rows of a series share, so that the series can arrive in pieces."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Header:
     index_name: str = "t"
     zone: str | None = None
     standardization: Standardization | None = None
+    open_step: int | None = field(default=None, compare=False)  # read from a line without an end: 0 none, None unknown
 
     @classmethod
     def of(cls, series: Series) -> "Header":
@@ -38,7 +39,7 @@ class Header:
         name = series.index.name or ("date" if kind in ("dates", "zoned") else "time")
         kind = "none" if series.times is None else kind
         zone = zone_name(series.index) if zone else None
-        return cls(series.names, series.covariate_names, kind, str(name), zone, series.standardization)
+        return cls(series.names, series.covariate_names, kind, str(name), zone, series.standardization, 0)
 
     def check_stamps(self, later: "Header") -> None:
         if later.kind != self.kind:

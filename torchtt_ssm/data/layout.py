@@ -111,7 +111,12 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
     if header and set(body[0].cells) <= {"-", ""}:  # A rule, "no units" or a gap: as unclear as a blank.
         body[0] = Row(body[0].number, [""] * len(body[0].cells))
     _check_widths(body, header, profile.width)
-    return Table([name_of(cell) for cell in header.cells] if header else [""] * profile.width, body, grid.delimiter)
+    return Table(
+        [name_of(cell) for cell in header.cells] if header else [""] * profile.width,
+        body,
+        grid.delimiter,
+        grid.open_row,
+    )
 
 
 def _first_data(rows: list[Row], profile: _Profile) -> Row:

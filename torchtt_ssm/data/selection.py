@@ -130,6 +130,7 @@ class Steps:
                 times=time_stamps(index) if self.taken else None,
                 covariates=np.column_stack([numbers[j][steps] for j in inputs]) if inputs else None,
                 covariate_names=tuple(table.names[j] or f"u{i}" for i, j in enumerate(inputs, 1)),
+                open_end=table.rows[order[-1]].number == table.open_row,
             )
         if not found:
             raise DataError(f"--transform {options.transform} needs at least two rows")

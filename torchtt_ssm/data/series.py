@@ -36,6 +36,7 @@ class Series:
         covariate_names: The ``k`` covariate names.
         standardization: The map that has been applied to ``values``.
         notes: What was skipped or reordered in reading.
+        open_end: Whether the last row came from a line without an end, which may still be growing.
     """
 
     values: np.ndarray
@@ -46,6 +47,7 @@ class Series:
     covariate_names: tuple[str, ...] = ()
     standardization: Standardization | None = None
     notes: tuple[str, ...] = ()
+    open_end: bool = False
 
     def __len__(self) -> int:
         return len(self.values)

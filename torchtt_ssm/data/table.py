@@ -31,6 +31,7 @@ class Grid:
     rows: list[Row]
     delimiter: str = ""
     comments: list[Row] = field(default_factory=list)
+    open_row: int = 0  # the number of a last line that has no end
     quoted: bool = False  # whether the last row's first cell is in quotes
 
 
@@ -41,6 +42,7 @@ class Table:
     names: list[str]
     rows: list[Row]
     delimiter: str = ""
+    open_row: int = 0  # the number of a last line that has no end
 
     def column(self, j: int) -> Column:
         cells = [row.cells[j] if j < len(row.cells) else "" for row in self.rows]

@@ -36,3 +36,14 @@ def standardize(series: Series, stored: Standardization | None = None) -> Series
     if len(stored.mean) != len(series.names):
         raise DataError(f"{len(series.names)} column(s) were read, but the standardisation is for {len(stored.mean)}")
     return replace(series, values=(series.values - stored.mean) / stored.sd, standardization=stored)
+
+
+def undo(values: np.ndarray, name: str, scale: Standardization | None, last: np.ndarray | None = None) -> np.ndarray:
+    """Values (..., steps, n) before their standardisation and transform. Differences go on from the `last` row (n,)."""
+    if scale is not None:
+        values = values * scale.sd + scale.mean
+    if name in DIFFERENCES:
+        assert last is not None
+        values = values.cumsum(-2) + (last if name == "diff" else np.log(last))
+    with np.errstate(over="ignore"):
+        return np.exp(values) if name in ("log", "log-returns") else values

@@ -1,5 +1,7 @@
 """Writing CSV that spreadsheets open safely."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
@@ -20,8 +22,20 @@ def frame_to_csv(frame: pd.DataFrame) -> str:
 
 def series_to_csv(series: Series) -> str:
     """A header, then a row for each step: the index, the observations and the covariates."""
+    return frame_to_csv(_frame(series))
+
+
+def panel_to_csv(panel: Mapping[str, Series]) -> str:
+    """Many series in long format, with their labels in a first column named series."""
+    frame = pd.concat([_frame(series) for series in panel.values()])
+    labels = [text_cell(label) for label, series in panel.items() for _ in range(len(series))]
+    frame.insert(0, "series", labels, allow_duplicates=True)
+    return frame_to_csv(frame)
+
+
+def _frame(series: Series) -> pd.DataFrame:
     values = series.values if series.covariates is None else np.hstack([series.values, series.covariates])
     frame = pd.DataFrame(values, columns=[*series.names, *series.covariate_names])
     name = series.index.name or ("date" if isinstance(series.index, pd.DatetimeIndex) else "t")
     frame.insert(0, name, series.index, allow_duplicates=True)
-    return frame_to_csv(frame)
+    return frame

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from ..models.bound import BoundModel
 from ..models.contract import Model
 from ..settings import MAX_SAMPLES, Settings
 from ..transport.points import seeded
+from .adequacy import pit_notes, prior_notes
 from .forecast import current
 from .parcel import Parcel
 from .paths import Draws, Paths, sample_paths
@@ -110,7 +112,10 @@ class Estimate:
     def verdict(self) -> Verdict:
         paths = self.paths if self.has_paths else None
         with self.query("verdict"):
-            return judge(self.problem, self.recursion, self.history, paths)
+            verdict, model = judge(self.problem, self.recursion, self.history, paths), self.problem.model
+            misfit = pit_notes([step.pit for step in self.history], model.state_dim)
+            misfit += [] if paths is None else prior_notes(model.parameters, paths.parameters())
+        return replace(verdict, notes=(*verdict.notes, *misfit))
 
     def _of(self, recursion: Recursion) -> "Estimate":
         return Estimate(self.problem, recursion, self._history, self._sampler)

@@ -44,7 +44,9 @@ def forecast(problem: Problem, state: Recursion, horizon: int, count: int, times
     if last.step.covariates is not None and covariates is None:
         raise ValueError(f"this run has covariates, so a forecast needs theirs for the next {horizon} steps")
     if times is None and state.t > 1:
-        gaps = sorted(datum.step.dt for datum in problem.data[max(state.t - RECENT, 1) : state.t])
+        gaps = sorted(datum.step.dt for datum in problem.data[max(state.t - RECENT, 1) : state.t] if datum.step.dt) or [
+            1.0
+        ]
         times = [last.step.time + gaps[(len(gaps) - 1) // 2] * k for k in range(1, horizon + 1)]
     steps = schedule(horizon, times, covariates, problem.model.like, last.step)
     theta, x = _in_blocks(problem, state.ensemble, count)

@@ -6,12 +6,14 @@ import warnings
 import weakref
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from ..data.header import Header
 from ..data.series import Series, Standardization, as_series
 from ..inference.estimate import Sampler
 from ..inference.recursion import Diagnostics
@@ -179,6 +181,8 @@ class SequentialLearner:
             if append is None and not whole and self.t:
                 self._started().refuse_repeat(series, self._last_fit)
             rows = self._prepare(series, whole)
+            assert self._run is not None
+            self._run.header = replace(self._run.header, open_step=(self.t + len(rows)) * series.open_end)
             self._last_fit = range(self.t, self.t + len(rows))
         with self._saving_on_failure():
             with self._progress.showing(self.t, self.t + len(rows), f"learning on {self.device}"):
@@ -230,6 +234,12 @@ class SequentialLearner:
 
     def _prepare(self, series: Series, whole: bool) -> list[tuple[Datum, float]]:
         """The steps to take for `series`. It changes no file."""
+        if whole and self.t and (earlier := self._started().before_half_row(series)) is not None:
+            warnings.warn(f"step {self.t} was read from a line that has grown since, and is taken again", stacklevel=3)
+            self._run, self._posterior = earlier, None
+            if self._recorder is not None:
+                self._recorder.rewind(earlier.t)
+            return earlier.new_rows(series, whole)
         if self.t:
             return self._started().new_rows(series, whole)
         rows = rows_of(series, self._setup.like)
@@ -308,6 +318,11 @@ class ManagedLearner(SequentialLearner):
     @property
     def setup(self) -> Setup:
         return self._setup
+
+    @property
+    def header(self) -> Header | None:
+        """That of the steps so far, if there are any."""
+        return self._started().header if self.t else None
 
     @property
     def seconds(self) -> float:

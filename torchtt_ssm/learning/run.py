@@ -108,7 +108,8 @@ class Run:
         if len(first.y) != problem.model.observation_dim:
             raise ModelError(
                 f"observation() must return a law of shape (N, {len(first.y)}) to match the data's columns, "
-                f"got (N, {problem.model.observation_dim})"
+                f"got (N, {problem.model.observation_dim}). The data has {list(series.names[:30])}; "
+                f"choose {problem.model.observation_dim} with --columns, and name known inputs with --covariates"
             )
         return cls(problem, Header.of(series), data)
 
@@ -177,9 +178,28 @@ class Run:
         if len(series) < t:
             raise DataError(f"the run has {t} steps but the series has only {len(series)} rows; {advice}")
         rows, labels = rows_of(series, like), self.header.labels(series, 0)
-        if (changed := first_change(self.data[:t], rows[:t])) is not None:
+        if t and (changed := first_change(self.data[:t], rows[:t])) is not None:
             raise DataError(f"step {changed + 1} ({series.index[changed]}) differs from the run's; {advice}")
         return list(zip(rows[t:], labels[t:], strict=True))
+
+    def before_half_row(self, series: Series) -> "Run | None":
+        """The run one step back, if that step alone differs in the whole `series` and its line may have been cut short.
+
+        It takes the earlier steps again, since only the latest state is kept.
+        """
+        t = self.t
+        self.header.check(Header.of(series))
+        if self.header.open_step not in (t, None) or len(series) < t:
+            return None
+        if first_change(self.data[:t], rows_of(series, self.problem.model.like)[:t]) != t - 1:
+            return None
+        data, state = self.data[: t - 1], None
+        problem = replace(self.problem, data=data)
+        for step in range(1, t):
+            with blaming(step):
+                state, _ = update(problem, state)
+        labels, history = self.labels[: t - 1], self.history[: t - 1]
+        return replace(self, problem=problem, data=data, labels=labels, history=history, state=state)
 
     def refuse_repeat(self, series: Series, last: range) -> None:
         """Refuse to append rows that start with all the steps so far, or with those taken of the rows `last`."""

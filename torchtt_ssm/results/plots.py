@@ -171,3 +171,19 @@ def _edges(column: np.ndarray, weights: np.ndarray) -> np.ndarray:
     ends = np.interp([0.001, 0.999], weights[order].cumsum(), column[order]) if len(column) else np.zeros(2)
     pad = 1e-6 * max(abs(ends[0]), 1e-3)
     return np.linspace(ends[0] - pad, ends[1] + pad, 25)
+
+
+def bayes_factors(running: pd.DataFrame, final: pd.DataFrame) -> Figure:
+    """A line for each column of `running` but the first, the best model; then each `final` value with two errors."""
+    best, times = running.columns[0], clock(running.index)
+    figure, (axes,) = panels("", ["log Bayes factor"], running.index)
+    figure.texts[0].set(text=f"Log Bayes factors against {best}, from the data up to each step", parse_math=False)
+    axes.axhline(0, color=DARK, lw=0.9)
+    for k, (name, row) in enumerate(final.iloc[1:].iterrows()):
+        label = f"{name}{'' if row['reliable'] else ' (NOT reliable)'}".replace("$", r"\$").lstrip("_")
+        color, dashes = f"C{k % 10}", "-" if row["reliable"] else "--"
+        axes.plot(times, running[name].to_numpy(), lw=1.1, label=label, color=color, ls=dashes)
+        reach = 2 * np.hypot(row["error"], final["error"].iloc[0])
+        axes.errorbar(times[-1:], [row["log_bayes_factor"]], [reach], fmt="o", ms=4, color=color)
+    axes.legend(frameon=False, fontsize=8, title=f"above 0: better than {best}".replace("$", r"\$"), title_fontsize=8)
+    return figure

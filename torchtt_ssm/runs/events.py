@@ -54,6 +54,17 @@ class Tail:
             self.name, self.offset + len(base64.b64decode(self.records)), _records(map(_event, merged.values()))
         )
 
+    def up_to(self, step: int, folder: Path) -> "Tail":
+        """All of the file's records, without those of later steps."""
+        path, kept, start = folder / Path(self.name).name, [], 0
+        earlier = path.read_bytes()[: self.offset] if path.exists() else b""
+        content = earlier + base64.b64decode(self.records) if len(earlier) == self.offset else b""
+        while start < len(content):  # a length of 8 bytes, its checksum of 4, the event, and its checksum of 4
+            end = start + 12 + struct.unpack_from("<Q", content, start)[0]
+            kept.append(Event.FromString(content[start + 12 : end]))
+            start = end + 4
+        return Tail(self.name, 0, _records(event for event in kept if event.step <= step))
+
     def write(self, folder: Path) -> bool:
         """Put the records in their place, unless what came before them is gone. Doing it twice does no harm."""
         path, records = folder / Path(self.name).name, base64.b64decode(self.records)

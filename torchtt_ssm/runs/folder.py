@@ -9,11 +9,13 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
+from .checkpoint import HEAD
 from .storage import RunError, check_version, remove, write, writing
 
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
+LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
 FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
 # The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
 CONTENTS = (
@@ -51,13 +53,18 @@ class RunFolder:
     def _read_marker(self) -> tuple[str | None, bool]:
         """The last writer, and whether the run has had a checkpoint."""
         marker = self.path / MARKER
+        saved = (self.path / CHECKPOINT / HEAD).is_file()
         if not marker.exists():
-            return None, False
+            return (LOST, True) if saved else (None, False)
         try:
             content = json.loads(marker.read_bytes())
+            if type(content["version"]) is not int:
+                raise ValueError("the version is no number")
             check_version(content["version"], VERSION, marker)
             return str(content["writer"]), bool(content.get("saved")) or (self.path / SUMMARY).exists()
         except (OSError, ValueError, KeyError, TypeError) as error:
+            if saved or all((self.path / name).exists() for name in (CONFIG, CHECKPOINT, EVENTS)):
+                return LOST, saved or (self.path / SUMMARY).exists()
             raise RunError(f"{marker} is damaged, or is not from torchtt-ssm; choose another folder") from error
 
     def _write_marker(self, writer: str | None, saved: bool) -> None:

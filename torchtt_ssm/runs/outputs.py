@@ -11,6 +11,7 @@ import numpy as np
 from ..data.writing import frame_to_csv
 from ..inference.forecast import Forecast
 from ..results import tables
+from ..results.findings import Findings
 from ..results.posterior import Posterior, estimate_of, findings_of
 from .folder import FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
 from .storage import remove, replacing, write
@@ -65,12 +66,19 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     write(folder / SUMMARY, json.dumps(summary(posterior, learn_seconds), indent=2) + "\n")
 
 
-def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast) -> str:
+def write_forecast(folder: Path, found: Findings, ahead: Forecast) -> str:
     """Write the table and the figure, and return the table's text."""
-    text = frame_to_csv(tables.with_index(findings_of(posterior), posterior.to_pandas(ahead)))
+    text = frame_to_csv(tables.with_index(found, tables.forecast(found, ahead)))
     write(folder / FORECAST, text)
-    write_plots(folder / PLOTS, posterior, {"forecast": ahead})
+    write_fan(folder / PLOTS, found, ahead)
     return text
+
+
+def write_fan(folder: Path, found: Findings, ahead: Forecast) -> None:
+    from ..results.canvas import png
+    from ..results.figures import fan
+
+    write(folder / "forecast.png", png(fan(found, ahead)), parents=True)
 
 
 def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | None = None) -> dict[str, bytes]:

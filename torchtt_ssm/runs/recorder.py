@@ -82,6 +82,14 @@ class Recorder:
         """Learn which run this is. It changes no file."""
         self._layout, self._offer = layout(problem), restored
 
+    def rewind(self, t: int) -> None:
+        """Forget what was logged after step `t`, since those steps are taken again. It changes no file."""
+        with self._saving:
+            _, events, serial = self._written
+            self._log = deque(item for item in self._log if item[1].step <= t)
+            self._offer = None
+            self._written = _Written(None, events and events.up_to(t, self.folder.path / EVENTS), serial)
+
     def open(self) -> None:
         """Become the folder's writer. A run that has saved nothing yet takes the place of whatever run is there."""
         if not self.folder.claimed:

@@ -1,0 +1,76 @@
+"""A forecast as files and as text, in the model's units or in those of the run's data file."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..data.options import DataOptions
+from ..data.transforms import DIFFERENCES, undo
+from ..inference.forecast import Forecast
+from ..results import tables
+from ..results.findings import Findings
+from ..results.posterior import Posterior, findings_of
+from ..runs import outputs
+from ..runs.config import read_config
+from ..runs.folder import CONFIG, FORECAST, PLOTS
+from . import report
+from .flags import pick
+from .jobs import Job
+
+SAME = 1e-6  # the relative difference between a file's values and a run's, which may hold them in float32
+
+
+class Outlook(NamedTuple):
+    csv: str
+    readable: str
+
+
+def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast, units: str) -> Outlook:
+    """Write the table and the figure into the run's `folder`."""
+    found, (files, reading) = findings_of(posterior), _reading(folder)
+    steps = [f"--transform {reading.transform}"] * (reading.transform != "none")
+    steps += ["--standardize"] * (found.header.standardization is not None)
+    lines = [f"all columns: {folder / FORECAST}", f"plot: {folder / PLOTS / 'forecast.png'}"]
+    if steps and units == "file":
+        found, ahead = _in_file_units(files, reading, found, ahead)
+    elif steps:
+        lines.insert(0, f"These values are after {' and '.join(steps)}; --units file gives the file's own.")
+    text = outputs.write_forecast(folder, found, ahead)
+    return Outlook(text, "\n".join([report.of_forecast(tables.forecast(found, ahead), found.observed_names), *lines]))
+
+
+def _reading(folder: Path) -> tuple[list[str], DataOptions]:
+    """A run's files and data flags. A run that was made from Python has none."""
+    config = read_config(folder / CONFIG) if (folder / CONFIG).exists() else {}
+    return config.get("data") or [], DataOptions(**pick(DataOptions, config))
+
+
+def _in_file_units(
+    files: list[str], reading: DataOptions, found: Findings, ahead: Forecast
+) -> tuple[Findings, Forecast]:
+    """The data and the forecast with standardisation and transform undone, draw by draw. States stay as they are."""
+    scale, draws = found.header.standardization, ahead.observations.values
+    if reading.transform in DIFFERENCES:
+        past = _levels(Job("", "", files[0], reading), found)
+        values = undo(draws.double().cpu().numpy(), reading.transform, scale, past[-1])
+    else:
+        past, values = (undo(x, reading.transform, scale) for x in (found.observations, draws.double().cpu().numpy()))
+    observations = replace(ahead.observations, values=ahead.observations.weights.new_tensor(values))
+    return replace(found, observations=past), replace(ahead, observations=observations)
+
+
+def _levels(job: Job, found: Findings) -> np.ndarray:
+    """The file's own values at the run's steps. The run holds only their differences."""
+    need = f"--units file needs the last value before --transform {job.reading.transform}"
+    if not Path(job.file).is_file():
+        raise ValueError(f"{need}, and {job.file} is gone; put it back, or correct data in the run's {CONFIG}")
+    seen = job.read(found.header, quiet=True).values[: found.t]
+    if seen.shape != found.observations.shape or not np.allclose(seen, found.observations, SAME, 0, equal_nan=True):
+        raise ValueError(f"{need}, and {job.file} has changed since the run; resume the run, or fit it again")
+    plain = replace(job, reading=replace(job.reading, transform="none", standardize=False))
+    levels = plain.read(replace(found.header, standardization=None), quiet=True).values[1 : found.t + 1]
+    if np.isnan(levels[-1]).any():
+        raise ValueError(f"{need}, and that is missing; fit with an --end at which it is known")
+    return levels

@@ -1,0 +1,101 @@
+"""From `--data` and `--by` to the series that are fitted alone, each with a name for its run folder."""
+
+import glob
+import hashlib
+import os
+import re
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ..data.header import Header
+from ..data.options import DataOptions
+from ..data.reading import read_panel, read_series
+from ..data.series import Series
+from ..data.transforms import standardize
+from .failures import say_notes
+
+TABLE = "runs.csv"
+_PORTABLE = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.+-]{0,58}\w)?", re.I)  # on Windows too
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """One series of a file. That of a long-format file comes with its rows, so that the file is read once."""
+
+    name: str
+    folder: str
+    file: str
+    reading: DataOptions
+    rows: Series | None = None  # not standardised
+
+    def read(self, run: Header | None, quiet: bool = False) -> Series:
+        """The series, on the scale and with the kind of time stamps of the `run` that it continues."""
+        stored = None if run is None else run.standardization
+        if self.rows is not None:
+            return standardize(self.rows, stored) if self.reading.standardize else self.rows
+        series = read_series(self.file, self.reading, stored)
+        if run is not None and (kind := Header.of(series).kind) != run.kind:
+            # The run may be from a release that did not know this form of a time.
+            if run.kind == "none" and self.reading.index is None:
+                earlier = read_series(self.file, replace(self.reading, index=0), stored)
+                series = earlier if earlier.names == run.names else series
+            elif (run.kind, kind, self.reading.date_order) == ("numbers", "dates", "auto"):
+                series = read_series(self.file, replace(self.reading, date_order="numbers"), stored)
+        say_notes(self.file, () if quiet else series.notes)
+        return series
+
+
+def expand(patterns: list[str]) -> list[str]:
+    """The files, with each pattern that is not itself a file replaced by its matches in sorted order.
+
+    The shells of Windows pass a pattern on as it is.
+    """
+    files = []
+    for word in map(os.path.expanduser, patterns):
+        if os.path.exists(word) or not re.search(r"[*?\[]", word):
+            files.append(word)
+        elif found := sorted(filter(os.path.isfile, glob.glob(word, recursive=True))):
+            files += found
+        else:
+            raise ValueError(f"--data {word} is no file, and as a pattern it matches none")
+    return files
+
+
+def jobs(files: list[str], reading: DataOptions, quiet: bool = False) -> list[Job]:
+    """A job for each file, or under `--by` for each series of each file."""
+    names = file_names(files)
+    if not reading.label_columns or reading.series is not None:
+        return [Job(name, name, file, reading) for name, file in zip(names, files, strict=True)]
+    found, taken = [], {TABLE}
+    for stem, file in zip(names, files, strict=True):
+        panel = read_panel(file, replace(reading, standardize=False))
+        say_notes(file, () if quiet else panel.notes)
+        for label, series in panel.items():
+            name = label if len(files) == 1 else f"{stem}-{label}"
+            found.append(Job(name, _folder(name, taken), file, replace(reading, series=label), series))
+    return found
+
+
+def _folder(label: str, taken: set[str]) -> str:
+    """The label itself if it is a free and portable name; else a likeness of it, made unique by its hash."""
+    name = label
+    while not _PORTABLE.fullmatch(name) or name.casefold() in taken:
+        likeness = re.sub(r"\W+", "_", label)[:40]
+        name = f"{likeness}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+    taken.add(name.casefold())
+    return name
+
+
+def file_names(files: list[str]) -> list[str]:
+    """A name for each file: its stem, or where stems repeat, its path from the folder that they share."""
+    paths = [Path(os.path.abspath(file)) for file in files]
+    names = []
+    for path in paths:
+        alike = [other for other in paths if other.stem.casefold() == path.stem.casefold()]
+        shared = os.path.commonpath([other.parent for other in alike])
+        names.append(path.stem if len(alike) == 1 else "-".join(path.relative_to(shared).parts))
+    name, count = Counter([TABLE, *(name.casefold() for name in names)]).most_common(1)[0]
+    if count > 1 and len(files) > 1:
+        raise ValueError(f"--data would write to {name} twice; name each file once")
+    return names
