@@ -9,7 +9,7 @@ from tests.neural.support import Linear, exact_log_evidence, gradient, series
 from torchtt_ssm import ModelError, ReliabilityWarning
 from torchtt_ssm.data.series import as_series
 from torchtt_ssm.learning.rows import rows_of
-from torchtt_ssm.models.bound import BoundModel
+from torchtt_ssm.models.bound import BoundModel, model_context
 from torchtt_ssm.models.joint import log_joint
 from torchtt_ssm.neural import Evidence, windows
 
@@ -75,7 +75,7 @@ def test_scores_equal_those_of_a_plain_loop_over_steps(device, kind):
     model, y = kind(uncertain=True).to(device, torch.float64), with_gaps(series(10))
     evidence = Evidence(model, y, seed=0, **inputs(10))
     paths, like = evidence.paths, evidence.paths.theta.new_empty(0)
-    with evidence._bound.context():
+    with model_context(like.dtype, like.device):
         rows = rows_of(as_series(y, **inputs(10)), like)
         looped = log_joint(
             BoundModel(model, like.dtype, like.device, rows[0].step), rows, paths.theta, paths.states, module=model

@@ -47,7 +47,7 @@ def make_settings(values: dict[str, Any]) -> Settings:
 
 
 @contextmanager
-def blaming(t: int) -> Iterator[None]:
+def blaming(t: int | str) -> Iterator[None]:
     """Inside, every failure names step `t`, and the line of the user's code that it came through."""
     try:
         yield

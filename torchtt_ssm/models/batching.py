@@ -1,7 +1,7 @@
 """Series as a batch axis: cohorts of series that share each call of the model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -35,6 +35,14 @@ class Cohort:
     def select(self, rows: Tensor | slice) -> list[Datum]:
         """The data of a batch whose i-th row belongs to `members[rows[i]]`."""
         return [datum.select(rows) for datum in self.data]
+
+    def only(self, members: Container[int]) -> "Cohort":
+        kept = [j for j, k in enumerate(self.members) if k in members]
+        lengths, rows = (
+            [self.lengths[j] for j in kept],
+            torch.tensor(kept, dtype=torch.long, device=self.data[0].y.device),
+        )
+        return Cohort([self.members[j] for j in kept], lengths, self.select(rows)[: max(lengths, default=0)])
 
 
 def cohorts(model: BoundModel, series: Sequence[Sequence[Datum]]) -> list[Cohort]:

@@ -4,8 +4,10 @@ A model is written for a number and for a vector (k,). These stand in for them w
 against states and parameters. They serve the common idioms alone, so `batching` checks a model before it uses them.
 """
 
+import math
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -81,3 +83,18 @@ class Watched(Step):
         elif name != "read" and name in fields:
             fields["read"].add(name)
         return object.__getattribute__(self, name)
+
+
+def end_to_end(steps: Sequence[Step], count: int, like: Tensor) -> Step:
+    """One step with the `count` rows of each of `steps` in turn. A vector that one of them lacks is NaN there."""
+    joined: dict[str, Any] = {}
+    for name in vars(steps[0]).keys() - {"t"}:
+        values = [getattr(step, name) for step in steps]
+        if isinstance(values[0], int | float | Numbers):
+            rows = (value.flatten().tolist() if isinstance(value, Tensor) else [value] * count for value in values)
+            numbers = [number for row in rows for number in row]
+            joined[name] = numbers[0] if min(numbers) == max(numbers) else Numbers.holding(numbers, like)
+        elif (known := next((value for value in values if value is not None), None)) is not None:
+            vectors = [(known * math.nan if value is None else value).expand(count, -1) for value in values]
+            joined[name] = torch.cat(vectors).as_subclass(Vectors)
+    return replace(steps[0], **joined)

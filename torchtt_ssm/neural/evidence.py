@@ -2,62 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
-from itertools import chain
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..inference.estimate import Estimate
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
-from ..inference.verdict import ReliabilityWarning
-from ..learning.devices import choose_device, choose_dtype
-from ..learning.run import Run, Setup, blaming, make_settings
+from ..inference.verdict import LEAST_ESS, ReliabilityWarning, Verdict
 from ..models.base import StateSpaceModel
 from ..models.bound import finite
-from ..models.contract import Parameters, Prior, Step, require_model
-from ..models.datum import Datum
-from ..settings import Settings
+from ..models.contract import require_model
+from ..models.joint import log_joint
 from ..transport import weights as importance
-from .scoring import PathScorer
-from .windows import Window, renumbered, series_of, window_rows, windows
+from .batch import Aim
+from .drawing import Outcome, draw_batch, drawing, learn, make_setup, training_settings
+from .samples import Sample
+from .windows import Window, as_windows
 
-DEFAULTS = {"target_ess": 0.5, "samples": 256}  # a gradient needs less accuracy than a final answer
 KEPT_ESS = 0.5  # the share of the ESS that reweighting must leave
-
-
-def training_settings(values: dict[str, Any]) -> Settings:
-    settings = make_settings(DEFAULTS | values)
-    if settings.algorithm == "basic" or not settings.keep_history:
-        raise ValueError("the gradient needs paths, which algorithm 'basic' and keep_history=False cannot draw")
-    return settings
-
-
-class _Shifted(StateSpaceModel):
-    """`model` from its step `shift + 1` on, since a recursion counts from 1."""
-
-    def __init__(self, model: StateSpaceModel, shift: int) -> None:
-        super().__init__()
-        self.model, self.shift = model, shift
-
-    def prior(self) -> Prior:
-        return self.model.prior()
-
-    def initial(self, p: Parameters) -> Any:
-        return self.model.initial(p)
-
-    def transition(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        return self.model.transition(x, p, replace(step, t=step.t + self.shift))
-
-    def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        return self.model.observation(x, p, replace(step, t=step.t + self.shift))
-
-    def forward(self, scorer: Callable[[StateSpaceModel], Tensor]) -> Tensor:
-        """The way in for `functional_call`."""
-        return scorer(self.model)
 
 
 class Evidence:
@@ -67,15 +32,16 @@ class Evidence:
 
     Args:
         model: Gradients reach each `nn.Parameter` that its initial, transition or observation law uses.
-        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a `Window`.
+        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a `Window`. A list of these,
+            or a panel, is filtered as one batch, and `times` and `covariates` are then lists too.
+        pooled: Whether the series share the parameters of the prior. Otherwise each has its own.
         seed: It fixes the paths. None takes a seed from torch's global generator.
         dtype: float64 or float32, whatever the dtype of the weights.
         settings: Fields of `Settings`. `target_ess` is 0.5 and `samples` is 256 unless they are given.
 
     Attributes:
-        paths: The paths, with the weights that they had when they were drawn. They include a window's burn-in.
-        verdict: Whether they could be trusted then.
-        refined: Whether they come from a refinement, as the first paths fell short.
+        verdict: Whether the paths could be trusted when they were drawn.
+        refined: Whether some come from a refinement, as the first paths fell short.
 
     Warns:
         ReliabilityWarning: The paths should not be trusted.
@@ -88,54 +54,46 @@ class Evidence:
         *,
         times: Any = None,
         covariates: Any = None,
+        pooled: bool = False,
         seed: int | None = None,
         dtype: str | torch.dtype = "float64",
         **settings: Any,
     ) -> None:
         require_model(model)
-        if isinstance(data, Window) and (times is not None or covariates is not None):
-            raise ValueError("a window has its own times and covariates; give them to windows()")
-        window = data if isinstance(data, Window) else windows(data, times=times, covariates=covariates)[0]
-        device = choose_device(next((tensor.device for tensor in chain(model.parameters(), model.buffers())), "cpu"))
-        seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-        self._live = _Shifted(model, window.start - window.burn_in)
-        # Lightning validates in inference mode, whose tensors would get into caches and spoil later gradients.
-        with torch.inference_mode(False), torch.no_grad(), torch.autocast(device.type, enabled=False):
-            like = torch.empty(0, dtype=choose_dtype(dtype), device=device)
-            rows = window_rows(window, like)
-            posterior = self._learn(Setup(self._live, training_settings(settings), seed, like), window, rows)
-            self.paths, self.verdict, self._bound = posterior.paths, posterior.verdict, posterior.problem.model
-            self._burnt = posterior.history[window.burn_in - 1].log_evidence if window.burn_in else 0.0
-            # A path of weight zero could still put NaN into the gradient.
-            self._alive = self.paths.log_weights.isfinite().nonzero()[:, 0]
-            if not len(self._alive):
-                raise InferenceError("the model gives every path zero or undefined density; check its laws")
-            states = self.paths.states[self._alive, window.burn_in :].transpose(0, 1).contiguous()
-            theta = self.paths.theta[self._alive]
-            self._scorer = PathScorer(self._bound, rows[window.burn_in :], theta, states, not window.start)
-            self._drawn = self._score()
+        setup = make_setup(model, training_settings(settings), seed, dtype)
+        self._live, self._single = setup.model, None
+        with drawing(setup):
+            found = as_windows(
+                data, times, covariates, lambda step: setup.bind([], step).model.observation_dim, setup.like
+            )
+            if isinstance(found, Window):
+                estimate, sample, outcome = learn(setup, found)
+                self._single, self.verdict, samples, outcomes = estimate.paths, estimate.verdict, [sample], [outcome]
+            else:
+                allowed = setup.settings.allowance
+                draw = draw_batch(setup, found, Aim(allowed, max(allowed, -math.log(LEAST_ESS))), pooled)
+                samples, outcomes, self.verdict = draw.samples, draw.outcomes, _judged(draw.outcomes)
+            self._samples, self._alive = samples, [sample.alive() for sample in samples]
+            self._pooled = pooled and samples[0].theta.shape[2] > 0
+            self._burnt, self.refined = sum(part.burnt for part in outcomes), any(part.refined for part in outcomes)
+            # Only a pass that autograd records shows whether a coordinate without noise follows the weights.
+            with torch.set_grad_enabled(not samples[0].scorer.bound.has_density):
+                self._drawn = [sample.score(self._live).detach() for sample in self._alive]
         if not self.verdict.reliable:
             warnings.warn(str(self.verdict), ReliabilityWarning, stacklevel=2)
 
-    def _learn(self, setup: Setup, window: Window, rows: list[Datum]) -> Estimate:
-        rows = [renumbered(row, -self._live.shift) for row in rows]
-        run = Run.start(setup, series_of(window), rows[0])
-        for row in rows:
-            run.state, _ = run.attempt(row, row.step.t)
-        online = run.estimate()
-        with blaming(run.t):
-            posterior = online.refined()
-        self.refined = posterior is not online
-        return posterior
+    @cached_property
+    def paths(self) -> Any:
+        """The `Paths` as they were drawn, with a window's burn-in. For a list of series, a list of them."""
+        if self._single is not None:
+            return self._single
+        found = {k: _paths(sample, j) for sample in self._samples for j, k in enumerate(sample.members)}
+        return [found[k] for k in sorted(found)]
 
-    def _score(self) -> Tensor:
-        bound = self._bound
-        weights = {
-            name: weight.to(bound.device, bound.dtype if weight.is_floating_point() else weight.dtype)
-            for name, weight in self._live.named_parameters()
-        }
-        with bound.context(), torch.autocast(bound.device.type, enabled=False):
-            return torch.func.functional_call(bound.module, weights, (self._scorer,))
+    def _changes(self) -> list[Tensor]:
+        """Of the log weights (W, J) of each sample, since they were drawn."""
+        changes = [sample.score(self._live) - drawn for sample, drawn in zip(self._alive, self._drawn, strict=True)]
+        return [torch.cat(changes).sum(0, keepdim=True)] * len(changes) if self._pooled else changes
 
     def estimate(self) -> Tensor:
         """log p(y) under the model's present weights: a float64 scalar to differentiate, after any number of updates.
@@ -143,18 +101,50 @@ class Evidence:
         With log importance weights l_i and any w_i that sum to one, sum_i w_i (l_i - log(N w_i)) has the gradient
         sum_i w_i grad log p(theta_i, x_i, y). For w = softmax(l) these are the log mean weight and Fisher's identity.
         Once that would halve the ESS, w follows the model only part of the way, and the value is a lower bound, as
-        in the EM algorithm. For a window, the evidence is conditional on the burn-in.
+        in the EM algorithm. For a window, the evidence is conditional on the burn-in. For a list, it is that of all.
         """
-        old, change = self.paths.log_weights[self._alive], self._score() - self._drawn
-        shares = torch.logspace(0, -12, 25, base=2, dtype=old.dtype, device=old.device)
-        moved = finite(change.detach())
-        enough = importance.ess(old + shares[:, None] * moved) >= KEPT_ESS * importance.ess(old)
-        log_w = (old + (shares * enough).max().clamp_min(1e-300) * moved).log_softmax(0)
-        terms = torch.where(log_w.isfinite(), old + change - log_w, 0.0)
-        return log_w.exp() @ terms - math.log(len(self.paths.log_weights)) - self._burnt
+        pairs = zip(self._samples[: 1 if self._pooled else None], self._changes(), strict=False)
+        return (
+            torch.cat([_bound(sample.log_weights[: len(moved)], moved) for sample, moved in pairs]).sum() - self._burnt
+        )
 
-    def reweighted(self) -> Paths:
-        """The same paths, weighted for the model's present weights. A low `ess` says that new ones are due."""
+    def reweighted(self) -> Any:
+        """The same `paths`, weighted for the model's present weights. A low `ess` says that new ones are due."""
         with torch.no_grad():
-            log_weights = self.paths.log_weights.index_add(0, self._alive, self._score() - self._drawn)
-        return replace(self.paths, log_weights=finite(log_weights))
+            pairs = zip(self._samples, self._changes(), strict=True)
+            moved = {
+                k: row
+                for part, change in pairs
+                for k, row in zip(part.members, finite(part.log_weights + change), strict=True)
+            }
+        if self._single is not None:
+            return replace(self._single, log_weights=moved[0])
+        return [replace(paths, log_weights=moved[k]) for k, paths in enumerate(self.paths)]
+
+
+def _bound(old: Tensor, change: Tensor) -> Tensor:
+    shares = torch.logspace(0, -12, 25, base=2, dtype=old.dtype, device=old.device)[:, None]
+    moved = finite(change.detach())
+    enough = importance.ess(old + shares[..., None] * moved) >= KEPT_ESS * importance.ess(old)
+    log_w = (old + (shares * enough).amax(0).clamp_min(1e-300)[:, None] * moved).log_softmax(1)
+    terms = torch.where(log_w.isfinite(), old + change - log_w, 0.0)
+    return (log_w.exp() * terms).sum(1) - math.log(old.shape[1])
+
+
+def _paths(sample: Sample, j: int) -> Paths:
+    model, length = sample.scorer.bound, sample.scorer.spans[j].length
+    theta, states, log_weights = sample.theta[j], sample.states[j, :, : length + 1], sample.log_weights[j]
+    data = [datum.select(torch.full_like(log_weights, j, dtype=torch.long)) for datum in sample.scorer.data[:length]]
+    with model.context(), torch.no_grad():
+        joint = log_joint(model, data, theta, states) + model.parameters.log_prior(theta)
+    return Paths(theta, states, joint - log_weights, log_weights)
+
+
+def _judged(outcomes: list[Outcome]) -> Verdict:
+    for k, outcome in enumerate(outcomes):
+        if outcome.failure is not None:
+            raise InferenceError(f"series {k + 1}: {outcome.failure}") from outcome.failure
+    poor = [k + 1 for k, outcome in enumerate(outcomes) if outcome.ess < LEAST_ESS]
+    reason = f"the ESS of {len(poor)} series is below {LEAST_ESS}, so the estimate is only a lower bound. Raise budget"
+    ess = sum(outcome.ess for outcome in outcomes) / len(outcomes)
+    return Verdict(reliable=not poor, ess=ess, reasons=(f"{reason}, or look at series {poor[0]}",) if poor else ())

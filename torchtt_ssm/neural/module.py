@@ -1,6 +1,8 @@
 """The LightningModule that trains a model's networks."""
 
+import math
 import warnings
+from collections.abc import Hashable
 from typing import Any
 
 import torch
@@ -10,13 +12,21 @@ from ..inference.states.problem import InferenceError
 from ..inference.verdict import ReliabilityWarning
 from ..learning.devices import choose_dtype, gather
 from ..models.base import StateSpaceModel
+from ..models.bound import model_context
 from ..models.contract import ModelError, require_model
 from ..transport.points import seeded
-from .evidence import Evidence, training_settings
-from .tally import Tally
+from .batch import Aim
+from .drawing import Draw, draw_batch, drawing, make_setup, training_settings, without
+from .placed import Placed
+from .proposal import Proposal
+from .samples import Sample
+from .tally import BOUND_VARIANCE, Tally
 from .windows import Window, fingerprint
 
 SCORE = "val/log_evidence"
+PARTICLES = 64  # of a window at first; once the frame guides them, more do little for a gradient
+TERMS = 2048  # steps of paths in one update, unless one path of each window has more; fewer cost as much in calls
+VALIDATION = Aim(0.005, BOUND_VARIANCE)  # the score is then too low by a four-hundredth of a nat a window
 
 
 def _windows(batch: Any) -> list[Window]:
@@ -35,11 +45,12 @@ class HybridModule(LightningModule):
     Args:
         model: It is trained in place. Give it again to `load_from_checkpoint`.
         learning_rate: For Adam.
-        updates: The optimiser steps on each batch's paths, which are reweighted as the weights move.
-        min_ess: A window whose path ESS is below this, even after refinement, is skipped.
+        updates: The optimiser steps on each batch's paths. Each draws some of them by weight.
+        min_ess: A window whose ESS is below this, even after refinement, is skipped.
+        pooled: Whether the windows of a batch share the parameters of the prior. Otherwise each has its own.
         seed: It fixes the paths. Validation draws the same random numbers every time.
         dtype: Of the inference, float64 or float32. The weights keep their own.
-        settings: As for `Evidence`.
+        settings: As for `Evidence`, but a batch starts with 64 `samples` for each window.
 
     Attributes:
         refined: How many training windows have been refined, on all ranks together.
@@ -53,6 +64,7 @@ class HybridModule(LightningModule):
         learning_rate: float = 0.01,
         updates: int = 20,
         min_ess: float = 0.1,
+        pooled: bool = False,
         seed: int = 0,
         dtype: str = "float64",
         **settings: Any,
@@ -63,11 +75,12 @@ class HybridModule(LightningModule):
             raise ModelError("the model has no nn.Parameter to train; SequentialLearner is all that it needs")
         if updates < 1 or not 0 <= min_ess <= 1:
             raise ValueError(f"updates must be at least 1 and min_ess from 0 to 1, got {updates} and {min_ess}")
-        training_settings(settings)
+        choose_dtype(dtype)
+        self._settings, self._particles = training_settings(settings), settings.get("samples", PARTICLES)
         self.save_hyperparameters(ignore="model", logger=False)
         self.automatic_optimization = False
         self.model, self.refined, self.skipped = model, 0, 0
-        self._options = {"dtype": choose_dtype(dtype), **settings}
+        self._proposals: dict[Hashable, Proposal] = {}  # where each window last had its parameters
         self._used: list[float] = []  # how many windows each batch of this epoch was trained on
         self._validated: dict[tuple[int, int, bytes], Tally] = {}
 
@@ -77,25 +90,36 @@ class HybridModule(LightningModule):
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
 
-    def _draw(self, window: Window, *key: int | str) -> Evidence | None:
-        """None if the inference fails. Raising on one rank would leave the others waiting."""
-        try:
-            with warnings.catch_warnings(), seeded(self.device, self.hparams["seed"], *key):
-                warnings.simplefilter("ignore", ReliabilityWarning)
-                return Evidence(self.model, window, **self._options)
-        except InferenceError as error:
-            where = f"counting from row {window.start - window.burn_in + 1} of its series"
-            warnings.warn(f"a window failed; {where}, {error}", ReliabilityWarning, stacklevel=2)
-            return None
+    def setup(self, stage: str) -> None:
+        if self.trainer.strategy.root_device.type not in ("cpu", "cuda"):
+            device = self.trainer.strategy.root_device.type
+            raise ValueError(
+                f'the inference needs float64, which {device} lacks; pass accelerator="cpu" to the Trainer'
+            )
+
+    def _draw(self, batch: list[Window], aim: Aim, seed: int, memory: dict[Hashable, Proposal] | None) -> Draw:
+        """A window on which the inference fails has no paths. Raising on one rank would leave the others waiting."""
+        setup = make_setup(self.model, self._settings, seed, self.hparams["dtype"])
+        with drawing(setup):
+            draw = draw_batch(setup, batch, aim, self.hparams["pooled"], self._particles, memory)
+        for window, outcome in zip(batch, draw.outcomes, strict=True):
+            if outcome.failure is not None:
+                where = f"counting from row {window.start - window.burn_in + 1} of its series"
+                warnings.warn(f"a window failed; {where}, {outcome.failure}", ReliabilityWarning, stacklevel=2)
+        return draw
 
     def training_step(self, batch: Any, batch_idx: int) -> None:
-        kept, tallies = [], []
-        for k, window in enumerate(_windows(batch)):
-            evidence = self._draw(window, "train", self.current_epoch, batch_idx, self.global_rank, k)
-            good = evidence is not None and evidence.paths.ess >= self.hparams["min_ess"]
-            tallies.append(Tally.of(window, evidence, skipped=not good))
-            if evidence is not None and good:
-                kept.append(evidence)
+        with seeded(self.device, self.hparams["seed"], "train", self.current_epoch, batch_idx, self.global_rank):
+            self._train(_windows(batch))
+
+    def _train(self, batch: list[Window]) -> None:
+        least, allowed = self.hparams["min_ess"], self._settings.allowance
+        aim = Aim(allowed, -math.log(least) if least else math.inf)
+        draw = self._draw(batch, aim, int(torch.randint(2**62, (), device="cpu")), self._proposals)
+        # A pool's ESS is that of its parameters, and says little of any one window's paths.
+        poor = {k for k, found in enumerate(draw.outcomes) if found.failure or found.ess < least * (found.sharers == 1)}
+        tallies = [Tally.of(window, draw.outcomes[k], k in poor) for k, window in enumerate(batch)]
+        kept = without(draw.samples, poor)
         total = Tally.sum(tally for part in gather(tallies, self.trainer.world_size) for tally in part)
         self.refined += total.refined
         self.skipped += total.skipped
@@ -110,13 +134,16 @@ class HybridModule(LightningModule):
         for _ in range(updates):
             self._update(kept, self.trainer.world_size / max(total.rows, 1))
 
-    def _update(self, kept: list[Evidence], scale: float) -> None:
+    def _update(self, kept: list[Sample], scale: float) -> None:
         optimizer: Any = self.optimizers()
+        live, count = Placed(self.model), max(TERMS // max(sum(len(sample.scorer) for sample in kept), 1), 1)
         weights = [weight for weight in self.parameters() if weight.requires_grad]
         # Every weight joins the graph on every rank, so DDP's reductions match whatever was skipped or unused.
         anchor = torch.stack([weight.flatten()[:0].sum().double() for weight in weights]).sum()
         optimizer.zero_grad()
-        self.manual_backward(anchor - scale * sum(evidence.estimate() for evidence in kept))
+        loss = anchor - scale * sum(sample.expected(live, count) for sample in kept)
+        with model_context(choose_dtype(self.hparams["dtype"]), self.device):  # which keeps TF32 out
+            self.manual_backward(loss)
         if torch.nn.utils.get_total_norm([weight.grad for weight in weights if weight.grad is not None]).isfinite():
             optimizer.step()
         else:
@@ -138,18 +165,22 @@ class HybridModule(LightningModule):
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         # A distributed sampler repeats windows to fill the last batch, and each must count once.
-        for window in _windows(batch):
-            self._validated[fingerprint(window)] = Tally.of(window, self._draw(window, "validate"), skipped=False)
+        batch = list({fingerprint(window): window for window in _windows(batch)}.values())
+        draw = self._draw(batch, VALIDATION, self.hparams["seed"], None)
+        for window, outcome in zip(batch, draw.outcomes, strict=True):
+            self._validated[fingerprint(window)] = Tally.of(window, outcome, skipped=False)
 
     def on_validation_epoch_end(self) -> None:
         parts = gather(self._validated, self.trainer.world_size)
         tallies = {key: tally for part in parts for key, tally in part.items()}
         self._validated = {}
         if tallies and not self.trainer.sanity_checking:
+            total = Tally.sum(tallies.values())
             # Lightning takes "step" as the position in the logs, which would otherwise count batches.
-            self.log_dict(
-                Tally.sum(tallies.values()).figures("val") | {"step": float(self.global_step)}, sync_dist=True
-            )
+            self.log_dict(total.figures("val") | {"step": float(self.global_step)}, sync_dist=True)
+            if total.bounds:
+                found = f"{SCORE} is only a lower bound on {total.bounds} of {total.windows} windows"
+                warnings.warn(f"{found}; raise budget, or use shorter windows", ReliabilityWarning, stacklevel=2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["window_counts"] = [self.refined, self.skipped]

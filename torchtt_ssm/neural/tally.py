@@ -4,39 +4,40 @@ import math
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import torch
-
-from ..transport.weights import hellinger
-from .evidence import Evidence
+from .drawing import Outcome
 from .windows import Window, observed
+
+BOUND_VARIANCE = 0.5  # of a log evidence, which is then too low by a quarter of a nat on average, or by more
 
 
 class Tally(NamedTuple):
-    """Sums over windows. Skipped ones add nothing to `log_evidence` and `rows`."""
+    """Sums over windows. Skipped ones add nothing to `log_evidence`, `variance` and `rows`."""
 
     windows: int
     log_evidence: float
+    variance: float
     rows: int  # those with an observation
     ess: float
     hellinger: float
+    bounds: int  # windows whose log evidence is only a lower bound
     refined: int
     skipped: int
 
     @classmethod
-    def of(cls, window: Window, evidence: Evidence | None, skipped: bool) -> "Tally":
-        """`evidence` is None for a window on which the inference failed."""
-        value, ess, distance, refined = -math.inf, 0.0, 1.0, False
-        if evidence is not None:
-            with torch.no_grad():
-                value, distance = float(evidence.estimate()), float(hellinger(evidence.paths.log_weights))
-            ess, refined = evidence.paths.ess, evidence.refined
-        return cls(1, 0.0 if skipped else value, 0 if skipped else observed(window), ess, distance, refined, skipped)
+    def of(cls, window: Window, outcome: Outcome, skipped: bool) -> "Tally":
+        distance = math.sqrt(max(1 - outcome.ess**0.125, 0))  # as for lognormal weights
+        scored = (0.0, 0.0, 0) if skipped else (outcome.log_evidence, outcome.variance, observed(window))
+        bound = outcome.variance * outcome.sharers > BOUND_VARIANCE
+        return cls(1, *scored, outcome.ess, distance, bound, outcome.refined, skipped)
 
     @classmethod
     def sum(cls, tallies: Iterable["Tally"]) -> "Tally":
         return cls(*map(sum, zip(*tallies, strict=True)))
 
     def figures(self, stage: str) -> dict[str, float]:
-        """The log evidence for each observed row, if there is one, and the windows' mean accuracy."""
-        accuracy = {f"{stage}/ess": self.ess / self.windows, f"{stage}/hellinger": self.hellinger / self.windows}
-        return {f"{stage}/log_evidence": self.log_evidence / self.rows, **accuracy} if self.rows else accuracy
+        """The log evidence and its standard error for each observed row, if there is one, and the mean accuracy."""
+        found = {"ess": self.ess, "hellinger": self.hellinger, "bound": self.bounds}
+        found = {name: value / self.windows for name, value in found.items()}
+        if self.rows:
+            found |= {"log_evidence": self.log_evidence / self.rows, "error": math.sqrt(self.variance) / self.rows}
+        return {f"{stage}/{name}": value for name, value in found.items()}

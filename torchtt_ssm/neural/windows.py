@@ -1,6 +1,8 @@
 """Stretches of a series, as the items of a DataLoader."""
 
 import hashlib
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -9,9 +11,12 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from ..data.series import Series, as_series
+from ..data.panel import as_panel
+from ..data.series import DataError, Series, as_series
 from ..learning.rows import rows_of
+from ..models.contract import Step
 from ..models.datum import Datum
+from .placed import Excerpt
 
 
 class Window:
@@ -45,16 +50,59 @@ def windows(
     The state before a window's burn-in is given the initial law, which must be wide enough to cover it.
 
     Args:
-        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`.
+        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a mapping of series.
         length: The most rows that a window scores; they are shared out evenly. None makes one window.
         burn_in: The rows before each window that let the filter forget the initial law.
     """
     if (length is not None and length < 1) or burn_in < 0:
         raise ValueError(f"length must be at least 1 and burn_in at least 0, got {length} and {burn_in}")
+    if isinstance(data, Mapping):
+        panel = as_panel(data, times=times, covariates=covariates)
+        return [window for series in panel.values() for window in windows(series, length, burn_in=burn_in)]
     series = as_series(data, times=times, covariates=covariates)
     count = -(-len(series) // (length or len(series)))
     edges = [len(series) * k // count for k in range(count + 1)]
     return [Window(series, start, stop, min(burn_in, start)) for start, stop in pairwise(edges)]
+
+
+def as_windows(
+    data: Any, times: Any, covariates: Any, width: Callable[[Step], int], like: Tensor
+) -> Window | list[Window]:
+    """One series as a window, or several as a list. `width` is that of the model's observation, given a first step.
+
+    A list of vectors is the rows of one series if they are as wide as the observation, and else a list of series.
+    """
+    if isinstance(data, Window):
+        if times is not None or covariates is not None:
+            raise ValueError("a window has its own times and covariates; give them to windows()")
+        return data
+    if isinstance(data, Mapping):
+        return windows(data, times=times, covariates=covariates)
+    if not isinstance(data, list | tuple) or not data or not any(map(_axes, data)):
+        return windows(data, times=times, covariates=covariates)[0]
+    if all(_axes(item) == 1 for item in data) and len({len(item) for item in data}) == 1:
+        with suppress(DataError):
+            one = windows(data, times=times, covariates=covariates)[0]
+            if width(window_rows(Window(one._series, 0, 1, 0), like)[0].step) == len(data[0]):
+                return one
+    given = [[None] * len(data) if part is None else part for part in (times, covariates)]
+    if any(len(part) != len(data) for part in given):
+        raise ValueError(f"for a list of {len(data)} series, times and covariates must be lists with an item for each")
+    found = []
+    for k, (item, stamps, inputs) in enumerate(zip(data, *given, strict=True)):
+        try:
+            own = as_windows(item, stamps, inputs, width, like) if isinstance(item, Window) else None
+            found.append(own if isinstance(own, Window) else windows(item, times=stamps, covariates=inputs)[0])
+        except DataError as error:
+            raise DataError(f"series {k + 1}: {error}") from None
+    return found
+
+
+def _axes(item: Any) -> int:
+    """Its number of axes, which is zero for a cell."""
+    if isinstance(item, list | tuple):
+        return 1 + max(map(_axes, item), default=0)
+    return 2 if isinstance(item, Window | Series) else getattr(item, "ndim", 0)
 
 
 def series_of(window: Window) -> Series:
@@ -78,11 +126,8 @@ def window_rows(window: Window, like: Tensor) -> list[Datum]:
         times=np.arange(low + 1.0, window.stop + 1) if series.times is None else series.times[cut],
         covariates=None if series.covariates is None else series.covariates[cut],
     )
-    return [renumbered(row, low) for row in rows_of(part, like)[first - low :]]
-
-
-def renumbered(row: Datum, shift: int) -> Datum:
-    return replace(row, step=replace(row.step, t=row.step.t + shift))
+    rows = enumerate(rows_of(part, like)[first - low :], 1)
+    return [Datum(Excerpt.of(row.step, t, first + t), row.y, row.present, row.empty) for t, row in rows]
 
 
 def fingerprint(window: Window) -> tuple[int, int, bytes]:

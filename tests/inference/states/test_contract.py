@@ -13,6 +13,8 @@ from tests.inference.test_devices import GUARDS
 from tests.oracles import kalman_filter
 from tests.sketch import sketch
 from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.nonlinear.frame import FrameFilter
+from torchtt_ssm.inference.states.nonlinear.points import PointsFilter
 from torchtt_ssm.inference.states.protocol import Accuracy
 from torchtt_ssm.transport.points import Uniforms
 
@@ -28,6 +30,8 @@ class Subject(NamedTuple):
 SUBJECTS = [
     Subject(KalmanFilter, 1, 1e-9, 1e-9),
     Subject(KalmanFilter, 2, 1e-9, 1e-9),
+    Subject(FrameFilter, 2, 1e-6),
+    Subject(PointsFilter, 2, 0.06, density=False),
 ]
 
 pytestmark = pytest.mark.parametrize("subject", SUBJECTS, ids=lambda subject: f"{subject.kind.name}-{subject.dim}")

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ...models.contract import ModelError
 from ...models.datum import Datum
+from ...settings import Settings
 from ...transport.points import Uniforms
 from .gaussian.kalman import KalmanFilter
 from .nonlinear.frame import FrameFilter
@@ -24,10 +25,13 @@ FRAME_ERROR = 0.015  # of one step; beyond it the row would not count as settled
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
 
 
+def asks_for_trains(settings: Settings) -> bool:
+    return settings.preconditioner != "auto" or any(getattr(settings, name) for name in TRAIN_SETTINGS)
+
+
 def rungs(problem: Problem) -> list[type[StateFilter]]:
     """A setting that concerns the trains asks for them, so they come first."""
-    settings = problem.settings
-    asked = settings.preconditioner == "conditional" or any(getattr(settings, name) for name in TRAIN_SETTINGS)
+    asked = asks_for_trains(problem.settings)
     scalar = problem.model.state_dim == 1  # whose train starts from the frame alone, and climbs step by step
     return sorted(
         (rung for rung in RUNGS if not (scalar and rung is FrameFilter)),

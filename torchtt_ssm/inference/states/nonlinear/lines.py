@@ -70,7 +70,8 @@ def trace(
             x, spread = pick(states[-1], parent).view_as(x), spread + found * due[:, 0]
         parents.append(parent)
     weights = normalised(log_weights)
-    line, lines = ancestors(weights, kept), []
+    turn = torch.randint(kept, (len(weights), 1), device=like.device)  # so that each line alone is a fair draw
+    line, lines = ancestors(weights, kept).gather(1, (torch.arange(kept, device=like.device) + turn) % kept), []
     for x, parent in zip(reversed(states), reversed(parents), strict=True):
         line = line if parent is None else parent.gather(1, line)
         lines.append(pick(x, line))
@@ -115,6 +116,26 @@ def _width(problem: Problem, data: Sequence[Datum], particles: int, matrices: in
     ) + 16 * particles * problem.model.observation_dim
 
 
+def run_filters(
+    problem: Problem,
+    data: Sequence[Datum],
+    theta: Tensor,
+    guided: bool,
+    repeats: int,
+    count: int,
+    kept: int = 1,
+    z: Tensor | None = None,
+) -> Lines:
+    """As `trace`, with the frame's pass if `guided`, and in as many blocks of rows as the memory calls for."""
+    size, parts = problem.rows(_width(problem, data, repeats * count, 5 * guided)), []
+    for low in range(0, len(theta), size):
+        block = slice(low, low + size)
+        rows, own = Rows(problem.model, theta[block]), [datum.select(block) for datum in data]
+        plan = guides(frame_pass(rows, own)) if guided else None
+        parts.append(trace(rows, own, plan, repeats, count, kept, None if z is None else z[block]))
+    return Lines(*map(torch.cat, zip(*parts, strict=True)))
+
+
 def sample_lines(
     problem: Problem, data: Sequence[Datum], theta: Tensor, repeats: int, tolerance: float, uniforms: Uniforms
 ) -> Trajectories:
@@ -124,17 +145,12 @@ def sample_lines(
     """
     model = problem.model
     guided, count = _pilot(problem, data, theta, len(theta) * repeats, 4 * max(tolerance, 1e-12))
-    size, parts, z = problem.rows(_width(problem, data, repeats * count, 5)), [], None
+    z = None
     if count == 1 and uniforms.sobol:
         z = torch.special.ndtri(uniforms.take((len(data) + 1) * model.state_dim))
         z = z.view(len(theta), repeats, len(data) + 1, -1)
-    for low in range(0, len(theta), size):
-        block = slice(low, low + size)
-        rows, own = Rows(model, theta[block]), [datum.select(block) for datum in data]
-        plan = guides(frame_pass(rows, own)) if guided else None
-        lines = trace(rows, own, plan, repeats, count, z=None if z is None else z[block])
-        parts.append((lines.states.flatten(0, 2), lines.log_likelihood.flatten()))
-    states, log_likelihood = (torch.cat(part) for part in zip(*parts, strict=True))
+    lines = run_filters(problem, data, theta, guided, repeats, count, z=z)
+    states, log_likelihood = lines.states.flatten(0, 2), lines.log_likelihood.flatten()
     owners = torch.arange(len(theta), device=model.device).repeat_interleave(repeats)
     joint = log_joint(model, [datum.select(owners) for datum in data], theta[owners], states)
     return Trajectories(states, torch.where(log_likelihood.isfinite(), joint - log_likelihood, math.inf))
