@@ -16,9 +16,10 @@ from .nonlinear.frame import FrameFilter
 from .nonlinear.points import PointsFilter
 from .problem import Problem
 from .protocol import Accuracy, Increment, Moments, StateFilter, Trajectories, Unsuited
+from .regimes.discrete import RegimeFilter
 from .train.filter import TrainFilter
 
-RUNGS: list[type[StateFilter]] = [KalmanFilter, FrameFilter, TrainFilter, PointsFilter]
+RUNGS: list[type[StateFilter]] = [KalmanFilter, RegimeFilter, FrameFilter, TrainFilter, PointsFilter]
 EXACT = ("kalman", "regimes")
 CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its share of the calls
 FRAME_ERROR = 0.015  # of one step; beyond it the row would not count as settled

@@ -9,28 +9,14 @@ from torch import Tensor
 
 from ....models import noise
 from ....models.bound import BoundModel
-from ....models.contract import Parameters
 from ....models.datum import Datum
 from ....models.named import Part, owner
 from ....models.per_row import Watched
+from ..copies import Rows, repeated
 from ..protocol import Unsuited
-from .affine import POINTS, Checked, Probes
+from .affine import Checked, Probes
 
 NEGLIGIBLE = 1e-9  # of the relevance: rows that are not linear may have this much, and are then marked as wrong
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """`theta` (n, D), which keeps its copies for the points of a check."""
-
-    theta: Tensor
-    _views: dict[int, Parameters] = field(default_factory=dict, init=False, repr=False)
-
-    def view(self, model: BoundModel, points: int) -> Parameters:
-        found = self._views.get(points) or model.parameters.view(self.theta.repeat(points, 1))
-        if points == POINTS:
-            self._views[points] = found
-        return found
 
 
 def gaussian_value(method: str, part: Part, z: Tensor) -> Tensor:
@@ -57,13 +43,11 @@ class Call:
 
     def law(self, x: Tensor) -> Any:
         """At the points (P, m, n)."""
-        model, datum, (points, dim, count) = self.model, self.datum, x.shape
+        model, datum, (points, dim, _) = self.model, self.datum, x.shape
         p = self.rows.view(model, points)
         if datum is None:
             return model.flat.initial(p)
-        if not datum.shared:
-            datum = datum.select(torch.arange(count, device=x.device).repeat(points))
-        self.steps.append(step := Watched(datum.step))
+        self.steps.append(step := Watched(repeated(datum, points).step))
         try:
             return getattr(model.flat, self.method)(x.mT.to(model.dtype).reshape(-1, dim), p, step)
         except torch.linalg.LinAlgError:  # type: ignore[attr-defined]

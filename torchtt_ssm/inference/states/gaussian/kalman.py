@@ -14,11 +14,12 @@ from ....models.bound import BoundModel, finite
 from ....models.contract import ModelError
 from ....models.datum import Datum
 from ....transport.points import Uniforms
+from ..copies import Rows
 from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from . import roots, smoother, steps
 from .affine import Affine, Checked, Probes
-from .calls import Call, Rows
+from .calls import Call
 from .smoother import Anchor, Move
 
 

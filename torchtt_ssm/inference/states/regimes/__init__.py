@@ -1,0 +1,1 @@
+"""Filters that sum over the values of discrete coordinates."""

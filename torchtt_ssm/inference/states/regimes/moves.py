@@ -1,0 +1,149 @@
+"""Listing the joint regimes that a step can reach, and the probability of each move, by calling the model."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from ....models import laws, noise
+from ....models.bound import BoundModel
+from ....models.contract import ModelError
+from ....models.datum import Datum
+from ....models.named import Part, owner
+from ....models.per_row import Watched
+from ..copies import Rows, repeated
+from ..problem import Problem
+from ..protocol import Unsuited
+
+MAX_REGIMES = 1024  # the model is called at each of them for each row: about a second a step at this number
+MAX_MOVES = 4096  # regimes times the outcomes of one transition; their probabilities are kept for each row
+LISTING_ROWS = 4  # on which regimes are told apart; all the rows then check the result
+
+
+def require_few(model: BoundModel) -> None:
+    regimes = math.prod(count for count in model.categories if count)
+    outcomes = math.prod(n for n, kind in zip(model.categories, model.kinds(1), strict=True) if kind == "discrete")
+    if regimes > MAX_REGIMES or regimes * outcomes > MAX_MOVES:
+        names = [name for name, columns in model.flat.columns.items() if name and model.categories[columns.start]]
+        raise ModelError(
+            f"the discrete state{f' {names}' if names else ''} has {regimes:,} joint regimes and "
+            f"{regimes * outcomes:,} moves between them, and the filter sums over all of them; the limits are "
+            f"{MAX_REGIMES:,} regimes and {MAX_MOVES:,} moves. Use fewer lags or categories"
+        )
+
+
+def chunk_size(problem: Problem, count: int) -> int:
+    """How many points of each of `count` rows one call of the model may take."""
+    model = problem.model
+    width = model.state_dim + model.observation_dim + len(model.parameters.names) + max(model.categories)
+    return max(problem.rows(16 * width) // count, 1)
+
+
+class Outcomes:
+    """Gives the discrete parts of a law the values that the digits of `codes` (N,) stand for."""
+
+    def __init__(self, method: str, codes: Tensor, like: Tensor) -> None:
+        self.method, self.codes, self.count = method, codes, 1
+        self.log_mass = like.new_zeros(len(codes), dtype=torch.float64)
+
+    def __call__(self, part: Part) -> Tensor:
+        if not (categories := part.categories):
+            law = laws.elementwise(part.law)
+            if type(law) is not Normal or bool((law.scale.abs() > 0).any()):
+                raise Unsuited(f"{owner(self.method, part.name)} has continuous noise")
+            return law.loc
+        width = part.columns.stop - part.columns.start
+        if self.count * categories**width > MAX_MOVES:
+            raise Unsuited(f"{self.method}() has more than {MAX_MOVES:,} outcomes")
+        places = self.count * categories ** torch.arange(width, device=self.codes.device)
+        values, self.count = self.codes[:, None] // places % categories, self.count * categories**width
+        self.log_mass = self.log_mass + noise.log_masses(part, len(values)).gather(2, values[..., None]).sum((1, 2))
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Moves:
+    """One step from S regimes, each by B outcomes, to S' regimes.
+
+    Attributes:
+        values: (S', n, m) the state in each new regime, or (S', 1, m) if the rows share it.
+        probability: (S, B, n) in float64; NaN where the model's is.
+        target: (S B,) the regime that each move reaches.
+        steady: Whether the next step's moves are these again.
+    """
+
+    values: Tensor
+    probability: Tensor
+    target: Tensor
+    steady: bool
+
+    @classmethod
+    def of(cls, problem: Problem, rows: Rows, before: Tensor | None, datum: Datum | None) -> "Moves":
+        """From the regimes `before`, shaped like `values`; without them and a `datum`, the draw of x_0."""
+        model, count = problem.model, len(rows.theta)
+        old = rows.theta.new_zeros(1, 1, 0) if before is None else before
+        few = slice(None, None, math.ceil(count / LISTING_ROWS))
+        listing = _Caller(model, Rows(rows.theta[few]), old[:, few], datum and datum.select(few))
+        moves = torch.arange(len(old), device=old.device)
+        branches = listing(moves[:1], 1)[1].count
+        if len(old) * branches > MAX_MOVES:
+            raise Unsuited(f"its coordinates without noise take more than {MAX_MOVES // branches:,} joint values")
+        moves = torch.arange(len(old) * branches, device=old.device)
+        reached, target = listing(moves, branches)[0].flatten(1).nan_to_num().unique(dim=0, return_inverse=True)
+        caller, masses = _Caller(model, rows, old, datum), []
+        values = old.new_zeros(len(reached), count, model.state_dim)
+        unlike, filled = target.new_zeros((), dtype=torch.bool), target.new_zeros(len(reached), dtype=torch.bool)
+        for chunk in moves.split(chunk_size(problem, count)):
+            x, outcomes = caller(chunk, branches)
+            own, x = target[chunk], x.nan_to_num()
+            unlike |= ((values[own] != x).flatten(1).any(1) & filled[own]).any()
+            values[own], filled[own] = x, True
+            unlike |= (values[own] != x).any()
+            masses.append(outcomes.log_mass.exp())
+        same = (values == old).all() if values.shape[::2] == old.shape[::2] else unlike
+        differs, shared, unchanged = torch.stack([unlike, (values == values[:, :1]).all(), same]).tolist()
+        if differs:
+            raise Unsuited("which of its regimes coincide depends on the parameters")
+        steady = unchanged and not any(step.read for step in caller.steps)
+        return cls(
+            values[:, :1].clone() if shared else values, torch.cat(masses).view(len(old), -1, count), target, steady
+        )
+
+    def forward(self, before: Tensor) -> Tensor:
+        """From the probabilities (S, n) of the old regimes, those (S', n) of the new."""
+        flows = (before[:, None] * self.probability).flatten(0, 1)
+        return flows.new_zeros(len(self.values), flows.shape[1]).index_add_(0, self.target, flows)
+
+    def arrivals(self) -> Tensor:
+        """The moves (S', F) that reach each regime, padded with -1."""
+        target, order = self.target.sort(stable=True)
+        place = torch.arange(len(order), device=order.device) - torch.searchsorted(target, target)
+        table = order.new_full((len(self.values), int(place.max()) + 1), -1)
+        table[target, place] = order
+        return table
+
+
+class _Caller:
+    """The model's law of the next state, at some moves for each row."""
+
+    def __init__(self, model: BoundModel, rows: Rows, old: Tensor, datum: Datum | None) -> None:
+        self.model, self.rows, self.old, self.datum = model, rows, old, datum
+        self.steps: list[Watched] = []
+
+    def __call__(self, moves: Tensor, branches: int) -> tuple[Tensor, Outcomes]:
+        """The states (len(moves), n, m) reached."""
+        model, count = self.model, len(self.rows.theta)
+        p = self.rows.view(model, len(moves))
+        if self.datum is None:
+            law = model.flat.initial(p)
+        else:
+            self.steps.append(Watched(repeated(self.datum, len(moves)).step))
+            law = model.flat.transition(
+                self.old[moves // branches].expand(-1, count, -1).flatten(0, 1), p, self.steps[-1]
+            )
+        codes = (moves % branches).repeat_interleave(count)
+        outcomes = Outcomes("initial" if self.datum is None else "transition", codes, model.like)
+        x = noise.assemble(law, len(codes), model.state_dim, outcomes)
+        return x.reshape(len(moves), count, -1), outcomes
