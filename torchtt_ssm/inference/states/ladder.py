@@ -22,7 +22,11 @@ from .train.filter import TrainFilter
 RUNGS: list[type[StateFilter]] = [KalmanFilter, RegimeFilter, FrameFilter, TrainFilter, PointsFilter]
 EXACT = ("kalman", "regimes")
 CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its share of the calls
-FRAME_ERROR = 0.015  # of one step; beyond it the row would not count as settled
+# The frame's squared errors may add up to the first, and the second for each step. It matches moments, so its log
+# evidence is then off by a tenth or two, and the particles of its paths make up for the rest.
+FRAME_START, FRAME_RATE = 0.1, 0.006
+TRAIN_STATES = 2  # beyond these, a train at each node of the parameters costs more than weighted points
+POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
 
 
@@ -32,11 +36,13 @@ def asks_for_trains(settings: Settings) -> bool:
 
 def rungs(problem: Problem) -> list[type[StateFilter]]:
     """A setting that concerns the trains asks for them, so they come first."""
-    asked = asks_for_trains(problem.settings)
-    scalar = problem.model.state_dim == 1  # whose train starts from the frame alone, and climbs step by step
+    model, asked, left_out = problem.model, asks_for_trains(problem.settings), set()
+    if model.state_dim == 1:  # whose train starts from the frame alone, and climbs step by step
+        left_out.add(FrameFilter.name)
+    elif not model.has_density or (model.state_dim > TRAIN_STATES and model.parameters.dim and not asked):
+        left_out.add(TrainFilter.name)
     return sorted(
-        (rung for rung in RUNGS if not (scalar and rung is FrameFilter)),
-        key=lambda rung: asked and rung.name != "train",
+        (rung for rung in RUNGS if rung.name not in left_out), key=lambda rung: asked and rung.name != "train"
     )
 
 
@@ -84,7 +90,7 @@ class Ladder:
         try:
             state, found = self.filter.advance(problem, datum, accuracy)
             if isinstance(state, FrameFilter):
-                _check_frame(found, accuracy)
+                self._check_frame(problem, found, accuracy)
         except Unsuited as reason:
             higher = self._climb(problem, self.theta, reason)
             for earlier in problem.data[: self.t]:
@@ -96,6 +102,15 @@ class Ladder:
             return higher, found._replace(log_likelihood=change, missed=missed)
         totals = self.totals + torch.stack([found.log_likelihood, found.error, found.missed])
         return replace(self, filter=state, totals=totals), found
+
+    def _check_frame(self, problem: Problem, found: Increment, accuracy: Accuracy) -> None:
+        """The rows that this observation rules out need not be accurate."""
+        if problem.model.state_dim > POINTS_STATES and TrainFilter not in rungs(problem):
+            return
+        weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(1 / len(self.theta))
+        error = float(weights @ (self.totals[1] + found.error))
+        if error > FRAME_START + max(FRAME_RATE, accuracy.tolerance) * self.t:
+            raise Unsuited(f"a Gaussian is too far from the state's law, with squared errors of {error:.2g} in all")
 
     def moments(self, problem: Problem) -> Moments:
         return self.filter.moments(problem)
@@ -111,13 +126,6 @@ class Ladder:
             return self.filter.paths(problem, data, theta, *more, **named)
         except Unsuited as reason:
             return self._climb(problem, theta[:1], reason).paths(problem, data, theta, *more, **named)
-
-
-def _check_frame(found: Increment, accuracy: Accuracy) -> None:
-    """The rows that this observation rules out need not be accurate."""
-    weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(0.0)
-    if (error := float(weights @ found.error)) > max(FRAME_ERROR, accuracy.tolerance):
-        raise Unsuited(f"a Gaussian is too far from the state's law, with a squared error of {error:.2g}")
 
 
 def _zeros(theta: Tensor) -> Tensor:
