@@ -150,7 +150,7 @@ def test_the_bar_shows_replays_and_refinement(make, monkeypatch):
 
     monkeypatch.setattr(sys, "stderr", Terminal())
     with pytest.warns(ReliabilityWarning):
-        posterior = make(progress=True, target_ess=0.999999, samples=10).fit(Y)
+        posterior = make(progress=True, target_ess=0.999999, samples=10).fit(5 * Y)
     assert any(step.replayed for step in posterior.history)
     words = ("learning on", "8/8", "replay 0/", "refinement 0/8", "weighing paths", "refining, 1 of")
     assert all(word in sys.stderr.getvalue() for word in words)
@@ -169,5 +169,5 @@ def test_the_run_is_saved_before_a_long_replay(make, tmp_path, monkeypatch):
     monkeypatch.setattr("torchtt_ssm.runs.recorder.SAVE_SECONDS", 1e4)
     monkeypatch.setattr("torchtt_ssm.learning.learner.LONG_REPLAY", 2)
     learner = make(out=tmp_path, target_ess=0.999999)
-    assert any([learner.update(y).replayed for y in Y][1:])
+    assert any([learner.update(y).replayed for y in 5 * Y][1:])
     assert (tmp_path / "checkpoint" / "head.pt").exists()

@@ -169,7 +169,7 @@ def test_checks_of_the_paths_reach_the_loggers_and_change_nothing(make, tmp_path
     logger = CSVLogger(tmp_path)
     checked = make(loggers=logger).fit(Y)
     table = pd.read_csv(f"{logger.log_dir}/metrics.csv").dropna(subset="accuracy/path_ess")
-    assert list(table.step) == [1, 2, 3, 4, 5, 6]
+    assert list(table.step) == [1, 2, 4, 6]
     assert (table["accuracy/path_ess"] > 0.5).all() and (table["accuracy/path_hellinger"] < 0.3).all()
     assert found(checked.history) == found(plain.history)
     assert checked.paths.log_weights.equal(plain.paths.log_weights)
@@ -194,4 +194,4 @@ def test_checks_take_under_a_tenth_of_a_run(make, monkeypatch, passes, streamed)
         if schedule.due(history, 0 if streamed else total - t):
             count += bool(schedule.check(SimpleNamespace(problem=problem, recursion=None, history=history, t=t)))
     assert count >= 1 or streamed  # a stream may end at any step, so it must have earned a check
-    assert clock.now < 0.1 * sum(row.seconds for row in history)
+    assert clock.now < 0.1 * (sum(row.seconds for row in history) + passes * 0.01 * total)

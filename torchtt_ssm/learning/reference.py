@@ -83,7 +83,7 @@ class ReferenceErrors:
         self._model: BoundModel | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_nodes": None}  # they hold the bound model, and are placed again
+        return vars(self) | {"_nodes": None, "_model": None}  # a copy places its nodes again
 
     def _follow(self, problem: Problem, t: int) -> _Nodes:
         if self._nodes is None or self._model is not problem.model:

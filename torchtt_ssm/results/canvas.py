@@ -48,7 +48,7 @@ def add_axes(figure: Figure, cell: Any) -> Axes:
     axes = figure.add_subplot(cell)
     axes.spines[["top", "right"]].set_visible(False)
     axes.tick_params(labelsize=8)
-    axes.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]))
+    axes.yaxis.set_major_locator(MaxNLocator(5, min_n_ticks=3, steps=[1, 2, 2.5, 5, 10]))
     axes.yaxis.get_offset_text().set_fontsize(8)
     axes.set_title("", y=1)  # a fixed place spares measuring every label
     return axes

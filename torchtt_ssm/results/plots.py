@@ -1,6 +1,7 @@
 """Plots of tables and arrays."""
 
 from collections.abc import Collection, Mapping, Sequence
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +24,10 @@ BLUE, ORANGE, GREEN = Ink("#14558f", "#9cc4e8"), Ink("#d9772b", "#fbdfc4"), Ink(
 DARK, RED = "#333333", "#c62828"
 MOST_CORNERS = 8
 MOST_MARKED = 50  # steps; the dots of a longer line would merge
-MOST_LARGE_DOTS = 300
+DENSE = 300  # steps, from which dots must be small and two bands in one panel cannot be told apart
+MOST_APART = 6  # names that can each have a panel for each band
 SETTLING_SHARE = 0.2  # of the steps, in which a wide prior may still rule the bands
-DWARFING = 3  # a band that would stretch the axis this many times is cut off
+DWARFING = 5  # a band that would stretch the axis this many times is cut off
 SHARE_LIMITS = (-0.03, 1.03)  # 0 to 1, with room for a line at either end
 
 
@@ -61,16 +63,20 @@ def bands(
 
     The names in `shares` are columns of probabilities.
     """
-    figure, made = panels(title, names, next(iter(tables.values())).index, total)
-    for axes, name in zip(made, names, strict=False):
-        shown = []
-        for ink, (label, table) in zip((ORANGE, BLUE)[-len(tables) :], tables.items(), strict=True):
+    index, inks = next(iter(tables.values())).index, (ORANGE, BLUE)[-len(tables) :]
+    each = len(tables) if len(index) > DENSE and total <= len(names) <= MOST_APART else 1
+    figure, made = panels(title, [name for name in names for _ in range(each)], index, total)
+    for k, name in enumerate(names[: len(made) // each]):
+        own, shown = made[k * each : (k + 1) * each], []
+        for axes in own[1:]:
+            axes.sharey(own[0])
+        for axes, ink, (label, table) in zip(cycle(own), inks, tables.items(), strict=False):
             shown.append(_band(axes, table, name, ink.band))
-            _line(axes, table[name if name in shares else f"{name}_mean"], ink.line, label, 0.7 if ink is ORANGE else 1)
+            _line(axes, table[name if name in shares else f"{name}_mean"], ink.line, label, 0.8)
         if name in shares:
-            axes.set_ylim(SHARE_LIMITS)
+            own[0].set_ylim(SHARE_LIMITS)
         else:
-            _keep_in_view(axes, shown[0][int(SETTLING_SHARE * len(shown[0])) :], *shown[1:])
+            _keep_in_view(own[0], shown[0][int(SETTLING_SHARE * len(index)) :], *shown[1:])
     legend(figure)
     return figure
 
@@ -80,7 +86,7 @@ def fitted(
 ) -> Figure:
     """Each column of `data` as dots, those that are `surprising` marked, over the bands of `fit` and `future`."""
     figure, made = panels(title, list(data.columns), data.index)
-    size = 5.0 if len(data) <= MOST_LARGE_DOTS else 3.0
+    size = 5.0 if len(data) <= DENSE else 3.0
     for axes, name in zip(made, data.columns, strict=False):
         shown = []
         for table, ink, label in ((fit, BLUE, "fitted, given all data"), (future, GREEN, "predicted")):

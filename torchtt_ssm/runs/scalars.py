@@ -11,7 +11,7 @@ from ..transport.weights import hellinger
 
 # The charts of each step, by tag. A tag ends in its field of `Diagnostics`.
 STEP_TITLES = {
-    "accuracy/parameter_ess": "ESS of the parameters' weights",
+    "accuracy/parameter_ess": "ESS of the parameters, and of the step (near 1)",
     "accuracy/parameter_hellinger": "Hellinger distance of the parameters",
     "accuracy/error": "Error of the step's figures, in sds",
     "accuracy/ess": "ESS of the step",
@@ -64,6 +64,8 @@ def layout(problem: Problem) -> dict[str, Any]:
     groups: dict[str, Any] = {"Accuracy": {}, "Parameters": {}}
     for tag, title in titles.items():
         groups.setdefault(tag.partition("/")[0].capitalize(), {})[title] = ["Multiline", [f"^{re.escape(tag)}$"]]
+    # Alone, the step's ESS has an axis that reads 1 from end to end.
+    groups["Accuracy"][titles["accuracy/parameter_ess"]][1] += groups["Accuracy"].pop(titles["accuracy/ess"])[1]
     for name in problem.model.parameters.names:
         tags = [f"parameters/{name}/{kind}" for kind in ("mean", "q05", "q95")]
         groups["Parameters"][f"{name}: mean and 90% band"] = ["Margin", tags]
