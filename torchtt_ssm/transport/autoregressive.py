@@ -81,7 +81,7 @@ def _features(w: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
 def fit_autoregressive(sample: Sample, goal: float, steps: int) -> tuple[Autoregressive, float] | None:
     """The richest map that the points support, and the divergence that it leaves at fresh points."""
     dim = sample.x.shape[1]
-    room = min(1.5 * sample.effective, sample.informative / 2)
+    room = min(1.5 * sample.effective, sample.informative / 2.5)
     most = min(dim - 1, MOST_BENT) if dim <= MANY else 0
     shapes = [Shape(0, 0), *(Shape(min(k, most), min(k, dim - 1, CURVED_DRIVERS)) for k in range(1, MOST_BENT + 1))]
     supported = [shape for shape in shapes if shape.coefficients(dim) <= room]
@@ -120,13 +120,15 @@ class _Fit:
             torch.arange(widths[-1], device=x.device) < order.new_tensor(widths)[:, None]
             for widths in shape.widths(dim)
         )
-        self.means = (self.w * weights) @ self.for_mean.T * self.mean_mask
+        means = (self.w * weights) @ self.for_mean.T * self.mean_mask
+        self.unit = ((self.w - means @ self.for_mean).square() @ weights).sqrt()[:, None].clamp_min(1e-150)
+        self.means = _shrunk(means, self.unit / math.sqrt(sample.effective))
         squares = (self.w - self.means @ self.for_mean).square()
-        self.unit = (squares @ weights).sqrt()[:, None].clamp_min(1e-150)
-        self.log_scales = self.unit.log() * weights @ self.for_scale.T * (self.scale_mask[:1])
+        log_scales = self.unit.log() * weights @ self.for_scale.T * self.scale_mask[:1]
         for _ in range(SCORING_STEPS):
-            score = (squares * (-2 * self.log_scales @ self.for_scale).exp() - 1).clamp_max(20) / 2
-            self.log_scales = self.log_scales + 0.7 * (score * weights) @ self.for_scale.T * self.scale_mask
+            score = (squares * (-2 * log_scales @ self.for_scale).exp() - 1).clamp_max(20) / 2
+            log_scales = log_scales + 0.7 * (score * weights) @ self.for_scale.T * self.scale_mask
+        self.log_scales = _shrunk(log_scales, math.sqrt(0.5 / sample.effective))
         log_density = self.evaluate(x.new_zeros(self.mean_mask.numel() + self.scale_mask.numel()))[0]
         self.entropy = -float(weights @ log_density.clamp_min(-1e12))
 
@@ -155,6 +157,12 @@ class _Fit:
             for root, part in zip((self.mean_root, self.scale_root), self._unpack(vector), strict=True)
         )
         return replace(self.map, means=means, log_scales=log_scales)
+
+
+def _shrunk(coefficients: Tensor, error: Tensor | float) -> Tensor:
+    """The non-negative garrote at two standard errors, on all but the intercepts. Most are only noise."""
+    kept = (1 - (2 * error / coefficients).square()).nan_to_num(0.0).clamp_min(0)
+    return torch.cat([coefficients[:, :1], (coefficients * kept)[:, 1:]], 1)
 
 
 def _orthonormal(features: Tensor, weights: Tensor, ridge: float) -> tuple[Tensor, Tensor]:

@@ -52,25 +52,25 @@ def propose(foci: list[Focus], count: int) -> tuple[Tensor, Tensor, Tensor]:
 def tempered(nodes: Nodes, ease: float = 1.0) -> tuple[Sample, float]:
     """The nodes weighted as far towards the posterior as leaves enough of them to fit a law to, and the exponent."""
     count, dim = nodes.z.shape
-    least = ease * min(max(LEAST_TEMPERED_ESS, 1.5 * coefficients(dim) / count), 0.3)
+    least = ease * min(max(LEAST_TEMPERED_ESS, coefficients(dim) / count), 0.3)
     start = nodes.log_fit - nodes.log_proposal
     exponent = importance.temper(nodes.log_weights - start, least, start)
     log_weights = torch.where(exponent < 1, start + exponent * (nodes.log_weights - start), nodes.log_weights)
     return Sample(nodes.z, log_weights, nodes.log_proposal), float(exponent)
 
 
-def refocus(nodes: Nodes, tails: Tensor | None = None) -> Focus:
-    """`tails` (n,) are those of `Estimates`."""
+def refocus(nodes: Nodes, tails: Tensor | None = None, plain: bool = False) -> Focus:
+    """`tails` (n,) are those of `Estimates`. A `plain` fit is the Gaussian with the nodes' moments."""
     (sample, exponent), (count, dim) = tempered(nodes), nodes.z.shape
     if not sample.effective > dim + 1:  # so few nodes are possible that they give no shape
         around = match_gaussian(nodes.z, torch.full_like(nodes.log_prior, 1 / count)).roots[0]
         shrunk = around * ((dim + 1) / count) ** (1 / max(dim, 2))
         return Focus.at(Mixture.gaussian(nodes.z[nodes.log_weights.argmax()], shrunk), 0.0)
-    fit, weights = fit_flow(sample, DIVERGENCE, DESCENT_STEPS)[0], sample.weights
-    whole, v = match_gaussian(nodes.z, weights), fit.straighten(nodes.z)[0]
+    whole, weights = match_gaussian(nodes.z, sample.weights), sample.weights
+    fit = Flow(whole) if plain else fit_flow(sample, DIVERGENCE, DESCENT_STEPS)[0]
     if exponent < 1:
         # A posterior that is still far off would be approached ever more slowly, so stretch the fit along its move.
-        move = (weights - (nodes.log_fit - nodes.log_proposal).softmax(0)) @ v
+        move = (weights - (nodes.log_fit - nodes.log_proposal).softmax(0)) @ fit.straighten(nodes.z)[0]
         rows = torch.cat([fit.mixture.roots.mT, (1 - exponent) * move.expand(len(fit.mixture.means), 1, -1)], 1)
         fit = Flow(Mixture(fit.mixture.log_weights, fit.mixture.means, triangular_root(rows)), fit.map)
     elif tails is not None:

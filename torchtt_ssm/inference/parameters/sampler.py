@@ -23,6 +23,7 @@ from .schedule import (
 )
 
 FLATTENING = 0.7  # a node that counts little now may count more after this step
+SETBACK = 0.2  # of the ESS, which by chance alone seldom falls so far
 LEAP = 0.25  # an exponent of the weights below which a mode may have fallen between the nodes
 
 
@@ -108,17 +109,22 @@ class Sampler:
 
     def adapt(self, problem: Problem, found: Estimates) -> tuple["Sampler", Estimates]:
         """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends."""
-        sampler, aimed = self, False
+        sampler, aimed, plain = self, False, False
         for _ in range(MOST_ROUNDS):
             if not sampler.affords(problem):  # the next step tries again, as it brings more budget
                 return sampler, found
             before, dim = found, self.dim
-            focus = refocus(sampler.nodes, found.tails) if dim else self.prior
+            focus = refocus(sampler.nodes, found.tails, plain) if dim else self.prior
             trial = sampler.replay(problem, [focus])
             found = estimate(problem, trial.nodes)
-            if not found.ess:  # the new nodes all missed what the old ones had
+            if not found.ess or (focus.exponent >= LEAP and found.ess < SETBACK * before.ess):
+                # The fit has misled. The old nodes are kept, and a simpler fit gets one more try.
                 sampler, found = replace(sampler, schedule=trial.schedule), before
-                break
+                if plain:
+                    break
+                plain = True
+                continue
+            plain = False
             sampler = replace(trial, leapt=trial.leapt or focus.exponent < LEAP)
             schedule = sampler.schedule
             if schedule.content(found) and focus.exponent >= LEAP:
