@@ -16,6 +16,7 @@ from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
 from torchtt_ssm.inference.states.nonlinear.frame import FrameFilter
 from torchtt_ssm.inference.states.nonlinear.points import PointsFilter
 from torchtt_ssm.inference.states.protocol import Accuracy
+from torchtt_ssm.inference.states.train.filter import TrainFilter
 from torchtt_ssm.transport.points import Uniforms
 
 
@@ -28,6 +29,8 @@ class Subject(NamedTuple):
 
 
 SUBJECTS = [
+    Subject(TrainFilter, 1, 1e-3, 0.02),
+    Subject(TrainFilter, 2, 1e-2, 0.1),
     Subject(KalmanFilter, 1, 1e-9, 1e-9),
     Subject(KalmanFilter, 2, 1e-9, 1e-9),
     Subject(FrameFilter, 2, 1e-6),

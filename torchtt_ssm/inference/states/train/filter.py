@@ -12,10 +12,12 @@ from ....models import laws
 from ....models.datum import Datum
 from ....transport.points import Uniforms, seeded
 from ..problem import Problem
-from ..protocol import Accuracy, Increment, Moments, Trajectories
+from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from . import lookahead
 from .belief import Belief
 from .filtering import Resolution, filter_nodes
+from .scalar.effort import suits
+from .scalar.filter import ScalarFilter
 from .slices import Slice
 from .target import Target
 
@@ -39,7 +41,11 @@ class TrainFilter:
         return Belief(self.latest)
 
     @classmethod
-    def start(cls, problem: Problem, theta: Tensor) -> "TrainFilter":
+    def start(cls, problem: Problem, theta: Tensor) -> "TrainFilter | ScalarFilter":
+        if problem.model.state_dim == 1 and suits(problem.settings):
+            return ScalarFilter.start(problem, theta)
+        if not problem.model.has_density:
+            raise Unsuited("a coordinate of the state or of the observation has no density")
         return cls(theta)
 
     def restart(self, problem: Problem, theta: Tensor) -> "TrainFilter":

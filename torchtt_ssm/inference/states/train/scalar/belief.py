@@ -1,0 +1,64 @@
+"""The filtering density of all rows: on even knots for each, and on graded ones too for those that need them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from . import knots
+from .curve import Curve, line
+from .fitting import Fit, where
+
+WIDER = 0.7  # half the range of an even curve that is put on more knots, as a share of its own range
+AGREEMENT = 0.5  # nats within which even knots must follow graded ones, as far down as `TRUSTED`
+TRUSTED = 18.0  # nats
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    even: Curve
+    rows: Tensor | None = None  # in increasing order: those that `graded` holds, and `even` only sketches
+    graded: Curve | None = None
+
+    def select(self, rows: Tensor) -> "Belief":
+        if self.rows is None or self.graded is None:
+            return Belief(self.even.select(rows))
+        held, places = self.places(rows)
+        if not len(held):
+            return Belief(self.even.select(rows))
+        return Belief(self.even.select(rows), held, self.graded.select(places))
+
+    def places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Which of `rows` are graded, and where in `graded` they are."""
+        assert self.rows is not None
+        places = torch.searchsorted(self.rows, rows).clamp_max_(len(self.rows) - 1)
+        held = where(self.rows[places] == rows)
+        return held, places[held]
+
+    def merged(self, size: int) -> Curve:
+        """One curve for all rows: on as many knots as the graded ones have, or on `size` if there are none."""
+        if self.graded is not None and self.graded.knots.shape[1] == self.even.knots.shape[1]:
+            return self.graded
+        low, high, size = self.even.knots[0], self.even.knots[-1], size if self.graded is None else self.graded.size
+        curve = self.even.on(torch.addcmul((low + high) / 2, high - low, line(size, low.device), value=WIDER))
+        return curve if self.rows is None or self.graded is None else curve.updated(self.rows, self.graded)
+
+    def with_graded(self, rows: Tensor, graded: Curve, limit: float, dtype: torch.dtype) -> "Belief":
+        """With `rows` replaced. Those that even knots hold within `limit`, hidden modes and all, stay on these."""
+        mean, variance = graded.moments()
+        sketch = Fit.at(graded, knots.even(*knots.usable(mean, variance.sqrt(), dtype), self.even.size), True)
+        shift = sketch.log_total - sketch.curve.log_total
+        gap = (sketch.curve(graded.knots) + shift).clamp_min_(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED))
+        outside = graded.values[1:-1].sub(-knots.DEPTH).sign_().clamp_min_(0)
+        convex = (graded.bends * graded.spans.square())[1:-1].mul_(outside).amax(0) > AGREEMENT
+        kept = where((sketch.error > limit) | (gap.abs_().amax(0) > AGREEMENT) | convex)
+        even = self.even.updated(rows, sketch.curve)
+        return Belief(even, rows[kept], graded.select(kept)) if len(kept) else Belief(even)
+
+    def map(self, function: Callable[[Curve, Tensor | slice], Tensor]) -> Tensor:
+        """The values (..., n) of a function of a curve and its rows, from the curve that holds each row best."""
+        value = function(self.even, slice(None))
+        if self.rows is None or self.graded is None:
+            return value
+        return value.index_copy(-1, self.rows, function(self.graded, self.rows))

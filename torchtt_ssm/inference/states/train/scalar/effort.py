@@ -1,0 +1,72 @@
+"""When the scalar filter works harder."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .....settings import Settings
+
+EVEN_SIZES = (16, 20, 26, 34)  # the squared error falls as the eighth power of the spacing: about sixfold a rung
+GRADED_SIZES = (40, 52, 68, 88, 116, 152, 200, 256)
+LEAST_GRADED = 24  # fewer knots cannot span two modes or a heavy tail
+ROUGH = 1e-4  # a row's error on even knots from which graded ones pay: it is 2% in the density
+GRADED_GOAL = 2e-5  # graded knots cost ten times as much, so they are not held to less than this
+SLACK = 12.0  # an error so far below its goal would meet it a rung lower; so far above, the step is done again
+MEMORY = 0.8  # of the running error, so that one hard observation does not move the rung
+NEGLIGIBLE = 0.01  # of an even share of the relevance: below it, a row's limit grows in proportion
+
+
+@dataclass(frozen=True)
+class Effort:
+    """Rungs of the ladders above, and the running errors at them as shares of their goals."""
+
+    even: int = 0
+    graded: int = 0
+    even_load: float = 0.5
+    graded_load: float = 0.5
+
+    def even_size(self, settings: Settings) -> int:
+        return settings.basis_size or EVEN_SIZES[self.even]
+
+    def graded_size(self, settings: Settings) -> int:
+        return settings.basis_size or GRADED_SIZES[self.graded]
+
+    def after_even(self, error: float, tolerance: float) -> "Effort":
+        even, load = _move(self.even, len(EVEN_SIZES), self.even_load, error / tolerance)
+        return replace(self, even=even, even_load=load)
+
+    def after_graded(self, error: float, tolerance: float) -> "Effort":
+        graded, load = _move(self.graded, len(GRADED_SIZES), self.graded_load, error / graded_goal(tolerance))
+        return replace(self, graded=graded, graded_load=load)
+
+    def retry(self, error: float, tolerance: float, settings: Settings) -> "Effort | None":
+        """The effort with which to do a graded fit again at once, if it is that far off."""
+        if settings.basis_size or error < SLACK * graded_goal(tolerance) or self.graded + 1 == len(GRADED_SIZES):
+            return None
+        return replace(self, graded=min(self.graded + 2, len(GRADED_SIZES) - 1))
+
+
+def _move(rung: int, rungs: int, load: float, latest: float) -> tuple[int, float]:
+    load = MEMORY * load + (1 - MEMORY) * min(latest, 4.0)
+    step = (load > 1 and rung + 1 < rungs) - (load < 1 / SLACK and rung > 0)
+    return rung + step, 0.4 if step else load
+
+
+def suits(settings: Settings) -> bool:
+    """Whether the settings leave the basis to the knots. A rank or another basis asks for the general train."""
+    free = settings.basis in (None, "lagrange") and not (settings.domain or settings.rank)
+    return free and (settings.basis_size or LEAST_GRADED) >= LEAST_GRADED
+
+
+def graded_goal(tolerance: float) -> float:
+    return max(tolerance, GRADED_GOAL)
+
+
+def rough(tolerance: float) -> float:
+    return max(tolerance, ROUGH)
+
+
+def leniency(relevance: Tensor, count: int) -> Tensor:
+    """By how much each of `count` rows may pass a limit on the error; infinite for a row of no relevance."""
+    return torch.clamp_min((NEGLIGIBLE / count) / relevance, 1.0)

@@ -1,0 +1,178 @@
+"""The commonest case in few calls: a normal transition, even knots, and densities not far from Gaussian.
+
+The mathematics is that of `prediction`. But differences are products with fixed matrices, a few extrapolated knots
+stand for the tails, and nothing is guarded: a row that would need a guard gets a large error, and is done again there.
+Lengths are in spacings of the knots.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import kernels, knots
+from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp
+from .prediction import BUMP, STRAIN, Terms
+from .rows import Rows
+
+GHOSTS = 3  # on each side; they cover a frame that moves by two sds
+MOST_CONVEX = 0.5  # second difference, which keeps a term's variance positive
+SKEW = 0.005  # the error of a sum of bumps for each squared unit of the third difference
+EDGE = 0.1  # the error for each unit of the root of a knot's mass, if the outermost ghost alone makes its density
+LOCAL = 4.0  # spacings; a bump that peaks further from its knot has no weight, unless its parabola is wrong there
+FINE = 4  # cells of the quick sampler in each of the curve's
+
+
+class Stencils(NamedTuple):
+    extend: Tensor  # (Q, K) values at the knots and the ghosts, which continue the outermost parabolas
+    sources: Tensor  # (4 Q, K) these values, and their first, second and fourth differences
+    moves: Tensor  # (2 Q, Q) first and second differences
+    checks: Tensor  # (2 K, K) fourth and second differences
+    bumps: Tensor  # (5 K, K) in float32: values less the bumps' sharpening, and their first to fourth differences
+    below: Tensor  # (K, K) in float32: cumulative sums
+    fine: Tensor  # (FINE (K - 1), K) linear interpolation to the middles of smaller cells
+    bulge: Tensor  # (FINE (K - 1), 1) what a standard normal adds to it
+    scores: Tensor  # (K, 1) the knots in their frame
+    spacing: float  # theirs
+
+
+def _extension(size: int, ghosts: int, device: torch.device) -> Tensor:
+    rows = list(torch.eye(size, dtype=torch.float64, device=device))
+    for _ in range(ghosts):
+        rows = [3 * (rows[0] - rows[1]) + rows[2], *rows, 3 * (rows[-1] - rows[-2]) + rows[-3]]
+    return torch.stack(rows)
+
+
+def _differences(size: int, ghosts: int, device: torch.device) -> list[Tensor]:
+    """From the values at the knots to central differences of orders 0 to 4, at the knots and the ghosts."""
+    wide = _extension(size, ghosts + 2, device)
+    first, second = (wide[2:] - wide[:-2]) / 2, wide.diff(n=2, dim=0)
+    return [wide[2:-2], first[1:-1], second[1:-1], first.diff(n=2, dim=0), second.diff(n=2, dim=0)]
+
+
+@lru_cache(maxsize=32)
+def stencils(size: int, device: torch.device) -> Stencils:
+    outer, own = _differences(size, GHOSTS, device), _differences(size, 0, device)
+    scores = knots.scores(size, device)
+    spacing = 2 * knots.reach(size) / (size - 1)
+    share = (torch.arange(FINE, dtype=torch.float64, device=device)[:, None] + 0.5) / FINE
+    return Stencils(
+        outer[0],
+        torch.cat([*outer[:3], outer[4]]),
+        torch.cat(_differences(size + 2 * GHOSTS, 0, device)[1:3]),
+        torch.cat([own[4], own[2]]),
+        torch.cat([own[0] - 3 / 8 * BUMP**2 * (BUMP**2 - 1 / 3) * own[4], *own[1:]]).float(),
+        own[0].cumsum(0).float(),
+        torch.lerp(own[0][:-1, None], own[0][1:, None], share).flatten(0, 1),
+        (share * (1 - share) * spacing**2 / 2).repeat(size - 1, 1),
+        scores,
+        spacing,
+    )
+
+
+class Step(NamedTuple):
+    curve: Curve
+    log_likelihood: Tensor
+    error: Tensor  # NaN where anything was undefined
+    terms: Terms
+
+
+def _terms(curve: Curve, rows: Rows) -> tuple[Terms, Tensor] | None:
+    """The prediction, and the error (n,) that the transition's curvature causes in it."""
+    fixed = stencils(curve.size, curve.knots.device)
+    before = fixed.extend @ curve.knots
+    if (found := kernels.normal(rows, rows.transition(before), before.shape, rows.datum.step.t)) is None:
+        return None
+    centres, scale = found
+    values, slopes, bends, fourth = (fixed.sources @ curve.values).chunk(4)
+    gains, turns = (fixed.moves @ centres).chunk(2)
+    noise, steepness = scale.square(), gains.square()
+    bumps = (BUMP**2 - noise / torch.add(steepness, noise, alpha=fixed.spacing**2)).clamp_min_(0)
+    shrink = (1 - bends.clamp_max_(MOST_CONVEX).mul_(bumps)).rsqrt_()
+    variances = shrink.square().mul_(bumps)
+    shifts = variances * slopes
+    logs = torch.addmm(values, fixed.moves[len(before) :], bumps, alpha=-0.5).addcmul_(shifts, slopes, value=0.5)
+    logs.addcmul_(fourth.mul_(bumps), bumps - 1 / 3, value=-3 / 8).clamp_max_(values.mul_(0.2).add_(1))
+    mass = exp(logs).mul_(shrink)
+    mass.div_(mass.sum(0))
+    spreads = torch.addcmul(noise, steepness, variances)
+    centres = torch.addcmul(centres, gains, shifts).addcmul_(turns, bumps, value=0.5)
+    strain = turns.square_()
+    if any(scale.stride()):
+        strain.add_((fixed.moves[: len(before)] @ scale).square_(), alpha=2)
+    strain = strain.div_(spreads).mul_(bumps.add_(0.1)).square_().mul_(mass).sum(0)
+    return Terms(centres, spreads, mass), torch.add(scale.amin(0).sqrt_().mul_(0), strain, alpha=STRAIN**2 / 4)
+
+
+def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
+    """From x_{t-1} on even knots to x_t on `size` of them; None if the transition is not normal."""
+    if (predicted := _terms(curve, rows)) is None:
+        return None
+    (terms, error), scan, fixed = predicted, knots.scan(curve.knots.device), stencils(size, curve.knots.device)
+    mean, sd = terms.frame()
+    if not rows.datum.empty:
+        factor = rows.log_likelihood(torch.addcmul(mean, sd, scan.points))
+        error += (scan.convexity @ factor).amax(0).gt_(knots.CONVEX)
+        shift, square = scan.powers @ factor.add_(scan.log_weights).softmax(0)
+        mean, sd = mean.addcmul_(sd, shift), sd.mul_(square.addcmul_(shift, shift, value=-1).clamp_min_(0.1).sqrt_())
+    x = torch.addcmul(mean, sd, fixed.scores)
+
+    rates = (terms.variances * (2 / LOG2_E)).rsqrt_()
+    starts = (mean - terms.centres).mul_(rates).float()
+    heights = (rates.mul_(sd) * terms.mass).float().log2_()
+    parts = torch.addcmul(starts, fixed.scores.float()[..., None], rates.float())
+    parts = torch.addcmul(heights, parts, parts, value=-1, out=parts).exp2_()
+    density = parts.sum(1)
+    edge = (parts[:, 0] + parts[:, -1]).div_(density)
+    values = rows.log_likelihood(x).add_(density.log_())
+
+    top = values.amax(0)
+    mass = exp(values.sub_(top).clamp_min_(FLOOR))
+    total = mass.sum(0)
+    fourth, sharp = (fixed.checks @ values).chunk(2)
+    fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(SHARPEST).clamp_max_(0), sharp, value=2)
+    faults = fourth.square_().mul_(INTERPOLATION**2 / 4).clamp_max_(1)
+    faults[:: size - 1] = 1.0
+    error += faults.mul_(mass).addcmul_(mass.sqrt_(), edge, value=EDGE).sum(0).div_(total)
+    log_likelihood = total.mul_(fixed.spacing / math.sqrt(math.pi * LOG2_E)).log_().add_(top)
+    return Step(Curve(x, values, True), log_likelihood, error, terms)
+
+
+def sample_rows(curve: Curve, rows: Tensor, uniform: Tensor) -> Tensor:
+    """Draws (N,) from the `rows` (N,) of an even curve, good to a hundredth of an sd."""
+    fixed, count = stencils(curve.size, rows.device), curve.knots.shape[1]
+    mass = torch.addmm(fixed.bulge, fixed.fine, curve.values).T.softmax(1).nan_to_num_(1 / len(fixed.fine)).flatten()
+    cumulative, level = mass.cumsum(0), uniform.clamp(1e-9, 1 - 1e-9) + rows
+    cell = torch.searchsorted(cumulative, level).clamp_max_(count * len(fixed.fine) - 1)
+    position = (level - cumulative[cell]).div_(mass[cell]).add_(cell - rows * len(fixed.fine) + 1)
+    return torch.lerp(curve.knots[0, rows], curve.knots[-1, rows], position.div_(len(fixed.fine)))
+
+
+def sample_bumps(x: Tensor, values: Tensor, choice: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+    """Draws from the sum of bumps for the log-density `values` on even knots `x`, which may be far too wide for it.
+
+    `choice` is uniform and `z` standard normal. Returns the draws with their exact log-density (2, n), and the sum's
+    error (n,), which does not depend on the draws.
+    """
+    size, fixed = len(x), stencils(len(x), x.device)
+    logs, slopes, bends, third, fourth = (fixed.bumps @ (values - values.amax(0)).float()).chunk(5)
+    sds = bends.clamp_max_(MOST_CONVEX).neg_().add_(BUMP**-2).rsqrt_()
+    steps = slopes.mul_(sds)
+    logs.addcmul_(steps, steps, value=0.5).sub_((steps * sds).abs_().sub_(LOCAL).clamp_min_(0), alpha=1e6)
+    logs.sub_(logs.amax(0)).mul_(LOG2_E)
+    mass = logs.exp2().mul_(sds)
+    cumulative = fixed.below @ mass
+    total = cumulative[-1]
+    faults = fourth.abs_().addcmul_(fourth, fourth).addcmul_(third, third, value=SKEW / INTERPOLATION).square_()
+    faults.clamp_max_(4 / INTERPOLATION**2)[:: size - 1] = 4 / INTERPOLATION**2
+    error = faults.mul_(mass).sum(0).div_(total).mul_(INTERPOLATION**2 / 4)
+    index = (choice.float() * total - cumulative[:-1]).sign_().clamp_min_(0).sum(0, keepdim=True).nan_to_num_().long()
+    offset = (steps.gather(0, index).add_(z).mul_(sds.gather(0, index)))[0]
+    away = (index.float() - torch.arange(size, dtype=torch.float32, device=x.device)[:, None]).add_(offset)
+    away.div_(sds).sub_(steps)
+    density = logs.addcmul_(away, away, value=-LOG2_E / 2).exp2_().sum(0).div_(total).double()
+    spacing = (x[-1] - x[0]) / (size - 1)
+    log_density = density.div_(spacing * math.sqrt(2 * math.pi)).log_()
+    return torch.stack([torch.addcmul(x[0], offset.double().add_(index[0]), spacing), log_density]), error.double()

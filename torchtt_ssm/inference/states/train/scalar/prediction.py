@@ -1,0 +1,156 @@
+"""The prediction p(x_t) = integral of f(x_t | x') p(x') dx', as a sum with a term for each knot of p.
+
+Where f is wider than the knots' spacing, this is the trapezoid rule. Where it is narrower, Gaussian bumps that sum to
+one cut p into pieces. Each piece is Gaussian to the order of its parabola, and passes through the linearised
+transition in closed form. The two tails pass likewise, whole. So a linear Gaussian step is exact for any noise, even
+none, and far beyond the knots; and the model is called at the knots alone.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .curve import LOG2_E, Curve, exp, flattest, line, padded
+from .kernels import Kernel, Remainder, kernel_at
+from .rows import Rows
+
+BUMP = 0.72  # the least sd of a term, in spacings, at which their sum ripples by less than 1e-4
+STRAIN = 0.12  # a term's error for each squared second difference of the transition's mean, in the term's sds
+CPU_BLOCK, DEVICE_BLOCK = 2**16, 2**24  # terms at once; on a CPU they stay in the cache
+STEEP = (3.0, 5.0)  # nats a cell, over which a parabola comes to be restrained; polynomial tails fall more slowly
+TINY = 1e-300
+
+
+class Terms(NamedTuple):
+    """A mixture of Q normals for each row."""
+
+    centres: Tensor
+    variances: Tensor
+    mass: Tensor
+
+    def frame(self) -> tuple[Tensor, Tensor]:
+        """The mean and sd (n,)."""
+        mean = (self.mass * self.centres).sum(0)
+        return mean, (self.centres - mean).square_().add_(self.variances).mul_(self.mass).sum(0).sqrt_()
+
+    def points(self, each: int) -> tuple[Tensor, Tensor]:
+        """A quadrature for integrands that may have steps: points and weights (each Q, n)."""
+        x = torch.addcmul(self.centres, self.variances.sqrt(), _quantiles(each, self.mass.device))
+        return x.flatten(0, 1), (self.mass / each).repeat(each, 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """The first and last terms are the tails, each cut off by the normal CDF of a linear function of x_t."""
+
+    terms: Terms  # in which the tails have no mass
+    heights: Tensor  # log2 of each term's peak
+    gates: Tensor  # (4, n): a and b of both tails' erfc(a + b (x - centre))
+    strain: Tensor  # the error of a term's log-density that the transition's curvature causes
+    invalid: Tensor  # (n,) the probability of the knots at which the transition is undefined
+    remainder: Remainder | None = None  # what a law that is not normal adds to the terms
+
+    def select(self, rows: Tensor) -> "Prediction":
+        terms = Terms(*(part[:, rows] for part in self.terms))
+        parts = self.heights[:, rows], self.gates[:, rows], self.strain[:, rows], self.invalid[rows]
+        return Prediction(terms, *parts, self.remainder and self.remainder.select(rows))
+
+    @property
+    def error(self) -> Tensor:
+        return self.strain.square().clamp_max_(4).mul_(self.terms.mass).sum(0).div_(4)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The log-density (K, n) at points (K, n)."""
+        (centres, variances, _), (size, count) = self.terms, self.heights.shape
+        rates = (variances * (2 / LOG2_E)).rsqrt_()
+        origin = x[len(x) // 2]
+        near, starts = (x - origin)[:, None], (origin - centres).mul_(rates)
+        gates = torch.addcmul(self.gates[:2], x[:, None] - centres[:: size - 1], self.gates[2:])
+        gates = gates.erfc_().log2_()
+        step, parts = max((CPU_BLOCK if x.device.type == "cpu" else DEVICE_BLOCK) // (size * count), 1), []
+        for low in range(0, len(x), step):
+            terms = torch.addcmul(starts, near[low : low + step], rates)
+            terms = torch.addcmul(self.heights, terms, terms, value=-1, out=terms)
+            terms[:, :: size - 1].add_(gates[low : low + step])
+            top = terms.amax(1, keepdim=True)
+            parts.append(terms.sub_(top).exp2_().sum(1).log2_().add_(top[:, 0]))
+        value = (torch.cat(parts) if len(parts) > 1 else parts[0]).div_(LOG2_E)
+        return value if self.remainder is None else torch.logaddexp(value.nan_to_num_(-math.inf), self.remainder(x))
+
+
+@lru_cache(maxsize=16)
+def _quantiles(count: int, device: torch.device) -> Tensor:
+    z = torch.special.ndtri((1 + line(count, device) * (1 - 1 / count)) / 2)
+    return (z / z.square().mean().sqrt())[..., None]
+
+
+def predict(curve: Curve, rows: Rows) -> Prediction:
+    """From the density of x_{t-1}."""
+    return _push(*kernel_at(curve, rows))
+
+
+def _push(curve: Curve, kernel: Kernel) -> Prediction:
+    ends, spans, (slopes, bends) = slice(None, None, curve.size - 1), curve.spans, curve.parabolas
+    # A steep parabola draws its bump several knots inwards, where it must not rise above the density.
+    steep = (slopes * spans).abs_().sub_(STEEP[0]).div_(STEEP[1] - STEEP[0]).clamp_(0, 1)
+    bends = torch.lerp(bends, torch.minimum(bends, flattest(curve.values, slopes)), steep)
+    noise, squares = kernel.scale.square(), spans.square()
+    secants, turns = curve.differences(kernel.centre)
+    gains = torch.addcmul(padded(secants)[1:], turns, padded(curve.widths)[1:], value=-0.5)
+    gains[-1].addcmul_(turns[-1], curve.widths[-1])
+    gains, turns = gains.nan_to_num_(0.0, 0.0, 0.0), turns.nan_to_num_(0.0, 0.0, 0.0)
+    steepness = gains.square()
+
+    # A bump makes up what the variance of x' given x_t lacks to reach the next knot.
+    given = noise / torch.addcmul(steepness, bends.clamp_max(0), noise, value=-1).add_(TINY)
+    bumps = given.neg().add_(squares, alpha=BUMP**2).clamp_min_(0)
+    shrink = (bumps * bends).neg_().add_(1).reciprocal_()
+    variances = bumps * shrink
+    variances[ends] = bends[ends].reciprocal().neg_()
+    shifts = variances * slopes
+    lifts = (shifts * slopes).div_(2)
+    tails = (variances[ends] * (math.pi / 2)).log_().div_(2).add_(lifts[ends]).add_(curve.values[ends], alpha=1 + 1e-9)
+
+    # Bumps of unequal widths sum to 1 + (width^2)'' / 2. The cap on a lift acts only at cliffs.
+    overlap = curve.differences(bumps)[1].div_(2).add_(1).clamp_(0.5, 2)
+    logs = lifts.clamp_max_(1 - 0.8 * curve.values).add_(curve.values)
+    logs[ends] = curve.values[ends]
+    # The sum sharpens the log-density by its fourth difference times this, which would build up over quiet steps.
+    relative = bumps / squares
+    sharpening = (relative - 1 / 3).mul_(relative)[2:-2]
+    logs[2:-2].addcmul_(curve.fourth[1:-1].clamp(-4, 4), sharpening, value=-3 / 8)
+    factors = shrink.sqrt_().mul_(curve.weights).div_(overlap)
+    mass = exp(logs).mul_(factors)
+    total = mass.sum(0)
+    centres = torch.addcmul(kernel.centre, gains, shifts)
+    centres[1:-1].addcmul_(turns[1:-1], bumps[1:-1], value=0.5)
+    spreads = torch.addcmul(noise, steepness, variances).add_(TINY)
+    logs[ends], factors[ends] = tails, 1.0
+    heights = factors.mul_((spreads * (2 * math.pi)).rsqrt_()).div_(total).log2_().add_(logs, alpha=LOG2_E)
+    if kernel.log_share is not None:
+        heights.add_(kernel.log_share, alpha=LOG2_E)
+
+    # A tail holds the x' beyond the middle of the outermost cell, with an edge as soft as the bumps that it replaces.
+    reach = variances[ends] / spreads[ends]
+    softness = (reach * noise[ends]).add_(bumps[ends]).sub_(squares[ends], alpha=1 / 12).mul_(2).rsqrt_()
+    outward = line(2, spans.device)
+    offsets = torch.addcmul(spans[ends] / 2, shifts[ends], outward).mul_(softness).neg_()
+    gates = torch.cat([offsets, reach.mul_(gains[ends]).mul_(softness).mul_(-outward)]).nan_to_num_(0.0)
+
+    strain = turns.mul_(squares).square_()
+    if kernel.varies:
+        strain[1:].add_(kernel.scale.diff(dim=0).square_().nan_to_num_(0.0), alpha=2)
+    strain.div_(spreads).mul_(relative.add_(0.1)).mul_(STRAIN).nan_to_num_(0.0)
+
+    faults = torch.add(centres, spreads).add_(kernel.scale.sqrt()).mul_(0)  # NaN where the law is not usable
+    mass = mass.div_(total).nan_to_num_(0.0)
+    usable = (mass + faults).nan_to_num_(0.0)
+    invalid = (mass - usable).sum(0)
+    usable[ends] = 0.0
+    heights = heights.add_(faults).nan_to_num_(-math.inf, -math.inf, -math.inf)
+    terms = Terms(centres.nan_to_num_(0.0, 0.0, 0.0), spreads.nan_to_num_(1.0, 1.0), usable.div_(usable.sum(0)))
+    return Prediction(terms, heights, gates, strain, invalid, kernel.remainder)

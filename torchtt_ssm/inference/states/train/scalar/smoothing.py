@@ -1,0 +1,140 @@
+"""Backward sampling, from the stored filtering densities and the model's own transition."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .....models.bound import BoundModel
+from .....models.datum import Datum
+from ...protocol import Trajectories, Unsuited
+from . import effort as efforts
+from . import kernels, knots, mild
+from .belief import Belief
+from .curve import Curve, padded
+from .fitting import fit_even, fit_graded, where
+from .rows import Rows
+
+PIECES = 4  # of a cell, at which the sampler's log-density is within 2e-3 of the curve's
+EVEN_SIZE, GRADED_SIZE = 12, 32
+RARE = 2e-3  # the error that a path may have at one step, while the mean over the paths is within the tolerance
+SECANT_STEPS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Backward:
+    """The target p(x_{t-1} | y_1..y_{t-1}) f(x_t | x_{t-1}), for one x_t (n,) in each row."""
+
+    curve: Curve
+    rows: Rows
+    x: Tensor
+
+    def log_transition(self, before: Tensor) -> Tensor:
+        return self.rows.score(self.rows.transition(before), self.x.expand_as(before), self.rows.datum.step.t)
+
+    def __call__(self, before: Tensor) -> Tensor:
+        return self.curve(before).add_(self.log_transition(before))
+
+    def select(self, rows: Tensor) -> "Backward":
+        return Backward(self.curve.select(rows), self.rows.select(rows), self.x[rows])
+
+
+def _draw(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, tolerance: float) -> Tensor:
+    """x_{t-1} and its log-density, (2, n). How a path is drawn depends on x_t, and never on the draw."""
+    limit, drawn = efforts.rough(tolerance), x.new_empty(2, len(x))
+    plain = torch.arange(len(x), device=x.device)
+    if belief.rows is not None and belief.graded is not None:
+        index, plain = belief.rows, where(torch.ones_like(plain).index_fill_(0, belief.rows, 0))
+        drawn[:, index] = _draw_any(Backward(belief.graded, rows.select(index), x[index]), uniform[0, index], limit)
+        if not len(plain):
+            return drawn
+        target, uniform = Backward(belief.even, rows, x).select(plain), uniform[:, plain]
+    else:
+        target = Backward(belief.even, rows, x)
+    curve = target.curve
+    values = target.log_transition(curve.knots).add_(curve.values)
+    found, error = mild.sample_bumps(curve.knots, values, uniform[0], torch.special.ndtri(uniform[1]))
+    error = error.nan_to_num_(1.0)
+    mean, worst = torch.stack([error.clamp_max(RARE).mean(), error.max()]).tolist()
+    if worst > (allowed := max(RARE, limit) if mean < 2 * tolerance else limit):
+        rest = where(error > allowed)
+        found[:, rest] = _draw_any(target.select(rest), uniform[0, rest], limit)
+    return found if belief.rows is None else drawn.index_copy_(1, plain, found)
+
+
+def _draw_any(target: Backward, uniform: Tensor, limit: float) -> Tensor:
+    """On the filter's own knots, else on even ones in the conditional's frame, else on graded ones."""
+    curve, rows, t = target.curve, target.rows, target.rows.datum.step.t
+    law, drawn = rows.transition(curve.knots), uniform.new_empty(2, len(uniform))
+    stated = kernels.normal(rows, law, curve.knots.shape, t)
+    if stated is not None and len(pinned := where(stated[1].amax(0) == 0)):
+        drawn[:, pinned] = _invert(target.select(pinned), stated[0][:, pinned])
+        if len(free := where(stated[1].amax(0) != 0)):
+            drawn[:, free] = _draw_any(target.select(free), uniform[free], limit)
+        return drawn
+    scan = Curve.through(curve.knots, rows.score(law, target.x.expand_as(curve.knots), t).add_(curve.values))[0]
+    done = scan.error <= limit
+    if len(index := where(done)):
+        drawn[:, index] = torch.stack(scan.select(index).sample(uniform[index], PIECES))
+    if len(index := where(~done)):
+        drawn[:, index] = _draw_afresh(target.select(index), scan.select(index), uniform[index], limit)
+    return drawn
+
+
+def _draw_afresh(target: Backward, scan: Curve, uniform: Tensor, limit: float) -> Tensor:
+    dtype, limits = target.rows.model.dtype, torch.full_like(uniform, limit)
+    peaks = padded(scan.values).diff(dim=0).sign_().diff(dim=0).clamp_max_(0).div_(-2).floor_()
+    several = (peaks * (knots.depths(scan)[0] < knots.DEPTH / 3)).sum(0) > 1
+    fit = fit_even(target, *knots.frame(scan), EVEN_SIZE, limits.masked_fill(several, 2.0), dtype)
+    drawn = torch.stack(fit.curve.sample(uniform, PIECES))
+    if len(rest := where((fit.error > limit) | several)):
+        fit = fit_graded(target.select(rest), scan.select(rest), max(scan.size, GRADED_SIZE), limits[rest], dtype)
+        drawn[:, rest] = torch.stack(fit.curve.sample(uniform[rest], PIECES))
+    return drawn
+
+
+def _invert(target: Backward, images: Tensor) -> Tensor:
+    """For a step without noise, whose map takes the knots to `images`: x_{t-1}, and the log of the map's slope."""
+    rows, x, before = target.rows, target.x, target.curve.knots
+    if bool((images == before.to(rows.model.dtype)).all()):
+        return torch.stack([x, torch.zeros_like(x)])
+    rises = images.diff(dim=0)
+    if bool((rises.amax(0) * rises.amin(0) <= 0).any()):
+        raise Unsuited(f"step {rows.datum.step.t} has no noise, and folds the state's line")
+    guess = before.gather(0, (images - x).abs_().min(0, keepdim=True).indices)[0]
+    step = (before[-1] - before[0]) * 1e-4
+    for _ in range(SECANT_STEPS):
+        pair = torch.stack([guess - step, guess, guess + step])
+        low, middle, high = rows.model.draw(rows.transition(pair), pair.numel(), rows.datum.step.t).view_as(pair)
+        slope = (high - low) / (2 * step)
+        guess = guess + (x - middle) / slope
+    return torch.stack([guess, slope.abs().log()])
+
+
+def sample_backwards(
+    model: BoundModel,
+    data: Sequence[Datum],
+    theta: Tensor,
+    beliefs: Callable[[int], Belief],
+    tolerance: float,
+    uniforms: Callable[[], Tensor],
+) -> Trajectories:
+    """One path for each row of `theta`, from the densities of x_0..x_T. `uniforms` gives (2, n) at each call."""
+    steps, last = len(data), uniforms()[0]
+    states = theta.new_empty(steps + 1, len(theta))
+    x, log_proposal = beliefs(steps).map(lambda curve, rows: torch.stack(curve.sample(last[rows], PIECES)))
+    for t in range(steps, 0, -1):
+        states[t], rows = x, Rows(model, theta, data[t - 1])
+        if t == 1 and model.kinds(0) == ("determined",):
+            x = model.draw(rows.initial(1), len(x), 0)[:, 0].double()
+        else:
+            x, log_density = _draw(beliefs(t - 1), rows, states[t].double(), uniforms(), tolerance)
+            log_proposal += log_density
+    states[0] = x
+    for part, t in ((states[:1], 0), (states[1:], 1)):
+        if not model.states(t).free:
+            natural, log_jacobian = model.states(t).constrain(part.reshape(-1, 1))
+            log_proposal -= log_jacobian.view_as(part).sum(0)
+            part.copy_(natural.view_as(part))
+    return Trajectories(states.T[..., None], log_proposal)
