@@ -27,7 +27,10 @@ COMMANDS = {
     "plot": "Draw the figures of a run.",
     "compare": "Compare the models of runs on the same data, by their evidence.",
 }
-MODELS = "kalman, sv, sv_returns, sir, predator_prey or growth; or module:Class; or file.py:Class"
+MODELS = (
+    "structural, arma, switching, sv_leverage, kalman, sv, sv_returns, sir, predator_prey or growth; "
+    "or module:Class; or file.py:Class"
+)
 REQUIRED = {"fit": ("model", "data", "out"), "simulate": ("model",)}
 WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", dict: "names with values"}
 NOT_CONFIGURED = ("help", "config", "resume", "overwrite")

@@ -16,7 +16,7 @@ from .parameters.schedule import SETTLED_ERROR
 from .parameters.search import Watch, search
 from .recursion import Diagnostics
 from .states.ladder import Ladder
-from .states.problem import Problem, impossible
+from .states.problem import Impossible, Problem
 from .states.protocol import Accuracy, Increment, StateFilter
 
 PROBES = 64  # draws from the prior, whose first step shows which filter the model needs and so what a node costs
@@ -62,7 +62,7 @@ class Factored:
         if watch.due(sampler) or (sampler.dim and not found.ess):
             sampler, found, watch = search(problem, sampler, found)
         if not math.isfinite(found.log_evidence):
-            raise impossible(t)
+            raise Impossible(t)
         state, count = self._with(sampler, found, watch), len(problem.model.parameters.names)
         low, high = intervals(problem, sampler.nodes)
         return state, Diagnostics(

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from ..models.faults import explain
 from ..transport import weights
-from ..transport.points import seeded
+from ..transport.points import Uniforms, seeded
 from .factored import Factored
 from .joint.state import Joint
 from .particles import Particles
 from .recursion import Diagnostics, Recursion
-from .states.problem import Problem
+from .states.problem import Impossible, InferenceError, Problem
+
+WITNESSES = 64  # draws of the last posterior, at which a failed step is examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +28,16 @@ class State:
 def _first(problem: Problem) -> Recursion:
     settings = problem.settings
     if settings.algorithm == "basic" or settings.preconditioner in ("none", "linear", "tempered"):
+        problem.model.require_density("the paper's recursion")
         return Joint()
     return Factored.start(problem)
+
+
+def _cause(problem: Problem, last: Recursion) -> str:
+    model, datum = problem.model, problem.data[last.t]
+    if not last.t or problem.settings.algorithm == "basic":  # which has no sampler
+        return explain(model, datum, model.parameters.sample(WITNESSES), None)
+    return explain(model, datum, *last.ensemble(problem, Uniforms(WITNESSES, model.device)))
 
 
 def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
@@ -36,7 +47,11 @@ def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):
         if state is None:
             state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
-        recursion, diagnostics = state.recursion.advance(problem)
+        try:
+            recursion, diagnostics = state.recursion.advance(problem)
+        except Impossible as error:
+            cause = _cause(problem, state.recursion)
+            raise InferenceError(f"{error}: {cause}. Check the data and the model, or pass NaN to skip it") from None
         particles = None if state.particles is None else state.particles.advance(problem, recursion)
     if particles is not None:
         ess, evidence = torch.stack(

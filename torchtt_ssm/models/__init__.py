@@ -1,12 +1,18 @@
 """The model interface and the built-in models."""
 
 from .base import StateSpaceModel
+from .builtin.autoregressive import ARMA, Switching
 from .builtin.dynamics import SIR, Growth, PredatorPrey
 from .builtin.kalman import Kalman
-from .builtin.volatility import StochasticVolatility, VolatilityOfReturns
+from .builtin.structural import Structural
+from .builtin.volatility import StochasticVolatility, VolatilityOfReturns, VolatilityWithLeverage
 from .contract import Parameters, States, Step
 
 BUILT_IN: dict[str, type[StateSpaceModel]] = {
+    "structural": Structural,
+    "arma": ARMA,
+    "switching": Switching,
+    "sv_leverage": VolatilityWithLeverage,
     "kalman": Kalman,
     "sv": StochasticVolatility,
     "sv_returns": VolatilityOfReturns,
@@ -16,6 +22,7 @@ BUILT_IN: dict[str, type[StateSpaceModel]] = {
 }
 
 __all__ = [
+    "ARMA",
     "SIR",
     "Growth",
     "Kalman",
@@ -25,5 +32,8 @@ __all__ = [
     "States",
     "Step",
     "StochasticVolatility",
+    "Structural",
+    "Switching",
     "VolatilityOfReturns",
+    "VolatilityWithLeverage",
 ]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from .contract import ModelError
+from .guards import sample, undefined
 from .supports import declared
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
@@ -32,10 +33,6 @@ def compact(tensor: Tensor) -> Tensor:
     return tensor.as_strided(
         [n if stride else min(n, 1) for n, stride in zip(tensor.shape, strides, strict=True)], strides
     )
-
-
-def sample(law: Any, shape: tuple[int, ...] = ()) -> Tensor:
-    return law.sample(shape) if shape else law.sample()
 
 
 def draw(law: Any, count: int) -> Tensor:
@@ -63,7 +60,10 @@ def score(law: Any, value: Tensor, present: Tensor | None = None) -> Tensor:
 
 
 def log_terms(law: Any, value: Tensor) -> Tensor:
-    """Zero density outside the support, where without validation a law's formula may give any number."""
+    """Zero density outside the support, where without validation a law's formula may give any number.
+
+    NaN where a parameter is out of its bounds.
+    """
     if type(law) is dist.Normal:  # the commonest law, in half of torch's operations
         scale = compact(law.scale)
         fixed = scale == 0
@@ -74,8 +74,11 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
     if isinstance(law, dist.Independent) and law.reinterpreted_batch_ndims == 1:
         return log_terms(law.base_dist, value).sum(-1)
-    terms, inside = law.log_prob(value), _inside(law, value)
-    return terms if inside is None else torch.where(inside, terms, -math.inf)
+    inside, bad = _inside(law, value), undefined(law)
+    if isinstance(law, dist.Categorical):  # the value is an index
+        value = torch.where(law.support.check(value), value, 0)
+    terms = law.log_prob(value) if inside is None else torch.where(inside, law.log_prob(value), -math.inf)
+    return terms if bad is None else terms.masked_fill(bad, math.nan)
 
 
 def _inside(law: Any, value: Tensor) -> Tensor | None:

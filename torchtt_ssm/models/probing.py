@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from . import laws
+from . import guards, laws
 from .contract import Model, ModelError, Parameters, Step
 from .flat import FlatModel, entries_of
 from .named import HINT, Part, block, is_law, owner, resolve
@@ -131,7 +131,7 @@ def _drawn(method: str, name: str, law: Any, count: int, width: int | None) -> T
     if not is_law(law):
         raise ModelError(f"{source} must return a law with sample() and log_prob(), got {type(law).__name__}")
     try:
-        shape = tuple(laws.sample(law).shape)
+        shape = tuple(guards.sample(law).shape)
     except NotImplementedError:
         raise ModelError(f"{source} returned a {type(law).__name__}, which cannot sample") from None
     except RuntimeError as error:

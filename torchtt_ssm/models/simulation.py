@@ -10,7 +10,10 @@ from torch import Tensor
 from ..transport.points import seeded
 from . import laws
 from .bound import BoundModel
-from .contract import Model, Step
+from .contract import Model, ModelError, Step
+from .faults import explain_draw
+
+UNDEFINED_SHARE = 0.01  # of the draws that may be NaN, as far out under a vague posterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +66,11 @@ def run_forward(
     p, states, observations = model.parameters.view(theta), [], []
     for blank in steps:
         step = Step(blank.t, blank.time, blank.dt, blank.covariates, previous)
-        x = laws.draw(model.flat.transition(x, p, step), len(x))
+        before, x = x, laws.draw(model.flat.transition(x, p, step), len(x))
         y = laws.draw(model.flat.observation(x, p, step), len(x)).to(x.dtype)
+        if float(torch.cat([x, y], 1).isnan().any(1).double().mean()) > UNDEFINED_SHARE:
+            cause = explain_draw(model, step, theta, None if step.t == 1 else before)
+            raise ModelError(f"step {step.t}: {cause}")
         states.append(x)
         observations.append(y)
         previous = y[0] if len(y) == 1 else y

@@ -11,7 +11,7 @@ from torch import Tensor
 from ...transport import weights
 from ...transport.fitting import LogDensity, spread
 from ...transport.preconditioners import Conditional, Linear, best_fit
-from ..states.problem import impossible
+from ..states.problem import Impossible
 from .target import Prediction, Target
 
 ROUNDS = 40  # of moment matching; tempering narrows a frame a few times in each, so these span any usual prior
@@ -50,7 +50,7 @@ def match_moments(target: Target, log_density: LogDensity, frame: Linear) -> Lin
         growth = (moved.root.diagonal() / frame.root.diagonal()).log()
         change = float((shift.square() + 2 * growth.square()).mean())
         if not math.isfinite(change):
-            raise impossible(target.t)
+            raise Impossible(target.t)
         frame = moved
         if change < SETTLED_CHANGE:
             break

@@ -10,7 +10,7 @@ from ...transport.density import Density
 from ...transport.points import Uniforms, seeded
 from ...transport.weights import quantiles
 from ..recursion import Diagnostics
-from ..states.problem import Problem, impossible
+from ..states.problem import Impossible, Problem
 from .bridges import gaussian_bridge
 from .fitting import Fit, Fitter, train_of
 from .resolution import TOP, resolution
@@ -59,7 +59,7 @@ class Joint:
                 break
         level = min(fits, key=lambda level: fits[level].hellinger)
         if fits[level].hellinger == math.inf:
-            raise impossible(target.t)
+            raise Impossible(target.t)
         return fits[level], max(level - (fits[level].hellinger < tolerance / EASY_SHARE), 0)
 
     def advance(self, problem: Problem) -> tuple["Joint", Diagnostics]:

@@ -16,11 +16,11 @@ class InferenceError(RuntimeError):
     """A step could not be absorbed. The learner is left as it was before that step."""
 
 
-def impossible(t: int) -> InferenceError:
-    return InferenceError(
-        f"step {t}: the model gives this observation zero or undefined density wherever the posterior has mass. "
-        "Check the value, the model and any fixed basis, or pass NaN to skip it"
-    )
+class Impossible(InferenceError):
+    """Step `t` has no density anywhere. The update catches it, and finds the cause."""
+
+    def __init__(self, t: int) -> None:
+        super().__init__(f"step {t}: the model gives this observation zero or undefined density")
 
 
 @dataclass(frozen=True, eq=False)
