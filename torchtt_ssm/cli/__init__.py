@@ -1,8 +1,10 @@
 """The command line: parsing and wiring. Nothing heavy is imported until Ctrl-C has been provided for."""
 
+import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 
 from .failures import guarded, starting
@@ -17,11 +19,22 @@ _HOMES = {
 }
 
 
+@contextmanager
+def _lasting() -> Iterator[None]:
+    """For a process of our own: what imports make lives to its end, and scanning that for garbage takes a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
 
     def run() -> int:
-        with starting():
+        with starting(), _lasting() if argv is None else nullcontext():
             from .flags import parse
 
             command, options = parse(sys.argv[1:] if argv is None else list(argv))
