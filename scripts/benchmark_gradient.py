@@ -23,8 +23,8 @@ from torchtt_ssm.learning.rows import rows_of
 from torchtt_ssm.models import Parameters, StateSpaceModel, Step, laws
 from torchtt_ssm.models.bound import BoundModel
 from torchtt_ssm.models.datum import Datum
+from torchtt_ssm.models.joint import log_joint
 from torchtt_ssm.neural import Evidence
-from torchtt_ssm.neural.scoring import PathScorer
 from torchtt_ssm.settings import Settings
 from torchtt_ssm.transport.weights import systematic
 
@@ -72,7 +72,7 @@ def by_bootstrap(bound: BoundModel, rows: list[Datum], count: int) -> Tensor:
             for t in range(len(rows), 0, -1):
                 line = parents[t - 1][line]
                 states[t - 1] = states[t - 1][line]
-        return gradient(weights @ PathScorer(bound, rows, theta, torch.stack(states), True)(model), model)
+        return gradient(weights @ log_joint(bound, rows, theta, torch.stack(states, 1), follow=True), model)
 
 
 def measure(estimator: Callable[[], Tensor], exact: Tensor) -> tuple[float, float]:

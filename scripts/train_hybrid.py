@@ -12,7 +12,6 @@ import copy
 import json
 import math
 import time
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -35,8 +34,6 @@ KNOWN = 0.7
 WINDOW = 50
 REGRESSION_UPDATES = 500
 LAST_UPDATES = 50
-# A steep drift bends the density of (x_t, x_{t-1}), which suits the piecewise basis.
-ONE_PASS: dict[str, Any] = {"basis": "lagrange", "budget": 0}
 
 
 class Hybrid(StateSpaceModel):
@@ -91,7 +88,7 @@ def regress(law: ResidualTransition, train: Series) -> float:
 
 def first_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> None:
     model = Hybrid(law, regress(law, train) * torch.tensor([0.7, 0.4]))
-    module = Annealed(model, learning_rate=0.005, updates=40, seed=options.seed, samples=32, basis_size=32, **ONE_PASS)
+    module = Annealed(model, learning_rate=0.005, updates=25, seed=options.seed)
     trainer = Trainer(
         accelerator=options.device,
         devices=1,
@@ -113,7 +110,7 @@ def first_stage(law: ResidualTransition, train: Series, options: argparse.Namesp
 def second_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> tuple[Paths, bool]:
     """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
     model = Hybrid(law).to(options.device)
-    evidence = Evidence(model, train, seed=options.seed, target_ess=0.4, budget=2.5, basis="lagrange", basis_size=48)
+    evidence = Evidence(model, train, seed=options.seed, target_ess=0.4)
     optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths
     for _ in range(LAST_UPDATES):
         before = {name: value.clone() for name, value in law.state_dict().items()}
@@ -129,10 +126,10 @@ def second_stage(law: ResidualTransition, train: Series, options: argparse.Names
 
 
 def score(model: Hybrid, test: Series, options: argparse.Namespace) -> Posterior:
-    """A small, fixed basis is tried first. A rough drift needs one that adapts."""
-    make = partial(SequentialLearner, model, seed=options.seed, device=options.device, progress=False)
-    posterior = make(samples=500, basis_size=48, **ONE_PASS).fit(test)
-    return posterior if posterior.verdict.reliable else make().fit(test)
+    learner = SequentialLearner(
+        model, seed=options.seed, device=options.device, progress=False, target_ess=0.5, samples=500
+    )
+    return learner.fit(test)
 
 
 def plot_drift(law: ResidualTransition, paths: Paths, path: Path) -> None:
@@ -155,7 +152,7 @@ def main() -> None:
     parser.add_argument("--train", type=Path, required=True, help="a file with one column of observations")
     parser.add_argument("--test", type=Path, required=True, help="another, which is only scored")
     parser.add_argument("--out", type=Path, required=True, help="for drift.png, network.pt and TensorBoard's events")
-    parser.add_argument("--epochs", type=int, default=2, help="of the first stage")
+    parser.add_argument("--epochs", type=int, default=4, help="of the first stage")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", choices=["cpu", "cuda"], default="cpu")
     options = parser.parse_args()

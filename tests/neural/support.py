@@ -30,6 +30,10 @@ class Linear(StateSpaceModel):
 
 
 def exact_log_evidence(model, y):
+    return log_likelihoods(model, y).exp().mean().log()
+
+
+def log_likelihoods(model, y):
     """Of a `Linear` model, by a Kalman filter at each point of a fine grid over q."""
     like = {"dtype": torch.float64, "device": model.slope.device}
     q = 0.4 + 0.6 * (torch.arange(200, **like) + 0.5) / 200 if model.uncertain else torch.tensor([0.7], **like)
@@ -41,7 +45,7 @@ def exact_log_evidence(model, y):
                 spread, residual = gain**2 * variance + 0.25, value - gain * mean
                 total = total - (residual**2 / spread + (2 * torch.pi * spread).log()) / 2
                 mean, variance = mean + gain * variance * residual / spread, variance * 0.25 / spread
-    return total.exp().mean().log()
+    return total
 
 
 def series(steps, seed=0):

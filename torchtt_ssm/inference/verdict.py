@@ -16,6 +16,7 @@ HEAVY_WEIGHT = 10.0  # times the mean; a tail that has no such weight is harmles
 EVEN_ESS = 0.8  # so is the tail of weights as even as this
 EVIDENCE_LIMIT = 0.25  # nats between two estimates of the evidence, beyond their noise
 NOISE_SDS = 3  # the Monte Carlo error that is allowed on top
+ROUGH_LIMIT = 0.75  # so that a gap of a nat is never excused
 ONLINE_EVIDENCE_LIMIT = 0.5  # nats; the step-by-step estimate has had no refinement, so it gets twice the room
 INVALID_LIMIT = 0.01  # the share of paths that may be dropped without moving a 5% quantile much
 NOTED_INVALID = 0.001  # a step's share that earns a note
@@ -92,7 +93,9 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
         reasons.append(f"{count} paths are too few to judge by. Raise samples")
     elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
         reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the trains miss mass. {remedy}")
-    if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise:
+    # These filters' likelihoods are only as good as their measured errors, while the paths' weights are exact.
+    rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * (history[-1].filter in ("gaussian", "points"))
+    if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(rough, ROUGH_LIMIT):
         reasons.append(f"the trains' log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"

@@ -25,7 +25,7 @@ FEWEST_PARTICLES = 8
 GROWTH = 4  # of the particles or the filters, in one round
 ROUNDS = 12  # each refit narrows the parameters' proposal about twofold
 THETA_VARIANCE = 0.15  # at most; it leaves a third of the fewest draws effective
-WORK_SHARE = 0.125  # of what the budget allows a posterior's paths: a batch is one of many
+WORK_SHARE = 1 / 8  # of what the budget allows a posterior's paths: a batch is one of many
 
 
 class Aim(NamedTuple):
@@ -162,11 +162,13 @@ class Batch:
         if width:
             rows, repeats = theta.flatten(0, 1), 1
             data = cohort.select(torch.arange(count, device=theta.device).repeat_interleave(filters))
-        lines = run_filters(self.problem, data, rows, effort.guided, repeats, effort.particles, kept)
+        lines = run_filters(
+            self.problem, data, rows, effort.guided, repeats, [effort.particles] * (len(data) + 1), kept
+        )
         states = lines.states.reshape(count, filters * kept, *lines.states.shape[3:])
         scorer = PathScorer(self.problem.model, cohort.data, [self.spans[k] for k in cohort.members])
         sample = Sample(cohort.members, scorer, theta.repeat_interleave(kept, 1), states, theta[..., :0])
-        return sample, lines.log_likelihood.view(count, filters), lines.variance.view(count, filters)
+        return sample, lines.log_likelihood.view(count, filters), lines.variances.sum(2).view(count, filters)
 
 
 def _gain(one: Round, other: Round) -> float:

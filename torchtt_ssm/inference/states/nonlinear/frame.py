@@ -14,9 +14,11 @@ from ....transport.points import Uniforms, seeded
 from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from .algebra import Gaussian, paired_points
-from .lines import can_guide, sample_lines
+from .lines import can_guide
+from .paths import sample_lines
+from .prediction import Form
 from .rows import Rows
-from .step import frame_step, noise_width
+from .step import frame_step
 
 MOMENT_PAIRS = 64  # for a state that has bounds
 
@@ -30,7 +32,8 @@ class FrameFilter:
     theta: Tensor  # (n, D), in natural units
     mean: Tensor  # (n, m)
     root: Tensor  # (n, m, m)
-    width: int  # of the transition's noise
+    width: int  # of the last transition's noise
+    linear: bool  # whether that transition was linear Gaussian
     start_error: Tensor  # (n,) of the Gaussian for x_0, which the first step reports
     t: int = 0
 
@@ -42,8 +45,8 @@ class FrameFilter:
         if model.exact:
             raise Unsuited("the observation has no noise")
         with seeded(model.device, problem.seed, "frame", 0):
-            step = frame_step(Rows(model, theta), None, 0, theta.new_zeros(len(theta), dtype=torch.float64))
-        return cls(theta, *step.filtered, noise_width(model), step.increment.error)
+            step = frame_step(Rows(model, theta), None, Form(0), theta.new_zeros(len(theta), dtype=torch.float64))
+        return cls(theta, *step.filtered, *Form.of(model), step.increment.error)
 
     def restart(self, problem: Problem, theta: Tensor) -> "FrameFilter":
         return self.start(problem, theta)
@@ -51,9 +54,11 @@ class FrameFilter:
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["FrameFilter", Increment]:
         rows, relevance = Rows(problem.model, self.theta, datum), accuracy.relevance.double()
         with seeded(problem.model.device, problem.seed, "frame", self.t + 1):
-            step = frame_step(rows, Gaussian(self.mean, self.root), self.width, relevance, accuracy.pit)
-        width, error = step.prediction.loading.shape[2], (step.increment.error + self.start_error).clamp_max(1)
-        state = FrameFilter(self.theta, *step.filtered, width, torch.zeros_like(error), self.t + 1)
+            step = frame_step(
+                rows, Gaussian(self.mean, self.root), Form(self.width, self.linear), relevance, accuracy.pit
+            )
+        error = (step.increment.error + self.start_error).clamp_max(1)
+        state = FrameFilter(self.theta, *step.filtered, *step.prediction.form, torch.zeros_like(error), self.t + 1)
         return state, step.increment._replace(error=error)
 
     def moments(self, problem: Problem) -> Moments:

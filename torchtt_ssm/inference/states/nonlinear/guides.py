@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from ....models.datum import Datum
-from .algebra import identity, lower_inverse, root_or
+from .algebra import identity, lower_inverse, root_or, total
+from .prediction import Form
 from .rows import Rows
-from .step import FrameStep, frame_step, noise_width
+from .step import FrameStep, frame_step
 
 MOST_DEFENCE = 0.5  # so a useless guide costs at most half of the particles, and so does distrust of a good one
 
@@ -31,54 +32,52 @@ class Guide(NamedTuple):
     defence: Tensor  # (n, 1) the share of the noise that is drawn as the model says: the step's measured error
 
     def foresight(self, x: Tensor) -> Tensor:
-        """(n, P), at unconstrained states (n, m, P), which it overwrites."""
-        gap = x.sub_(self.centre)
-        return torch.baddbmm(self.pull, self.precision, gap, alpha=-0.5).mul_(gap).sum(1).nan_to_num_(0.0, 0.0, 0.0)
+        """(n, P), at unconstrained states (n, m, P)."""
+        gap = x.mT - self.centre.mT
+        return total(torch.baddbmm(self.pull.mT, gap, self.precision.mT, alpha=-0.5).mul_(gap)).nan_to_num_(
+            0.0, 0.0, 0.0
+        )
 
 
 def guides(steps: list[FrameStep]) -> list[Guide]:
     """A backward information filter through consecutive steps. It empties the list as it goes, to save memory.
 
-    It works on u, the state whitened by its prediction, in which the likelihood of this and all later observations is
-    exp(u . pull - u' precision u / 2).
+    The likelihood of a step's observation and of all later ones is exp(d . pull - d' precision d / 2).
     """
     found: list[Guide] = []
-    unit, last = identity(steps[-1].filtered.root), steps[-1].filtered
-    precision, pull = torch.zeros_like(last.root), torch.zeros_like(last.mean[..., None])  # in the filtered law's units
+    later, later_pull = torch.zeros_like(steps[-1].filtered.root), torch.zeros_like(steps[-1].filtered.mean[..., None])
     while steps:
         prediction, update, _, increment = steps.pop()
-        whiten, undo = lower_inverse(prediction.law.root), torch.linalg.inv_ex(update.root)[0]
-        later, site, mean = undo.mT @ precision @ undo, undo.mT @ undo, update.mean[..., None]
-        later_pull = undo.mT @ pull + later @ mean
-        precision, pull = later + site - unit, later_pull + site @ mean
-        loading, slope = whiten @ prediction.loading, whiten @ prediction.slope
-        weighed, small = precision @ loading, identity(loading)
-        sharpness = root_or(small + loading.mT @ weighed, small)
+        site, site_pull = update.site(prediction.law)
+        precision, pull, loading = later + site, later_pull + site_pull, prediction.loading
+        weighed, unit = loading.mT @ precision, identity(loading)
+        sharpness = root_or(unit + weighed @ loading, unit)
         spread = lower_inverse(sharpness)
         covariance = spread.mT @ spread
-        parts = (
-            prediction.law.mean[..., None],
-            covariance @ (loading.mT @ pull),
-            -covariance @ weighed.mT @ whiten,
-            sharpness,
-            spread,
-            whiten.mT @ later_pull,
-            whiten.mT @ later @ whiten,
-            increment.error.clamp_max(MOST_DEFENCE)[:, None],
-        )
-        found.append(Guide(*(part.nan_to_num(0.0, 0.0, 0.0) for part in parts)))
+        offset, gain = covariance @ (loading.mT @ pull), -covariance @ weighed
+        centre, defence = prediction.law.mean[..., None], increment.error.clamp_max(MOST_DEFENCE)[:, None]
+        offset, gain = offset.nan_to_num_(0.0, 0.0, 0.0), gain.nan_to_num_(0.0, 0.0, 0.0)
+        found.append(Guide(centre, offset, gain, sharpness, spread, later_pull, later, defence))
         if steps:
-            blurred = torch.linalg.solve_ex(unit + (unit - slope @ slope.mT) @ precision, slope)[0].mT
-            precision, pull = blurred @ precision @ slope, blurred @ pull
-            precision, pull = ((precision + precision.mT) / 2).nan_to_num(0.0, 0.0, 0.0), pull.nan_to_num(0.0, 0.0, 0.0)
+            precision, pull = precision.baddbmm_(weighed.mT, gain), pull - weighed.mT @ offset  # over the noise
+            if prediction.residual is not None:
+                blur = identity(precision) + precision @ prediction.residual
+                both = torch.linalg.solve_ex(blur, torch.cat([precision, pull], 2))[0]
+                precision, pull = both[..., :-1], both[..., -1:]
+            before = steps[-1]
+            slope = before.update.unwhitened(prediction.slope, before.prediction.law)
+            later = slope.mT @ precision @ slope
+            later = (later + later.mT).div_(2).nan_to_num_(0.0, 0.0, 0.0)
+            shift = (before.filtered.mean - before.prediction.law.mean)[..., None]
+            later_pull = (slope.mT @ pull + later @ shift).nan_to_num_(0.0, 0.0, 0.0)
     return found[::-1]
 
 
 def frame_pass(rows: Rows, data: Sequence[Datum]) -> list[FrameStep]:
     """The frame's steps from 0 to the last of `data`."""
     relevance = rows.theta.new_full((len(rows.theta),), 1 / len(rows.theta), dtype=torch.float64)
-    steps, width = [frame_step(rows, None, 0, relevance)], noise_width(rows.model)
+    steps, form = [frame_step(rows, None, Form(0), relevance)], Form.of(rows.model)
     for datum in data:
-        steps.append(frame_step(rows.at(datum), steps[-1].filtered, width, relevance))
-        width = steps[-1].prediction.loading.shape[2]
+        steps.append(frame_step(rows.at(datum), steps[-1].filtered, form, relevance))
+        form = steps[-1].prediction.form
     return steps

@@ -29,7 +29,7 @@ def advance(rows: Rows, before: Tensor, guide: Guide | None, z: Tensor | None = 
     else:
         width = guide.offset.shape[1]
         calm = rows.unconstrained(move(like.new_zeros(shape.numel(), width)))
-        mean = torch.baddbmm(guide.offset, guide.gain, calm.sub_(guide.centre).nan_to_num_(0.0, 0.0, 0.0))
+        mean = torch.baddbmm(guide.offset - guide.gain @ guide.centre, guide.gain, calm).nan_to_num_(0.0, 0.0, 0.0)
         z = normal(mean, *mean.shape) if z is None else z[..., :width].mT
         plain = torch.rand(shape, dtype=torch.float32, device=like.device) < guide.defence
         shocks = torch.where(plain[:, None], z, torch.baddbmm(mean, guide.spread.mT, z))
@@ -54,8 +54,9 @@ def variance(weights: Tensor) -> Tensor:
 
 def ancestors(weights: Tensor, count: int) -> Tensor:
     """(..., count) by systematic resampling along the last axis."""
-    levels = torch.arange(count, dtype=weights.dtype, device=weights.device) + torch.rand_like(weights[..., :1])
-    return torch.searchsorted(weights.cumsum(-1), levels / count).clamp_max_(weights.shape[-1] - 1)
+    ends = weights.cumsum(-1).mul_(count).add_(torch.rand_like(weights[..., :1])).long().clamp_(0, count)[..., :-1]
+    passed = ends.new_zeros(*weights.shape[:-1], count + 1).scatter_add_(-1, ends, ends.new_ones(()).expand_as(ends))
+    return passed[..., :count].cumsum(-1)  # a search for each level takes four times as long
 
 
 def pick(x: Tensor, index: Tensor) -> Tensor:

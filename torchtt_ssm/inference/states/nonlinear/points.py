@@ -16,10 +16,12 @@ from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories
 from .algebra import Gaussian, jittered_root, weighted_moments
 from .guides import Guide, guides
-from .lines import can_guide, sample_lines
+from .lines import can_guide
 from .particles import advance, ancestors, normalised, pick, variance
+from .paths import sample_lines
+from .prediction import Form
 from .rows import Rows
-from .step import frame_step, noise_width
+from .step import frame_step
 
 FEWEST = 256  # points of a row; with fewer, a rare large step of the state is lost
 WORK = 2**16  # numbers that a step computes for each unit of `budget`, unless the fewest points take more
@@ -63,7 +65,7 @@ class PointsFilter:
         x = rows.model.states(self.t).unconstrain(self.x.flatten(0, 1)).view_as(self.x).double()
         mean, covariance = weighted_moments(x.nan_to_num(0.0, 0.0, 0.0), self.weights)
         previous = Gaussian(mean, jittered_root(covariance, mean, rows.model.dtype))
-        return guides([frame_step(rows, previous, noise_width(rows.model), relevance)])[0]
+        return guides([frame_step(rows, previous, Form.of(rows.model), relevance)])[0]
 
     def _plan(self, problem: Problem, rows: Rows, accuracy: Accuracy) -> tuple[Guide | None, int]:
         relevance, parents = accuracy.relevance.double(), self._parents(PILOT)

@@ -5,11 +5,23 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ....models.bound import BoundModel
 from .algebra import Gaussian, jittered_root, paired_points
 from .rows import Rows
 
 SPARE_PAIRS = 8  # beyond those that fix a linear map; their residuals measure how far the step is from one
 LEAST_PAIRS = 16  # with fewer, the points' fourth moments are a third too small
+
+
+class Form(NamedTuple):
+    """What the last step was like, and the next is tried as."""
+
+    width: int  # of its noise
+    linear: bool = False
+
+    @classmethod
+    def of(cls, model: BoundModel) -> "Form":
+        return cls(sum(kind != "determined" for kind in model.kinds(1)))
 
 
 class Prediction(NamedTuple):
@@ -21,18 +33,23 @@ class Prediction(NamedTuple):
     residual: Tensor | None  # (n, m, m), its covariance; None if the step is linear Gaussian at every row
     invalid: Tensor  # (n,) the share of the points at which the model gave no finite state
 
+    @property
+    def form(self) -> Form:
+        return Form(self.loading.shape[2], self.residual is None)
 
-def predict(rows: Rows, previous: Gaussian | None, width: int) -> Prediction:
-    """Exact for a linear Gaussian step. `width` is the number of noise columns to try first."""
+
+def predict(rows: Rows, previous: Gaussian | None, form: Form) -> Prediction:
+    """Exact for a linear Gaussian step."""
     model, count = rows.model, len(rows.theta)
     dim = 0 if previous is None else model.state_dim
-    z = paired_points(max(dim + width + SPARE_PAIRS, LEAST_PAIRS), dim + width, model.device)
+    z = paired_points(max(dim + form.width + SPARE_PAIRS, LEAST_PAIRS), dim + form.width, model.device)
+    z = z[: len(z) // 2] if form.linear else z  # these alone have the first two moments, which is all a line needs
     before = z.new_empty(count, len(z), 0) if previous is None else rows.natural(previous.at(z[:, :dim]), 1)
     move = rows.move(before)
     x = move(z[:, dim:].to(model.dtype).repeat(count, 1))
-    if move.used > width:
-        return predict(rows, previous, move.used)
-    x = rows.unconstrained(x)
+    if move.used > form.width:
+        return predict(rows, previous, Form(move.used))
+    x = rows.unconstrained(x).clone(memory_format=torch.contiguous_format)
     valid = x.sum(1, keepdim=True).abs() < torch.finfo(x.dtype).max ** 0.25  # so products of variances are finite
     x = x.nan_to_num_(0.0, 0.0, 0.0).mul_(valid)
     mean = x.sum(2, keepdim=True) / valid.sum(2, keepdim=True).clamp_min(1)
@@ -43,6 +60,8 @@ def predict(rows: Rows, previous: Gaussian | None, width: int) -> Prediction:
     rounding = eps * covariance.diagonal(dim1=1, dim2=2) + (64 * eps * mean).square()
     curved, residual = left.square().mean(2) > rounding, None
     if bool(curved.any()):
+        if form.linear:
+            return predict(rows, previous, Form(form.width))
         left *= curved[..., None]
         residual = left @ left.mT / len(z)
         covariance += residual

@@ -105,9 +105,8 @@ class Rows:
         return self.model.natural(x.to(self.model.dtype).contiguous(), self.t - back)
 
     def unconstrained(self, x: Tensor) -> Tensor:
-        """States (n * P, m) or (n, P, m) as a new array (n, m, P) in float64, in which arithmetic is fastest."""
-        free = self.model.states(self.t).unconstrain(x.flatten(0, -2)).unflatten(0, (len(self.theta), -1))
-        return free.mT.to(torch.float64, memory_format=torch.contiguous_format, copy=True)
+        """States (n * P, m) or (n, P, m) as (n, m, P) in float64. Arithmetic is fastest with the points last."""
+        return self.model.states(self.t).unconstrain(x.flatten(0, -2)).unflatten(0, (len(self.theta), -1)).double().mT
 
     def move(self, before: Tensor) -> Move:
         """At step 0 only the shape of `before` counts."""

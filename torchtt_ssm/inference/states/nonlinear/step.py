@@ -5,42 +5,65 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ....models.bound import BoundModel, finite
+from ....models.bound import finite
 from ..protocol import Increment
 from .algebra import Gaussian, identity, paired_points
 from .observation import fit
-from .prediction import Prediction, curvature, predict
+from .prediction import Form, Prediction, curvature, predict
 from .rows import Rows
 from .signals import Signals, find_signals
 
 PIT_PAIRS = 32
 
 
+class Update(NamedTuple):
+    """What an observation says of r signals, which the prediction makes standard normal. Without one, r is zero."""
+
+    basis: Tensor  # (n, m, r), orthonormal in the whitened prediction
+    law: Gaussian  # of the signals, given the observation
+
+    def filtered(self, predicted: Gaussian) -> Gaussian:
+        reach, (mean, root) = predicted.root @ self.basis, self.law
+        moved = predicted.mean + (reach @ mean[..., None])[..., 0]
+        return Gaussian(moved, torch.baddbmm(predicted.root, reach @ (root - identity(root)), self.basis.mT))
+
+    def site(self, predicted: Gaussian) -> tuple[Tensor, Tensor]:
+        """The precision and the pull, about the predicted mean, of the Gaussian likelihood that has this effect."""
+        signals, undo = torch.linalg.solve_triangular(predicted.root.mT, self.basis, upper=True), self._undo
+        precision = undo.mT @ undo
+        return signals @ (precision - identity(undo)) @ signals.mT, signals @ (precision @ self.law.mean[..., None])
+
+    def unwhitened(self, slope: Tensor, predicted: Gaussian) -> Tensor:
+        """A slope in the whitened filtered state, as one in the state itself."""
+        slope = torch.baddbmm(slope, slope @ self.basis @ (self._undo - identity(self.basis)), self.basis.mT)
+        return torch.linalg.solve_triangular(predicted.root, slope, upper=False, left=False)
+
+    @property
+    def _undo(self) -> Tensor:
+        return torch.linalg.inv_ex(self.law.root)[0]
+
+
 class FrameStep(NamedTuple):
     prediction: Prediction
-    update: Gaussian  # the filtered law, whitened by the predicted one
+    update: Update
     filtered: Gaussian
     increment: Increment
 
 
-def noise_width(model: BoundModel) -> int:
-    """How many coordinates had noise at the first step."""
-    return sum(kind != "determined" for kind in model.kinds(1))
-
-
-def frame_step(rows: Rows, previous: Gaussian | None, width: int, relevance: Tensor, pit: bool = False) -> FrameStep:
-    """From the law of x_{t-1}, or from None to that of x_0. `width` is as for `predict`."""
-    prediction = predict(rows, previous, width)
+def frame_step(rows: Rows, previous: Gaussian | None, form: Form, relevance: Tensor, pit: bool = False) -> FrameStep:
+    """From the law of x_{t-1}, or from None to that of x_0."""
+    prediction = predict(rows, previous, form)
     filtered = predicted = prediction.law
-    update = Gaussian(torch.zeros_like(predicted.mean), identity(predicted.root).expand_as(predicted.root))
+    update = Update(predicted.root[..., :0], Gaussian(predicted.mean[:, :0], predicted.root[:, :0, :0]))
     log_likelihood = error = missed = invalid = torch.zeros_like(relevance)
     cdf = None
     if rows.datum is not None and not rows.datum.empty:
         signals = find_signals(rows, predicted, relevance)
         law, log_likelihood, error, missed, invalid = fit(signals, relevance)
         seen = ~rows.datum.y.isnan().all(-1)
-        log_likelihood, update = log_likelihood.masked_fill(~seen, 0.0), signals.embedded(law)
-        filtered = Gaussian(predicted.at(update.mean[:, None])[:, 0], predicted.root @ update.root)
+        basis = identity(predicted.root).expand_as(predicted.root) if signals.basis is None else signals.basis
+        log_likelihood, update = log_likelihood.masked_fill(~seen, 0.0), Update(basis, law)
+        filtered = update.filtered(predicted)
         cdf = _pit(signals) if pit else None
     error = (error + curvature(prediction, filtered, rows.model.dtype)).nan_to_num(1.0).clamp(0, 1)
     log_likelihood = finite(log_likelihood + (-prediction.invalid).log1p())
@@ -50,6 +73,6 @@ def frame_step(rows: Rows, previous: Gaussian | None, width: int, relevance: Ten
 
 
 def _pit(signals: Signals) -> Tensor | None:
-    mean = signals.predicted.mean
+    mean = signals.reach.mean
     u = paired_points(signals.dim + PIT_PAIRS - 1, signals.dim, mean.device)
     return signals.rows.pit(signals.states(u), mean.new_full((len(mean), len(u)), 1 / len(u)))
