@@ -11,6 +11,7 @@ import json
 import math
 import time
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -29,6 +30,7 @@ from torchtt_ssm.models.simulation import Simulation
 
 PLAN = {"kalman": (12, 50), "sv": (12, 300), "sv_returns": (18, 300), "growth": (6, 40)}
 PLAN |= {"predator_prey": (6, 15), "sir": (6, 8)}  # how many series, and of how many steps
+COVERAGE_PLAN = {"kalman": 30, "sv": 40, "sv_returns": 40}
 MISFITS = ("regime change", "heavy tails", "outliers")
 WINDOW = 1000
 
@@ -110,6 +112,15 @@ def tasks(seed: int) -> Iterator[Task]:
                 )
 
 
+def well_specified(seed: int, count: int) -> Iterator[Task]:
+    """Many short series for each of the quick models, to measure how often the intervals cover the truth."""
+    for name, steps in COVERAGE_PLAN.items():
+        for k in range(count):
+            own = zlib.crc32(f"{name} {seed} {k}".encode())  # one seed would give all models the same prior quantiles
+            make = partial(simulated, BUILT_IN[name](), steps, own, None)
+            yield Task(f"{name}, coverage", f"{name} coverage {k}", BUILT_IN[name](), make)
+
+
 def fit(task: Task) -> dict[str, Any]:
     y, truth = task.make()
     began = time.process_time()
@@ -157,13 +168,14 @@ def main() -> None:
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--seed", type=int, default=0, help="another seed gives other series")
     parser.add_argument("--only", nargs="+", default=[""], help="fit only the series whose names hold one of these")
+    parser.add_argument("--coverage", type=int, metavar="COUNT", help="instead, COUNT short series of each quick model")
     args = parser.parse_args()
     torch.set_num_threads(1)
     args.out.mkdir(parents=True, exist_ok=True)
     path = args.out / "results.jsonl"
     rows = [json.loads(line) for line in path.read_text().splitlines()] if path.exists() else []
     rows = [row for row in rows if row["seed"] == args.seed]
-    for task in tasks(args.seed):
+    for task in well_specified(args.seed, args.coverage) if args.coverage else tasks(args.seed):
         if any(word in task.name for word in args.only) and all(row["name"] != task.name for row in rows):
             rows.append(fit(task) | {"seed": args.seed})
             with path.open("a") as file:

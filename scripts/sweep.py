@@ -149,7 +149,7 @@ def judge(seed: int, device: str = "cpu") -> dict[str, Any]:
     found["seconds"] = round(time.process_time() - began, 1)
     (axes, exact), rows, count = case.exact(), posterior.history, len(case.scales)
     columns = [*range(count), 2]
-    means = np.array([row.parameter_mean + [row.state_mean[0] - case.centre] for row in rows])
+    means = np.array([[*row.parameter_mean, row.state_mean[0] - case.centre] for row in rows])
     errors = np.c_[
         abs(means - exact.means[:, columns]) / exact.sds[:, columns] / MEAN_LIMIT,
         abs(np.array([row.parameter_sd + row.state_sd for row in rows]) / exact.sds[:, columns] - 1) / SD_LIMIT,
@@ -159,10 +159,7 @@ def judge(seed: int, device: str = "cpu") -> dict[str, Any]:
     wrong, settled = errors.max(1) > 1, np.array([row.settled for row in rows])
     draws = posterior.sample_paths(TAIL_PATHS, seed=1).parameters()
     ends = draws.quantile([TAIL, 1 - TAIL]).cpu().numpy().T
-    levels = [
-        exact_grid.cdf(axis, mass, pair)
-        for pair, axis, mass in zip(ends, axes, exact.marginals, strict=False)
-    ]
+    levels = [exact_grid.cdf(axis, mass, pair) for pair, axis, mass in zip(ends, axes, exact.marginals, strict=False)]
     tails = abs(np.array(levels) - [TAIL, 1 - TAIL]).max() / TAIL_LIMIT
     final = abs(posterior.paths.parameters().mean.cpu().numpy() - exact.means[-1, :count]) / exact.sds[-1, :count]
     ending = max(

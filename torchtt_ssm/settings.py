@@ -19,10 +19,11 @@ class Settings:
     Args:
         target_ess: The accuracy asked for: the effective sample size of whole paths, as a fraction.
         budget: The work allowed for replays and refinement, in passes over the series. 0 turns both off.
+        max_seconds: After this much wall time, a fit stops learning and returns the posterior so far, with its verdict.
         samples: The number of paths behind the summary and the verdict.
         algorithm: squared is Algorithm 2; basic is Algorithm 1, which has no sampler and no verdict.
-        preconditioner: auto and conditional fit the states given the parameters, and can replay. none, linear
-            and tempered fit one joint train, as the paper does.
+        preconditioner: auto picks the cheapest state filter that is accurate, and conditional asks for the trains.
+            none, linear and tempered fit one joint train, as the paper does, and cannot replay.
         exponents: For tempered, the powers of the prior, the transition and the likelihood in the bridge.
         rank: The largest rank of a train.
         basis: The family of basis functions.
@@ -31,12 +32,13 @@ class Settings:
         sweeps: The most sweeps of one cross approximation.
         sobol: Sample by scrambled Sobol points in place of random ones.
         particles: The size of the accompanying particle filter (Algorithm 3); 0 runs none.
-        keep_history: Keep every step's train. Without them there are no paths, no smoothing and no verdict.
+        keep_history: Off, a run only filters and forecasts: there are no paths, no smoothing and no verdict.
         memory_mb: Batches are split so that their working arrays take about this much memory.
     """
 
     target_ess: float = 0.95
     budget: float = 100.0
+    max_seconds: float | None = None
     samples: int = 2000
     algorithm: Literal["squared", "basic"] = "squared"
     preconditioner: Literal["auto", "none", "linear", "conditional", "tempered"] = "auto"
@@ -67,6 +69,8 @@ class Settings:
             raise ValueError(f"target_ess must lie between 0 and 1, got {self.target_ess}")
         if not self.budget >= 0:
             raise ValueError(f"budget must not be negative, got {self.budget}")
+        if self.max_seconds is not None and not (type(self.max_seconds) in (int, float) and self.max_seconds > 0):
+            raise ValueError(f"max_seconds must be a positive number, got {self.max_seconds!r}")
         limits = {"rank": (1, MAX_RANK), "basis_size": (2, MAX_BASIS_SIZE), "sweeps": (1, 100)}
         limits |= {"samples": (2, MAX_SAMPLES), "particles": (0, MAX_SAMPLES), "memory_mb": (1, 2**24)}
         for name, (low, high) in limits.items():

@@ -109,7 +109,11 @@ class Factored:
         """A poor train of the parameters shows before any path is drawn, and more nodes cost less than paths do."""
         state, settings = self._caught_up(problem), problem.settings
         count = len(state.sampler.nodes)
-        if not (state.sampler.dim and settings.keep_history and count <= settings.samples * (2 if self.sampler.cheap else 0.5)):
+        if not (
+            state.sampler.dim
+            and settings.keep_history
+            and count <= settings.samples * (2 if self.sampler.cheap else 0.5)
+        ):
             return state
         allowed = settings.allowance / (16 if count * self.t <= LITTLE_WORK else 1)
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state

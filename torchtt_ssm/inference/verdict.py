@@ -102,8 +102,10 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
         (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")
     if not reasons and ess < problem.settings.target_ess:
         notes.append(f"path ESS is {ess:.3f}, short of target_ess {problem.settings.target_ess}; use the weights")
-    if count < problem.settings.samples and count == problem.path_count(state.t):
-        notes.append(f"only {count} paths were drawn, as more would take much memory and disk; set samples for more")
+    if count < problem.settings.samples:
+        notes.append(
+            f"only {count} paths were drawn, as more would take much time, memory or disk; set samples for more"
+        )
     online = abs(paths.log_evidence - history[-1].log_evidence)
     if not reasons and online > ONLINE_EVIDENCE_LIMIT:
         notes.append(

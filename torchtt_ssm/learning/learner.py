@@ -27,6 +27,7 @@ from ..runs.recorder import Recorder, stored_device
 from ..runs.saved import Engine
 from ..runs.scalars import scalars, verdict_figures
 from .checks import PathChecks
+from .clock import cut_short
 from .devices import choose_device, choose_dtype
 from .listeners import Listeners
 from .progress import Progress
@@ -184,13 +185,17 @@ class SequentialLearner:
             assert self._run is not None
             self._run.header = replace(self._run.header, open_step=(self.t + len(rows)) * series.open_end)
             self._last_fit = range(self.t, self.t + len(rows))
-        with self._saving_on_failure():
-            with self._progress.showing(self.t, self.t + len(rows), f"learning on {self.device}"):
+        clock, wanted = self._setup.clock, self.t + len(rows)
+        with self._saving_on_failure(), clock.running(self.settings.max_seconds):
+            with self._progress.showing(self.t, wanted, f"learning on {self.device}"):
                 for datum, label in rows:
                     self._progress.step(self._step(datum, label, self._last_fit.stop - self.t - 1))
+                    if clock.is_up():
+                        break
                 posterior = self._refine()
+                cut_short(estimate_of(posterior), wanted)
                 self._publish(posterior)
-            self._expects_whole &= data is None
+            self._expects_whole &= data is None or self.t < wanted
             self._listeners.call("on_fit_end", learner=self, posterior=posterior)
         self.close()
         if not posterior.verdict.reliable:

@@ -31,10 +31,16 @@ from ..runs.storage import RunError
 from ..settings import Settings
 from ..suggestions import refuse_unknown
 from ..transport.points import seeded
+from .clock import Clock
 from .devices import choose_dtype
 from .rows import first_change, rows_of, starts_with
 
-FREE_ON_RESUME = ("samples", "budget", "memory_mb")  # settings that leave the steps so far as valid as they were
+FREE_ON_RESUME = (
+    "samples",
+    "budget",
+    "max_seconds",
+    "memory_mb",
+)  # settings that leave the steps so far as valid as they were
 INTERVALS = ("parameter_low", "parameter_high", "state_low", "state_high")
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 
@@ -71,6 +77,7 @@ class Setup:
     seed: int
     like: Tensor
     on_replay: Callable[[int, int], None] = lambda done, total: None
+    clock: Clock = field(default_factory=Clock)
 
     @property
     def options(self) -> dict[str, Any]:
@@ -82,7 +89,7 @@ class Setup:
             model = BoundModel(self.model, self.like.dtype, self.like.device, first)
             with model.context(), torch.no_grad():
                 model.check_repeatable(first)
-        return Problem(model, self.settings, data, self.seed, self.on_replay)
+        return Problem(model, self.settings, data, self.seed, self.on_replay, self.clock.is_up)
 
 
 @dataclass(eq=False)

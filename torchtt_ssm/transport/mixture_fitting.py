@@ -84,7 +84,7 @@ def fit_flow(sample: Sample, goal: float, steps: int) -> tuple[Flow, float]:
 
 
 def cover(x: Tensor, mass: Tensor, around: Mixture) -> Mixture:
-    """A generous mixture over the points that have `mass`. The fewer these are, the more it takes the shape `around`."""
+    """A wide mixture over the points that have `mass`. The fewer they are, the more it takes the shape `around`."""
     weights, dim = mass.sqrt() / mass.sqrt().sum(), x.shape[1]
     effective, own = 1 / float(weights @ weights), match_gaussian(x, weights)
     if (size := min(int(effective / (2 * dim + 2)), COVERING)) > 1:

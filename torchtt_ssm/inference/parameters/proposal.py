@@ -79,7 +79,7 @@ def refocus(nodes: Nodes, tails: Tensor | None = None, plain: bool = False) -> F
 
 
 def with_tails(fit: Flow, sample: Sample, tails: Tensor, least: float) -> Flow:
-    """With components where the fit is too thin, or where the variances hang on few nodes, if that is `least` of all."""
+    """With components where the fit is too thin or the variances lie far out, if that is `least` of all."""
     own = (fit.log_prob(sample.x) - sample.log_proposal).softmax(0)
     mass = tails + (sample.weights - 3 * own).clamp_min(0) * 2
     if not (share := min(float(mass.sum()), TAILS[1])) > least:

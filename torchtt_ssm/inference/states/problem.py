@@ -46,13 +46,12 @@ class Problem:
         return "the budget for replays is spent; raise budget"
 
     def path_count(self, t: int) -> int:
-        """`samples`; or fewer, if that is the default and so many paths of `t` steps would be too large to keep."""
+        """`samples`; but fewer once the time is up, or if it is the default and they would be too large to keep."""
+        samples = self.settings.samples
+        if self.out_of_time():
+            return min(samples, FEWEST_PATHS)
         fitting = PATH_BYTES // ((t + 1) * self.model.state_dim * self.model.like.element_size())
-        return (
-            min(self.settings.samples, max(fitting, FEWEST_PATHS))
-            if self.settings.samples == Settings.samples
-            else self.settings.samples
-        )
+        return min(samples, max(fitting, FEWEST_PATHS)) if samples == Settings.samples else samples
 
     def rows(self, width: int) -> int:
         """How many rows of `width` numbers fit in the memory budget."""
