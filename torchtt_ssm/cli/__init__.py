@@ -16,6 +16,7 @@ _HOMES = {
     "forecast": "stored",
     "plot": "stored",
     "compare": "comparing",
+    "doctor": "doctor",
 }
 
 

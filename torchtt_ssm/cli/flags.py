@@ -26,6 +26,7 @@ COMMANDS = {
     "forecast": "Forecast the observations and states of a run.",
     "plot": "Draw the figures of a run.",
     "compare": "Compare the models of runs on the same data, by their evidence.",
+    "doctor": "Check the installation and a device on small models with exact answers, in about a minute.",
 }
 MODELS = (
     "structural, arma, switching, sv_leverage, kalman, sv, sv_returns, sir, predator_prey or growth; "
@@ -87,6 +88,10 @@ def _schedule_flags(parser: ArgumentParser) -> None:
     _fields(parser, "Reading --inputs", DataOptions, SPELLING + LAYOUT)
 
 
+def _dtype_flag(parser: ArgumentParser) -> None:
+    _flag(parser, "dtype", Literal["float64", "float32"], "float64", "The precision of the trains.")
+
+
 def _units_flag(parser: ArgumentParser) -> None:
     text = "Of the forecast observations: as the model sees them, or before --transform and --standardize."
     _flag(parser, "units", Literal["model", "file"], "model", text)
@@ -99,7 +104,7 @@ def _fit(parser: ArgumentParser) -> None:
     _flag(parser, "resume", bool, False, "Continue the run in --out, also on a file that has grown.")
     _flag(parser, "overwrite", bool, False, "Replace the run in --out.")
     _flag(parser, "seed", int, 0, "With the data and the settings, it fixes the result.")
-    _flag(parser, "dtype", Literal["float64", "float32"], "float64", "The precision of the trains.")
+    _dtype_flag(parser)
     _machine_flags(parser)
     _flag(parser, "devices", int, 1, "Processes that share the series, or the path draws of one file.")
     _flag(parser, "reference", bool, False, "For a linear Gaussian model, log the true error of the posterior.")
@@ -149,6 +154,11 @@ def _compare(parser: ArgumentParser) -> None:
     _flag(parser, "out", str | None, None, "The folder for the table and the plot. Default: the first.", metavar="DIR")
 
 
+def _doctor(parser: ArgumentParser) -> None:
+    _machine_flags(parser)
+    _dtype_flag(parser)
+
+
 _FLAGS = {
     "fit": _fit,
     "simulate": _simulate,
@@ -156,6 +166,7 @@ _FLAGS = {
     "forecast": _forecast,
     "plot": _plot,
     "compare": _compare,
+    "doctor": _doctor,
 }
 
 
