@@ -32,7 +32,7 @@ from .ranks import launch
 def fit(options: Options) -> int:
     # What is wrong for every series is said once, before any process starts.
     load_model(options["model"], options["model_args"])
-    make_settings(pick(Settings, options))
+    settings = make_settings(pick(Settings, options))
     reading, files = DataOptions(**pick(DataOptions, options)), expand(options["data"])
     if options["resume"] and options["overwrite"]:
         raise ValueError("--resume and --overwrite exclude each other")
@@ -40,6 +40,8 @@ def fit(options: Options) -> int:
         raise ValueError(f"--horizon must be at least 1, got {options['horizon']}")
     if options["horizon"] and reading.covariates:
         raise ValueError("--horizon needs the covariates' future values; fit without it, then run forecast --inputs")
+    if options["components"] and (settings.algorithm == "basic" or not settings.keep_history):
+        raise ValueError("--components needs paths, which --algorithm basic and --keep_history false do not draw")
     found = jobs(files, reading, quiet=os.environ.get("RANK", "0") != "0")
     if len(files) == 1 and found[0].rows is None:
         return launch(partial(_one, options, found[0]), options["device"], options["devices"])
@@ -74,12 +76,14 @@ def _learn(
     stored = learner.standardization
     if learner.t and job.reading.standardize != (stored is not None):
         raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
-    own = {key: options[key] for key in ("threads", "horizon", "units")}
+    own = {key: options[key] for key in ("threads", "components", "horizon", "units")}
     learner.describe({"data": [os.path.abspath(job.file)], **vars(job.reading), **own})
     learner.draw_with(sampler)
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
         posterior = learner.fit(job.read(learner.header))
+        if options["components"]:
+            outputs.write_components(out, posterior)
         outlook = None
         if options["horizon"]:
             outlook = write_forecast(out, posterior, posterior.forecast(options["horizon"]), options["units"])

@@ -109,6 +109,7 @@ def _fit(parser: ArgumentParser) -> None:
     _flag(parser, "devices", int, 1, "Processes that share the series, or the path draws of one file.")
     _flag(parser, "reference", bool, False, "For a linear Gaussian model, log the true error of the posterior.")
     _flag(parser, "progress", bool, True, "Show a progress bar in a terminal.")
+    _flag(parser, "components", bool, False, "Also write components.csv: the states given all the data.")
     _flag(parser, "horizon", int | None, None, "Also forecast this many steps, as the command forecast does.")
     _units_flag(parser)
     _fields(parser, "Data", DataOptions)

@@ -15,6 +15,7 @@ from .storage import RunError, check_version, remove, write, writing
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
+COMPONENTS = "components.csv"
 LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
 FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
 # The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
@@ -23,6 +24,7 @@ CONTENTS = (
     FILTERING,
     SAMPLES,
     FORECAST,
+    COMPONENTS,
     *(f"{PLOTS}/{name}.png" for name in FIGURES),
     CHECKPOINT,
     EVENTS,

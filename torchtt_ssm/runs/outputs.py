@@ -13,7 +13,7 @@ from ..inference.forecast import Forecast
 from ..results import tables
 from ..results.findings import Findings
 from ..results.posterior import Posterior, estimate_of, findings_of
-from .folder import FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
+from .folder import COMPONENTS, FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
 from .storage import remove, replacing, write
 
 
@@ -49,7 +49,7 @@ def _strict(value: Any) -> Any:
 
 def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> None:
     """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
-    for path in (folder / SUMMARY, folder / FORECAST, folder / PLOTS / "forecast.png"):
+    for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, folder / PLOTS / "forecast.png"):
         remove(path)
     found = findings_of(posterior)
     write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
@@ -64,6 +64,12 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
                 log_weights=paths.log_weights.cpu().numpy(),
             )
     write(folder / SUMMARY, json.dumps(summary(posterior, learn_seconds), indent=2) + "\n")
+
+
+def write_components(folder: Path, posterior: Posterior) -> None:
+    write(
+        folder / COMPONENTS, frame_to_csv(tables.with_index(findings_of(posterior), posterior.to_pandas("smoothing")))
+    )
 
 
 def write_forecast(folder: Path, found: Findings, ahead: Forecast) -> str:
