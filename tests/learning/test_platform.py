@@ -184,8 +184,8 @@ def test_checks_take_under_a_tenth_of_a_run(make, monkeypatch, passes, streamed)
 
     class Costly(SimpleNamespace):
         def __init__(self, problem, recursion, history):
-            clock.now += 0.3 + passes * 0.01 * len(history)
-            self.verdict = True
+            self.verdict, self.path_seconds = True, passes * 0.01 * len(history)
+            clock.now += 0.3 + self.path_seconds
 
     monkeypatch.setattr(checks, "Estimate", Costly)
     monkeypatch.setattr(checks, "time", SimpleNamespace(perf_counter=lambda: clock.now))

@@ -12,8 +12,9 @@ TIME_SHARE = 0.07  # of the run; what is left of a tenth allows for a check that
 LEAST_INTERVAL = 1.0  # seconds of learning; nobody watches a shorter run
 GROWTH = 2  # of the series between two checks. Each is a pass over all of it, so the last costs as much as the others
 RECENT = 20  # steps, the quickest of which stands for those to come
-# The cost of the first check: seconds for the parameters' train, and passes for filtering, drawing and weighing.
-FIRST_SECONDS, FIRST_PASSES = 0.2, 2.0
+EARLIEST = 1 / 20  # of a series of known length; a check before that says little about the rest
+FIRST_PASSES = 2.0  # what filtering, drawing and weighing paths is taken to cost, until it has been measured
+LATER_SHARE = 1 / 3  # replays grow rarer, so the steps to come count at this share of the mean so far
 
 
 class PathChecks:
@@ -21,7 +22,8 @@ class PathChecks:
 
     def __init__(self) -> None:
         self._learning = self._idle = 0.0  # seconds of the steps seen here: all, and those since the last check
-        self._spent = self._cost = 0.0  # seconds of all checks, and of the last
+        self._spent = 0.0  # seconds of all checks
+        self._fitting = self._drawing = 0.0  # of the last one: for the parameters' train, and for the paths
         self._seen = self._t = 0  # the number of those steps, and the step of the last check
 
     def due(self, history: Sequence[Diagnostics], remaining: int) -> bool:
@@ -30,12 +32,13 @@ class PathChecks:
         self._learning += history[-1].seconds
         self._seen += 1
         self._idle += history[-1].seconds
-        if self._idle < LEAST_INTERVAL or t < GROWTH * self._t:
+        if not self._t:  # fitting the train costs about as much as the longest step, which fits a proposal
+            self._fitting = max(self._fitting, history[-1].seconds)
+        if self._idle < LEAST_INTERVAL or t < max(GROWTH * self._t, EARLIEST * (t + remaining)):
             return False
         step = min(row.seconds for row in history[-RECENT:])
-        cost = self._cost * t / self._t if self._t else FIRST_SECONDS + FIRST_PASSES * step * t
-        # Replays grow rarer, so the steps to come count at half the mean so far. Then `fit` draws its own paths.
-        ahead = remaining * max(step, self._learning / self._seen / 2)
+        cost = self._fitting + t * (self._drawing / self._t if self._t else FIRST_PASSES * step)
+        ahead = remaining * max(step, LATER_SHARE * self._learning / self._seen)
         ending = FIRST_PASSES * step * (t + remaining) if remaining else 0.0
         return self._spent + cost <= TIME_SHARE * (self._learning + ahead + ending)
 
@@ -49,6 +52,7 @@ class PathChecks:
         except (RuntimeError, ValueError):  # the steps may still be right, and the end of the run reports the cause
             return None
         finally:
-            self._cost, self._t = time.perf_counter() - began, online.t
-            self._spent += self._cost
+            cost = time.perf_counter() - began
+            self._fitting, self._drawing, self._t = cost - few.path_seconds, few.path_seconds, online.t
+            self._spent += cost
             self._idle = 0.0

@@ -13,7 +13,7 @@ from .findings import Findings
 KINDS = ("observations", "states", "parameters", "corner", "diagnostics")
 LEAST_PAST = 40  # steps shown before a forecast
 PAST_PER_FUTURE = 3  # more are shown before a long one
-CROWDED = 12  # coordinates; of more, only the first few of each named entry are shown
+CROWDED = 8  # coordinates; of more, only the first few of each named entry are shown
 FEW = 2
 SURPRISE = 0.005  # in each tail of the one-step prediction
 # The panels of the diagnostics: for each, its columns of the filtering table and their labels.
