@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 from torchtt_ssm.cli import main
-from torchtt_ssm.runs import checkpoint, config, folder
+from torchtt_ssm.runs import checkpoint, config, folder, record
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 STEPS = 36
@@ -17,6 +17,7 @@ RUNS = {
     "default": "--end 33 --particles 16 --keep_history false",
     "tempered": "--end 2 --preconditioner tempered --rank 4 --basis_size 6",
 }
+PANEL = "series,time,y\na,1,0.25\na,2,-0.5\na,3,0.75\na,4,0.125\nb,2,-1.0\nb,3,0.5\nb,4,0.25\nc,4,-0.25\n"
 
 
 def run(words: str, *more: object) -> None:
@@ -24,18 +25,30 @@ def run(words: str, *more: object) -> None:
         raise SystemExit(status)
 
 
+def fit(flags: str, data: Path, out: Path) -> None:
+    with mock.patch("torchtt_ssm.runs.outputs.write_plots", return_value={}):  # images would triple the size
+        run(f"fit --model sv --device cpu --samples 64 {flags} --data", data, "--out", out)
+    path = out / folder.CONFIG
+    config.write_config(path, config.read_config(path) | {"data": [f"../{data.name}"]})
+    (out / ".lock").unlink(missing_ok=True)
+
+
 def make(root: Path) -> None:
     shutil.rmtree(root, ignore_errors=True)
     data = root / "series.csv"
     run(f"simulate --model sv --steps {STEPS} --parameters.gamma 0.6 --parameters.beta 0.5 --out", data)
     for name, flags in RUNS.items():
-        out = root / name
-        with mock.patch("torchtt_ssm.runs.outputs.write_plots", return_value={}):  # images would triple the size
-            run(f"fit --model sv --device cpu --samples 64 {flags} --data", data, "--out", out)
-        path = out / folder.CONFIG
-        config.write_config(path, config.read_config(path) | {"data": [f"../{data.name}"]})
-        (out / ".lock").unlink(missing_ok=True)
+        fit(flags, data, root / name)
+
+
+def make_panel(root: Path) -> None:
+    shutil.rmtree(root, ignore_errors=True)
+    root.mkdir()
+    (data := root / "panel.csv").write_text(PANEL)
+    with mock.patch("torchtt_ssm.runs.saved.PANEL_ENGINE_BYTES", 0):  # the record alone keeps it small
+        fit("--by series --pooled --end 3", data, root / "run")
 
 
 if __name__ == "__main__":
     make(FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}")
+    make_panel(FIXTURES / f"panel{record.PANEL_VERSION}")

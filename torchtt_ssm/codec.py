@@ -120,6 +120,15 @@ class Codec:
         return found
 
 
+def tensor_bytes(node: Any) -> int:
+    """About what the tensors of a tree take when it is packed."""
+    if isinstance(node, Tensor):
+        return node.numel() * node.element_size()
+    if type(node) in (list, tuple, dict):
+        return sum(map(tensor_bytes, node.values() if type(node) is dict else node))
+    return sum(tensor_bytes(getattr(node, key)) for key in _keys(node.__class__) or ())
+
+
 def _name(cls: type) -> str:
     return f"{cls.__module__}:{cls.__qualname__}"
 

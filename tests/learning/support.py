@@ -70,7 +70,7 @@ def assert_same_run(one, other):
             np.testing.assert_array_equal(first[name], second[name])
     logs = [scalars(run) for run in (one, other)]
     for log in logs:
-        assert [step for step, _ in log.pop("work/seconds")] == list(range(1, len(tables[0]) + 1))
+        assert [step for step, _ in log.pop("work/seconds")] == list(range(1, summaries[0]["steps"] + 1))
         for tag in VERDICT_TAGS:  # they come at the end of each fit, and in between by the clock
             log[tag] = log[tag][-1]
     assert logs[0] == logs[1]

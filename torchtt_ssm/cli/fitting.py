@@ -26,6 +26,7 @@ from .flags import Options, pick
 from .forecasting import Outlook, write_forecast
 from .jobs import TABLE, Job, expand, jobs
 from .loading import load_model
+from .pooling import PooledJob
 from .ranks import launch
 
 
@@ -42,6 +43,8 @@ def fit(options: Options) -> int:
         raise ValueError("--horizon needs the covariates' future values; fit without it, then run forecast --inputs")
     if options["components"] and (settings.algorithm == "basic" or not settings.keep_history):
         raise ValueError("--components needs paths, which --algorithm basic and --keep_history false do not draw")
+    if options["pooled"]:
+        return launch(partial(_one, options, PooledJob(files, reading)), options["device"], options["devices"])
     found = jobs(files, reading, quiet=os.environ.get("RANK", "0") != "0")
     if len(files) == 1 and found[0].rows is None:
         return launch(partial(_one, options, found[0]), options["device"], options["devices"])
@@ -70,14 +73,15 @@ def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
 
 
 def _learn(
-    options: Options, rank: Rank, job: Job, out: Path, sampler: Sampler | None = None
+    options: Options, rank: Rank, job: Job | PooledJob, out: Path, sampler: Sampler | None = None
 ) -> tuple[report.Summary, Verdict, Outlook | None]:
     learner = _learner(options, rank, out)
     stored = learner.standardization
     if learner.t and job.reading.standardize != (stored is not None):
         raise RunError(f"the run was made {'with' if stored else 'without'} --standardize; keep to that")
-    own = {key: options[key] for key in ("threads", "components", "horizon", "units")}
-    learner.describe({"data": [os.path.abspath(job.file)], **vars(job.reading), **own})
+    own = {key: options[key] for key in ("threads", "components", "horizon", "units", "pooled")}
+    files = job.files if isinstance(job, PooledJob) else [job.file]
+    learner.describe({"data": list(map(os.path.abspath, files)), **vars(job.reading), **own})
     learner.draw_with(sampler)
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
@@ -90,7 +94,7 @@ def _learn(
     return outputs.summary(posterior, learner.seconds), posterior.verdict, outlook
 
 
-def _one(options: Options, job: Job, rank: Rank) -> int:
+def _one(options: Options, job: Job | PooledJob, rank: Rank) -> int:
     if not rank.is_global_zero:
         with threads(options["threads"]):
             sharing.follow(rank, _learner(options, rank, None).setup)

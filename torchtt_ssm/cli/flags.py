@@ -101,6 +101,7 @@ def _fit(parser: ArgumentParser) -> None:
     _model_flags(parser)
     _flag(parser, "data", str, None, "One file, or several or a pattern for a run each.", nargs="+", metavar="FILE")
     _flag(parser, "out", str | None, None, "The run folder; for several series, the folder of theirs.", metavar="DIR")
+    _flag(parser, "pooled", bool, False, "Make one run of all series: they share the parameters, but not the states.")
     _flag(parser, "resume", bool, False, "Continue the run in --out, also on a file that has grown.")
     _flag(parser, "overwrite", bool, False, "Replace the run in --out.")
     _flag(parser, "seed", int, 0, "With the data and the settings, it fixes the result.")
@@ -133,6 +134,7 @@ def _inspect(parser: ArgumentParser) -> None:
 
 def _stored(parser: ArgumentParser) -> None:
     parser.add_argument("run", type=str, metavar="DIR", help="A run folder. Its config.yaml names the model.")
+    _flag(parser, "series", str, None, "Of a pooled run, the labels of the series to take.", nargs="+", metavar="LABEL")
     _model_flags(parser)
     _machine_flags(parser)
 
@@ -238,7 +240,9 @@ def parse(words: list[str]) -> tuple[str, Options]:
         options = parser.parse_args(words).as_dict()
         if (path := _config_path(options)) is not None:
             own = set() if command == "fit" else {"out", "seed", "samples", "device", "horizon"}
-            own.update({"simulate": SPELLING + LAYOUT, "forecast": LAYOUT}.get(command, ()))
+            own.update(
+                {"simulate": SPELLING + LAYOUT, "forecast": (*LAYOUT, "series"), "plot": ("series",)}.get(command, ())
+            )
             configured = _configured(path, set(options) - own)
             if len({name.split(":")[-1] for name in (options.get("model"), configured.get("model")) if name}) > 1:
                 configured.pop("model_args", None)  # they are for another class

@@ -28,6 +28,7 @@ class Job:
     file: str
     reading: DataOptions
     rows: Series | None = None  # not standardised
+    levels: Series | None = None  # the same before their transform, where a forecast needs them
 
     def read(self, run: Header | None, quiet: bool = False) -> Series:
         """The series, on the scale and with the kind of time stamps of the `run` that it continues."""
@@ -73,11 +74,11 @@ def jobs(files: list[str], reading: DataOptions, quiet: bool = False) -> list[Jo
         say_notes(file, () if quiet else panel.notes)
         for label, series in panel.items():
             name = label if len(files) == 1 else f"{stem}-{label}"
-            found.append(Job(name, _folder(name, taken), file, replace(reading, series=label), series))
+            found.append(Job(name, folder_name(name, taken), file, replace(reading, series=label), series))
     return found
 
 
-def _folder(label: str, taken: set[str]) -> str:
+def folder_name(label: str, taken: set[str]) -> str:
     """The label itself if it is a free and portable name; else a likeness of it, made unique by its hash."""
     name = label
     while not _PORTABLE.fullmatch(name) or name.casefold() in taken:

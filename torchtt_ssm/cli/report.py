@@ -19,7 +19,9 @@ def of_one(summary: Summary, verdict: Verdict, folder: str) -> str:
         for name, found in summary["parameters"].items()
     ]
     lines = [*aligned([["parameter", "mean", "sd", "5%", "95%"], *rows]), ""] if rows else []
+    lengths = summary.get("series")
     facts = {
+        **({"series": f"{len(lengths)}, with {sum(lengths.values())} rows"} if lengths else {}),
         "steps": summary["steps"],
         "log evidence": number(summary["log_evidence"], ".2f"),
         "path ESS": number(summary["ess"], ".3f"),

@@ -2,6 +2,7 @@
 
 import os
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ import pandas as pd
 
 from ..data.header import Header
 from ..data.reading import DataOptions, read_inputs
-from ..data.series import as_series
+from ..data.series import Series, as_series
 from ..data.writing import frame_to_csv, panel_to_csv, series_to_csv
 from ..runs.storage import write
 from .failures import say, say_notes
@@ -29,15 +30,20 @@ def inspect(options: Options) -> None:
         sys.stdout.write(panel_to_csv({job.name: job.read(None) for job in found}))
 
 
-def schedule(
-    options: Options, flag: str, default: int, run: Header | None = None
-) -> tuple[int, Any, pd.DataFrame | None]:
+def given_inputs(options: Options, run: Header | None = None, by: Sequence[str | int] = ()) -> dict[str, Series]:
+    """The series of `--inputs`, as `read_inputs` finds them; none without that flag."""
+    if (path := options["inputs"]) is None:
+        return {}
+    names, index = (run.covariate_names, None if run.kind == "none" else run.index_name) if run else ((), None)
+    found = read_inputs(path, DataOptions(**pick(DataOptions, options | {"by": by, "series": None})), names, index)
+    say_notes(path, next(iter(found.values())).notes)
+    return found
+
+
+def schedule(options: Options, flag: str, default: int, inputs: Series | None) -> tuple[int, Any, pd.DataFrame | None]:
     """The number of steps, their times and their covariates, from `--times`, `--inputs` and the count in `flag`."""
     times, covariates = options["times"], None
-    if (path := options["inputs"]) is not None:
-        names, index = (run.covariate_names, None if run.kind == "none" else run.index_name) if run else ((), None)
-        inputs = read_inputs(path, DataOptions(**pick(DataOptions, options)), names, index)
-        say_notes(path, inputs.notes)
+    if inputs is not None:
         covariates = pd.DataFrame(inputs.covariates, columns=list(inputs.covariate_names))
         times = inputs.index if times is None and inputs.times is not None else times
     lengths = [len(given) for given in (times, covariates) if given is not None]
@@ -56,7 +62,7 @@ def simulate(options: Options) -> None:
         if options[name] is not None and Path(options[name]).exists() and not options["overwrite"]:
             raise ValueError(f"{options[name]} exists; pass --overwrite, or choose another --{name}")
     model, _ = load_model(options["model"], options["model_args"])
-    count, times, covariates = schedule(options, "steps", STEPS)
+    count, times, covariates = schedule(options, "steps", STEPS, given_inputs(options).get(""))
     drawn = model.simulate(
         count, parameters=options["parameters"], times=times, covariates=covariates, seed=options["seed"]
     )

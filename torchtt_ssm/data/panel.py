@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -86,6 +87,17 @@ def label_of(*keys: Any) -> str:
     return unicodedata.normalize("NFC", "/".join(texts))
 
 
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Inside, a refusal of data or arguments names the series."""
+    try:
+        yield
+    except ValueError as error:
+        if type(error) not in (ValueError, DataError):
+            raise
+        raise type(error)(f"series {label!r}: {error}") from None
+
+
 def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = None) -> Panel:
     """Check and copy many series.
 
@@ -144,10 +156,8 @@ def _panel(parts: Sequence[tuple[str, Any, Any, Any]]) -> Panel:
     for label, data, times, covariates in parts:
         if label in series:
             raise DataError(f"two series have the label {label!r}")
-        try:
+        with naming(label):
             series[label] = as_series(data, times=times, covariates=covariates)
-        except DataError as error:
-            raise DataError(f"series {label!r}: {error}") from None
     return Panel(series)
 
 

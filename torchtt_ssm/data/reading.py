@@ -66,8 +66,10 @@ def read_panel(
 
 def read_inputs(
     path: str | PathLike[str], options: DataOptions, names: tuple[str, ...] = (), index: str | None = None
-) -> Series:
-    """Read a file of covariates alone, into a series with no observed column.
+) -> dict[str, Series]:
+    """Read a file of covariates alone, into series with no observed column.
+
+    They are by label if the file has the columns `options.by`. Otherwise there is one, with the label "".
 
     Args:
         path: The file.
@@ -78,6 +80,8 @@ def read_inputs(
     with _reporting(path) as notes:
         table = _load(Path(path), options, notes)
         known = {name.casefold() for name in table.names if name}
+        if not known.issuperset(str(key).casefold() for key in options.label_columns):
+            options = replace(options, by=())
         unnamed = names == tuple(f"u{j + 1}" for j in range(len(names))) and not known.issuperset(names)
         if known and not unnamed and not options.covariates:
             options = replace(options, covariates=names)
@@ -87,10 +91,10 @@ def read_inputs(
             options = replace(options, index=0)  # The run took that column as a covariate alone.
         steps = Steps.of(table, options, notes)
         inputs = steps.named(options.covariates, "covariates") or steps.rest([], "covariates", notes)
-        series = _only(steps.series([], inputs, notes))
+        found = steps.series([], inputs, notes)
     if len(names) == len(inputs):
-        series = replace(series, covariate_names=names)
-    return replace(series, notes=tuple(notes))
+        found = {label: replace(series, covariate_names=names) for label, series in found.items()}
+    return {label: replace(series, notes=tuple(notes)) for label, series in found.items()}
 
 
 @contextmanager

@@ -19,12 +19,15 @@ REACHES_ZERO = 0.05  # a prior's 0.1% quantile over its 10% one: 0.01 if it has 
 PRIOR_DRAWS = 20_000  # so that twenty lie in each tail
 
 
-def pit_notes(pit: Sequence[Sequence[float]], states: int) -> list[str]:
+def pit_notes(pit: Sequence[Sequence[float]], states: int, width: int | None = None) -> list[str]:
     """Point out the column whose PIT values (t, n) are furthest from uniform, if they are far from it.
 
     Under the model they are independent and uniform, so the Dvoretzky–Kiefer–Wolfowitz bound holds. The first values,
-    one for each of the `states`, are left out, since a diffuse start puts them all near a half.
+    one for each of the `states`, are left out, since a diffuse start puts them all near a half. A step of a panel has
+    `width` values for each series; as each starts afresh, whole steps are left out.
     """
+    if width and len(pit[0]) > width:
+        pit, states = [row[j : j + width] for row in pit[states:] for j in range(0, len(row), width)], 0
     columns = [column[np.isfinite(column)][states:] for column in np.array(pit, dtype=float).T]
     found = []
     for j, values in enumerate(columns):

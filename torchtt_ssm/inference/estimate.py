@@ -11,6 +11,7 @@ import torch
 
 from ..models.bound import BoundModel
 from ..models.contract import Model
+from ..models.pool import Pool
 from ..settings import MAX_SAMPLES, Settings
 from ..transport.points import seeded
 from .adequacy import pit_notes, prior_notes
@@ -56,7 +57,8 @@ class Estimate:
         """The model is bound again on arrival, since what its methods return may hold lambdas."""
         problem, model = self.problem, self.problem.model
         found = {name: vars(self)[name] for name in ("paths", "verdict", "path_seconds") if name in vars(self)}
-        parcel = Parcel.of([list(problem.data[: self.t]), self.recursion, self.history, found])
+        tracks = problem.pool and problem.pool.tracks
+        parcel = Parcel.of([list(problem.data[: self.t]), tracks, self.recursion, self.history, found])
         return _unpickle, (model.module, model.dtype, model.device, problem.settings, problem.seed, parcel)
 
     @cached_property
@@ -113,7 +115,7 @@ class Estimate:
         paths = self.paths if self.has_paths else None
         with self.query("verdict"):
             verdict, model = judge(self.problem, self.recursion, self.history, paths), self.problem.model
-            misfit = pit_notes([step.pit for step in self.history], model.state_dim)
+            misfit = pit_notes([step.pit for step in self.history], model.state_dim, model.observation_dim)
             misfit += [] if paths is None else prior_notes(model.parameters, paths.parameters())
         return replace(verdict, notes=(*verdict.notes, *misfit))
 
@@ -152,9 +154,11 @@ class Estimate:
 def _unpickle(
     module: Model, dtype: torch.dtype, device: torch.device, settings: Settings, seed: int, parcel: Parcel
 ) -> Estimate:
-    data, recursion, history, found = parcel.open(device)
+    data, tracks, recursion, history, found = parcel.open(device)
     with seeded(device, seed, "bind"):
         model = BoundModel(module, dtype, device, data[0].step)
-    estimate = Estimate(Problem(model, settings, data, seed), recursion, history)
+    estimate = Estimate(
+        Problem(model, settings, data, seed, pool=tracks and Pool.of(model, tracks)), recursion, history
+    )
     vars(estimate).update(found)
     return estimate

@@ -16,6 +16,7 @@ from .parameters.schedule import SETTLED_ERROR
 from .parameters.search import Watch, search
 from .recursion import Diagnostics
 from .states.ladder import Ladder
+from .states.panel.filter import PanelFilter
 from .states.problem import Impossible, Problem
 from .states.protocol import Accuracy, Increment, StateFilter
 
@@ -40,17 +41,18 @@ class Factored:
         space = problem.model.parameters
         theta = space.sample(PROBES if space.dim else 1)
         accuracy = Accuracy(1.0, theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64))
-        probe = Ladder.start(problem, theta).advance(problem, problem.data[0], accuracy)[0]
-        return cls(Sampler.start(problem, Ladder.start(problem, theta, probe.rung), probe.cheap(problem)))
+        kind = Ladder if problem.pool is None else PanelFilter
+        probe = kind.start(problem, theta).advance(problem, problem.data[0], accuracy)[0]
+        return cls(Sampler.start(problem, kind.start(problem, theta, probe.rung), probe.cheap(problem)))
 
     @property
     def t(self) -> int:
         return self.sampler.nodes.t
 
     @property
-    def states(self) -> Ladder:
+    def states(self) -> Ladder | PanelFilter:
         states = self.sampler.nodes.states
-        assert isinstance(states, Ladder)
+        assert isinstance(states, Ladder | PanelFilter)
         return states
 
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
@@ -62,7 +64,8 @@ class Factored:
         if watch.due(sampler) or (sampler.dim and not found.ess):
             sampler, found, watch = search(problem, sampler, found)
         if not math.isfinite(found.log_evidence):
-            raise Impossible(t)
+            last = sampler.nodes.states
+            raise Impossible(t, last.hopeless(problem) if isinstance(last, PanelFilter) else None)
         state, count = self._with(sampler, found, watch), len(problem.model.parameters.names)
         low, high = intervals(problem, sampler.nodes)
         return state, Diagnostics(
@@ -115,7 +118,7 @@ class Factored:
             and count <= settings.samples * (2 if self.sampler.cheap else 0.5)
         ):
             return state
-        allowed = settings.allowance / (16 if count * self.t <= LITTLE_WORK else 1)
+        allowed = settings.allowance / (16 if count * problem.length(self.t) <= LITTLE_WORK else 1)
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state
 
     def _caught_up(self, problem: Problem) -> "Factored":
@@ -139,7 +142,7 @@ class Factored:
     def refine(self, problem: Problem, ess: float = 0.0) -> "Factored | None":
         """More nodes if the parameters' train is what spoils the weights; else finer filters for the paths."""
         sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
-        small = len(sampler.nodes) * self.t <= LITTLE_WORK or problem.settings.allowance < 0.05
+        small = len(sampler.nodes) * problem.length(self.t) <= LITTLE_WORK or problem.settings.allowance < 0.05
         if ess >= WORTH_REFINING and not small:
             return None
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0

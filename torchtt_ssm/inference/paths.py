@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from ..models.bound import finite
-from ..models.joint import log_joint
 from ..transport import weights as importance
 from ..transport.points import Uniforms
 from .recursion import Recursion
@@ -48,7 +47,7 @@ class Paths:
 
     Attributes:
         theta: (N, D), in the order of the prior.
-        states: (N, T + 1, m).
+        states: (N, T + 1, m). A panel has those of its series one after another, along the second axis.
         log_proposal: (N,) the normalised log-density that each was drawn from.
         log_weights: (N,) the model's joint log-density less `log_proposal`.
         invalid: How many paths have weight zero because that density was NaN or +inf.
@@ -95,7 +94,7 @@ class Paths:
 def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     if not problem.settings.keep_history:
         raise ValueError("there are no paths, as keep_history is off")
-    rows = problem.rows(2048 + 8 * problem.model.state_dim**2)
+    rows = problem.filter_rows
     with problem.model.quietly():
         parts = [_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)]
     return Paths.join(parts)  # which copies them into ordinary tensors
@@ -104,7 +103,5 @@ def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) ->
 def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     model, uniforms = problem.model, Uniforms(count, problem.model.device, sobol=sobol)
     theta, states, log_proposal = state.trajectories(problem, uniforms)
-    log_weights = (
-        log_joint(model, problem.data[: state.t], theta, states) + model.parameters.log_prior(theta) - log_proposal
-    )
+    log_weights = problem.log_joint(state.t, theta, states) + model.parameters.log_prior(theta) - log_proposal
     return Paths(theta, states, log_proposal, finite(log_weights), int((~(log_weights < torch.inf)).sum()))

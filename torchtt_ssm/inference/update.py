@@ -33,11 +33,18 @@ def _first(problem: Problem) -> Recursion:
     return Factored.start(problem)
 
 
-def _cause(problem: Problem, last: Recursion) -> str:
-    model, datum = problem.model, problem.data[last.t]
+def _cause(problem: Problem, last: Recursion, series: str | None) -> str:
+    model, datum, own = problem.model, problem.data[last.t], slice(None)
+    if problem.pool is not None and series is not None:
+        place = [name for name, track in problem.pool.tracks.items() if len(track.rows) >= last.t].index(series)
+        datum, own = (
+            problem.pool.tracks[series].rows[last.t],
+            slice(place * model.state_dim, (place + 1) * model.state_dim),
+        )
     if not last.t or problem.settings.algorithm == "basic":  # which has no sampler
         return explain(model, datum, model.parameters.sample(WITNESSES), None)
-    return explain(model, datum, *last.ensemble(problem, Uniforms(WITNESSES, model.device)))
+    theta, x = last.ensemble(problem, Uniforms(WITNESSES, model.device))
+    return explain(model, datum, theta, x[:, own])
 
 
 def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
@@ -50,7 +57,7 @@ def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
         try:
             recursion, diagnostics = state.recursion.advance(problem)
         except Impossible as error:
-            cause = _cause(problem, state.recursion)
+            cause = _cause(problem, state.recursion, error.series)
             raise InferenceError(f"{error}: {cause}. Check the data and the model, or pass NaN to skip it") from None
         particles = None if state.particles is None else state.particles.advance(problem, recursion)
     if particles is not None:

@@ -14,9 +14,11 @@ from typing import Any
 import torch
 
 from ..data.header import Header
-from ..data.series import Series, Standardization, as_series
+from ..data.panel import Panel, as_panel
+from ..data.series import DataError, Series, Standardization, as_series
 from ..inference.estimate import Sampler
 from ..inference.recursion import Diagnostics
+from ..inference.states.panel.blocks import pool_of
 from ..inference.verdict import ReliabilityWarning
 from ..models.base import StateSpaceModel
 from ..models.contract import require_model
@@ -26,6 +28,7 @@ from ..runs.folder import RunFolder
 from ..runs.recorder import Recorder, stored_device
 from ..runs.saved import Engine
 from ..runs.scalars import scalars, verdict_figures
+from . import pooling
 from .checks import PathChecks
 from .clock import cut_short
 from .devices import choose_device, choose_dtype
@@ -153,13 +156,14 @@ class SequentialLearner:
             time: A number or a date. By default, the label of a pandas row. Give every step a stamp, or none.
             covariates: This step's known inputs.
         """
+        self._refuse_pooled()
         stamped = self.t > 0 and self._started().header.kind != "none"
         ((datum, label),) = self._prepare(one_row(y, time, covariates, None if stamped else self.t), whole=False)
         with self._saving_on_failure():
             return self._step(datum, label)
 
     def fit(
-        self, data: Any = None, *, times: Any = None, covariates: Any = None, append: bool | None = None
+        self, data: Any = None, *, times: Any = None, covariates: Any = None, append: bool | None = None, by: Any = None
     ) -> Posterior:
         """Take a step for each row of `data`, refine the posterior if it needs it, and write the results.
 
@@ -171,14 +175,22 @@ class SequentialLearner:
             covariates: (T,) or (T, k) known inputs.
             append: True if the rows follow the steps so far; False if they start with them, as the whole series
                 does. By default they follow, except on resuming, and rows that look like a repeat are refused.
+            by: The column of a long-format frame that tells its series apart. They share the parameters, and each has
+                states of its own. `times` and `covariates` may then name columns. What `as_panel` or `read_panel`
+                returns is pooled without it.
 
         Warns:
             ReliabilityWarning: The posterior should not be trusted.
         """
         rows = []
-        if data is not None:
+        whole = self._expects_whole if append is None else not append
+        if by is not None or isinstance(data, Panel):
+            panel = as_panel(data, by, times=times, covariates=covariates)
+            rows = self._prepare_panel(panel, None if append is None and not whole else whole)
+            self._last_fit = range(self.t, self.t + len(rows))
+        elif data is not None:
+            self._refuse_pooled()
             series = as_series(data, times=times, covariates=covariates)
-            whole = self._expects_whole if append is None else not append
             if append is None and not whole and self.t:
                 self._started().refuse_repeat(series, self._last_fit)
             rows = self._prepare(series, whole)
@@ -253,6 +265,30 @@ class SequentialLearner:
             run.identify(rows[0].step)
             self._recorder.begin(run.problem)
         return list(zip(rows, run.header.labels(series, 0), strict=True))
+
+    def _refuse_pooled(self) -> None:
+        if self.t and self._started().problem.pool is not None:
+            raise DataError("the run is pooled, so rows need the label of their series; use fit(by=), or --pooled")
+
+    def _prepare_panel(self, panel: Panel, whole: bool | None) -> list[tuple[Datum, float]]:
+        """The same for a panel. Rows that belong to the steps so far are taken here, by a replay of all those steps."""
+        if not self.t:
+            self._run = run = pooling.start(self._setup, panel)
+            if self._recorder is not None:
+                run.identify(pool_of(run.problem).steps[0].step)
+                self._recorder.begin(run.problem)
+        elif pooling.continues(run := self._started(), pool := pooling.grown(self._setup, run, panel, whole)):
+            run.problem = replace(run.problem, pool=pool)
+        else:
+            with self._progress.showing(0, run.t, "rebuilding"):
+                run = pooling.replayed(run, pool, self._progress.tick)
+            self._run, self._posterior = run, None
+            if self._recorder is not None:
+                self._recorder.rewind(0)
+            for before, step in zip([None, *run.history], run.history, strict=False):
+                self._log(scalars(run.problem, step, before), step.t)
+            self._offer()
+        return [(datum, t) for t, datum in enumerate(pool_of(run.problem).steps, 1) if t > run.t]
 
     @contextmanager
     def _saving_on_failure(self) -> Iterator[None]:

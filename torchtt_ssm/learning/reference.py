@@ -103,6 +103,8 @@ class ReferenceErrors:
     def on_step_end(self, learner: SequentialLearner, diagnostics: Diagnostics) -> None:
         posterior = learner.posterior
         problem = estimate_of(posterior).problem
+        if problem.pool is not None:
+            raise ValueError("the exact reference is for one series, and this is a pooled run; leave it out")
         if not problem.model.parameters.dim:
             raise ModelError("the exact reference measures the posterior of the parameters, and prior() has none")
         with torch.no_grad(), problem.model.context(), seeded(problem.model.device, problem.seed, "reference"):

@@ -1,7 +1,7 @@
 """A run in memory: the rows so far, what each step found, and the latest state."""
 
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
@@ -22,7 +22,9 @@ from ..models.base import StateSpaceModel
 from ..models.bound import BoundModel
 from ..models.contract import ModelError, Step
 from ..models.datum import Datum
+from ..models.pool import Pool, Track
 from ..results.findings import check_names
+from ..results.panel import PanelPosterior
 from ..results.posterior import Posterior
 from ..runs.identity import Identity
 from ..runs.record import Facts
@@ -84,12 +86,13 @@ class Setup:
         machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.like.device.type}
         return {"seed": self.seed, **machine, **asdict(self.settings)}
 
-    def bind(self, data: list[Datum], first: Step) -> Problem:
+    def bind(self, data: list[Datum], first: Step, tracks: Mapping[str, Track] | None = None) -> Problem:
         with blaming(1), seeded(self.like.device, self.seed, "bind"):
             model = BoundModel(self.model, self.like.dtype, self.like.device, first)
             with model.context(), torch.no_grad():
                 model.check_repeatable(first)
-        return Problem(model, self.settings, data, self.seed, self.on_replay, self.clock.is_up)
+            pool = None if tracks is None else Pool.of(model, tracks)
+        return Problem(model, self.settings, data, self.seed, self.on_replay, self.clock.is_up, pool)
 
 
 @dataclass(eq=False)
@@ -109,7 +112,8 @@ class Run:
     identity: Identity | None = None  # of a run that is stored
 
     @classmethod
-    def start(cls, setup: Setup, series: Series, first: Datum) -> "Run":
+    def start(cls, setup: Setup, series: Series, first: Datum, tracks: Mapping[str, Track] | None = None) -> "Run":
+        """For a panel of `tracks`, `series` is its first."""
         data: list[Datum] = []
         problem = setup.bind(data, first.step)
         if len(first.y) != problem.model.observation_dim:
@@ -118,7 +122,9 @@ class Run:
                 f"got (N, {problem.model.observation_dim}). The data has {list(series.names[:30])}; "
                 f"choose {problem.model.observation_dim} with --columns, and name known inputs with --covariates"
             )
-        return cls(problem, Header.of(series), data)
+        with blaming(1):
+            pool = None if tracks is None else Pool.of(problem.model, tracks)
+        return cls(replace(problem, pool=pool), Header.of(series), data)
 
     @classmethod
     def restore(cls, setup: Setup, saved: Saved, on_step: Callable[[], None] = lambda: None) -> "Run":
@@ -129,10 +135,16 @@ class Run:
                 raise RunError(
                     f"the run was made with {key} {facts.options.get(key)}, not {now}; keep it, or start a new run"
                 )
-        data = rows_of(record.series, setup.like)
-        problem = setup.bind(data, data[0].step)
+        data = [] if record.series is None else rows_of(record.series, setup.like)
+        tracks = {
+            k: Track(rows_of(s, setup.like), labels, s.open_end) for k, (s, labels) in (record.panel or {}).items()
+        }
+        first = (data or next(iter(tracks.values())).rows)[0].step
+        problem = setup.bind(data, first, tracks or None)
+        if problem.pool is not None:
+            data += problem.pool.steps[: len(record.history)]
         with blaming(1):
-            difference = facts.identity.difference(problem.model, data[0].step)
+            difference = facts.identity.difference(problem.model, first)
         if difference is not None:
             raise RunError(f"the run was made with another model: {difference}; use that one, or start a new run")
         labels, history = list(record.labels), list(record.history)
@@ -150,14 +162,15 @@ class Run:
     def packed(self) -> tuple[Any, ...]:
         """The run in a form that pickles, for `unpacked`."""
         t, identity = self.t, self.identity and vars(self.identity)
-        parcel = Parcel.of([self.data[:t], self.history[:t], self.state, identity])
+        tracks = self.problem.pool and self.problem.pool.tracks
+        parcel = Parcel.of([self.data[:t], self.history[:t], self.state, identity, tracks])
         return self.problem.model.module, parcel, self.header, self.labels[:t], self.seconds
 
     @classmethod
     def unpacked(cls, setup: Setup, packed: tuple[Any, ...]) -> "Run":
         model, parcel, header, labels, seconds = packed
-        data, history, state, identity = parcel.open(setup.like.device)
-        problem = replace(setup, model=model).bind(data, data[0].step)
+        data, history, state, identity, tracks = parcel.open(setup.like.device)
+        problem = replace(setup, model=model).bind(data, data[0].step, tracks)
         return cls(problem, header, data, labels, history, state, seconds, identity and Identity(**identity))
 
     def identify(self, first: Step) -> None:
@@ -169,7 +182,7 @@ class Run:
     def snapshot(self, options: dict[str, Any], finished: bool = False, engine: Engine | None = None) -> Snapshot:
         assert self.identity is not None and self.state is not None
         facts = Facts(self.identity, options, self.header, self.seconds, finished)
-        return Snapshot(facts, self.data, self.labels, self.history, engine or Engine(self.state))
+        return Snapshot(facts, self.data, self.labels, self.history, engine or Engine(self.state), self.problem.pool)
 
     @property
     def t(self) -> int:
@@ -233,7 +246,8 @@ class Run:
         return Estimate(self.problem, recursion or self.state.recursion, self.history, sampler)
 
     def posterior(self, estimate: Estimate | None = None) -> Posterior:
-        return Posterior(estimate or self.estimate(), self.header, self.labels)
+        kind = Posterior if self.problem.pool is None else PanelPosterior
+        return kind(estimate or self.estimate(), self.header, self.labels)
 
 
 def reopen(model: StateSpaceModel, saved: Saved, device: torch.device) -> Posterior:

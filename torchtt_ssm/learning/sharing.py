@@ -44,7 +44,8 @@ def leading(rank: Rank) -> Iterator[Sampler]:
     def sampler(estimate: Estimate, blocks: list[Block]) -> list[Paths]:
         if len(blocks) == 1 or rank.world_size == 1:
             return estimate.draw(blocks)
-        gather((Parcel.of([list(estimate.problem.data), estimate.recursion]), blocks), rank.world_size)
+        tracks = estimate.problem.pool and estimate.problem.pool.tracks
+        gather((Parcel.of([list(estimate.problem.data), tracks, estimate.recursion]), blocks), rank.world_size)
         shares = []
         for share in _draw_share(rank, estimate, blocks):
             if isinstance(share, str):
@@ -61,5 +62,5 @@ def leading(rank: Rank) -> Iterator[Sampler]:
 def follow(rank: Rank, setup: Setup) -> None:
     """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
     while (request := gather(None, rank.world_size)[0]) is not None:
-        data, recursion = request[0].open(setup.like.device)
-        _draw_share(rank, Estimate(setup.bind(data, data[0].step), recursion, ()), request[1])
+        data, tracks, recursion = request[0].open(setup.like.device)
+        _draw_share(rank, Estimate(setup.bind(data, data[0].step, tracks), recursion, ()), request[1])

@@ -21,6 +21,7 @@ def log_joint(
     *,
     initial: bool = True,
     follow: bool = False,
+    padding: bool = True,
     module: Model | None = None,
 ) -> Tensor:
     """log p(x_0..x_T, y_1..y_T | theta), (N,) in float64, over the coordinates that have noise or are discrete.
@@ -35,6 +36,7 @@ def log_joint(
         initial: Whether the first state's own density counts.
         follow: Compute the coordinates without noise afresh, and do not check them. A gradient in the module's
             weights needs that, as they move with the weights.
+        padding: Whether the steps after the end of a row's series count.
         module: Stands in for the model's own copy.
     """
     flat = model.flat if module is None else replace(model.flat, module=module)
@@ -56,6 +58,8 @@ def log_joint(
     for datum, given in zip(data, states.unbind(1)[1:], strict=False):
         given = given.contiguous()
         computed, terms = complete(flat.transition(x, p, datum.step), given)
+        if not padding and datum.ended is not None:
+            computed, terms = torch.where(datum.ended[:, None], given, computed), terms.masked_fill(datum.ended, 0.0)
         x, total = checked(computed, given), total + terms
         if not datum.empty:
             y = datum.y.expand(len(x), -1)

@@ -1,8 +1,8 @@
 """Models side by side, by their evidence on the same data."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,6 +32,7 @@ class Entry:
     error: float  # its standard error; NaN without paths
     reliable: bool
     warnings: Sequence[str]
+    lengths: Mapping[str, int] | None = None  # of a panel's series, whose rows `labels` and `observations` hold
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Entry":
@@ -40,8 +41,23 @@ class Entry:
         if estimate_of(posterior).has_paths:
             paths = posterior.paths
             evidence, error = paths.log_evidence, standard_error(paths.ess, len(paths.log_weights))
-        running, warnings = [step.log_evidence for step in found.history], [*verdict.reasons, *verdict.notes]
-        return cls(found.header, found.labels, found.observations, running, evidence, error, verdict.reliable, warnings)
+        running, warnings = [step.log_evidence for step in posterior.history], [*verdict.reasons, *verdict.notes]
+        data = found.header, found.labels, found.observations
+        return cls(*data, running, evidence, error, verdict.reliable, warnings, found.lengths)
+
+    @property
+    def index(self) -> pd.Index:
+        """That of the steps."""
+        if self.lengths is None:
+            return self.header.index(self.labels)
+        return pd.RangeIndex(1, len(self.running) + 1, name="row of each series")
+
+    def in_order_of(self, names: Iterable[str]) -> "Entry":
+        """A panel with its series in another order."""
+        lengths = self.lengths or {}
+        places = dict(zip(lengths, np.split(np.arange(len(self.labels)), np.cumsum([*lengths.values()])), strict=False))
+        rows = np.concatenate([places[name] for name in names])
+        return replace(self, labels=[self.labels[k] for k in rows], observations=self.observations[rows])
 
 
 def standard_error(ess: float, count: int) -> float:
@@ -76,7 +92,7 @@ class Comparison:
         table.insert(2, "log_bayes_factor", factors)
         table.insert(3, "probability", np.exp(factors) / np.exp(factors).sum())
         stamped = next((each for each in entries.values() if each.header.kind != "none"), one)
-        running = pd.DataFrame({k: entries[k].running for k in table.index}, stamped.header.index(stamped.labels))
+        running = pd.DataFrame({k: entries[k].running for k in table.index}, stamped.index)
         self.table, self.log_bayes_factors = table, running.sub(running.iloc[:, 0].to_numpy(), axis=0)
 
     @property
@@ -109,6 +125,10 @@ class Comparison:
 
 def _difference(one: Entry, other: Entry) -> str | None:
     """The first way in which two fits' observations differ. Covariates are part of a model, and may."""
+    if one.lengths != other.lengths:
+        both = one.lengths and other.lengths
+        return "their series differ in labels or lengths" if both else "one is a panel, and the other a single series"
+    other = other if one.lengths is None else other.in_order_of(one.lengths)
     a, b = one.observations, other.observations
     if a.shape != b.shape:
         return "they have {} and {} steps, of {} and {} column(s)".format(*np.transpose([a.shape, b.shape]).ravel())
@@ -117,7 +137,7 @@ def _difference(one: Entry, other: Entry) -> str | None:
     same = np.isclose(a, b, rtol=ROUNDING, atol=0, equal_nan=True)
     if not same.all():
         t, j = np.argwhere(~same)[0]
-        return f"step {t + 1} has {a[t, j]:.10g} in one and {b[t, j]:.10g} in the other"
+        return f"{'row' if one.lengths else 'step'} {t + 1} has {a[t, j]:.10g} in one and {b[t, j]:.10g} in the other"
     if one.header.kind == other.header.kind and list(one.labels) != list(other.labels):
         return "their time stamps differ"
     return None

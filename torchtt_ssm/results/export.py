@@ -47,7 +47,10 @@ def to_arviz(found: Findings, paths: Paths, sizes: Mapping[str, int], reliable: 
         "observed_data": {"observations": found.observations.copy()},
     }
     facts = {"path_ess": paths.ess, "log_evidence": paths.log_evidence, "reliable": int(reliable)}
-    return _assemble(groups, coords, dims, facts | {"filter": found.history[-1].filter})
+    data = _assemble(groups, coords, dims, facts | {"filter": found.history[-1].filter})
+    for group in groups if found.lengths else ():
+        data[group].coords["series"] = ("time", found.series)
+    return data
 
 
 def _assemble(groups: dict[str, Any], coords: dict[str, Any], dims: dict[str, Any], facts: dict[str, Any]) -> Any:

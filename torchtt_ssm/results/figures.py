@@ -1,5 +1,7 @@
 """Which figures there are, and what goes into each."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -15,6 +17,7 @@ LEAST_PAST = 40  # steps shown before a forecast
 PAST_PER_FUTURE = 3  # more are shown before a long one
 CROWDED = 8  # coordinates; of more, only the first few of each named entry are shown
 FEW = 2
+MOST_SERIES = 12  # of a panel in one figure
 SURPRISE = 0.005  # in each tail of the one-step prediction
 # The panels of the diagnostics: for each, its columns of the filtering table and their labels.
 TRACES = {
@@ -76,14 +79,14 @@ def corner(found: Findings, draws: Draws) -> Figure:
     return plots.corner(f"Parameters after {found.t} steps", found.parameter_names, values, weights)
 
 
-def diagnostics(found: Findings) -> Figure:
+def diagnostics(found: Findings, pit: np.ndarray | None = None) -> Figure:
     table = tables.filtering(found)
     groups = {}
     for title, labels in TRACES.items():
         measured = table.reindex(columns=list(labels)).rename(columns=labels).dropna(axis=1, how="all")
         if len(measured.columns) and ("rank" not in labels or table["basis_size"].max() > 1):
             groups[title] = measured
-    pit = table[[f"{name}_pit" for name in found.observed_names]].to_numpy()
+    pit = table[[f"{name}_pit" for name in found.observed_names]].to_numpy() if pit is None else pit
     filters = ", then ".join(name for name in table["filter"].unique() if name)
     title = f"Diagnostics of each step{f' (filter: {filters})' if filters else ''}"
     return plots.traces(title, groups, ("ESS", "Hellinger distance"), pit)
@@ -97,3 +100,33 @@ def fan(found: Findings, ahead: Forecast) -> Figure:
     past = past.tail(max(LEAST_PAST, PAST_PER_FUTURE * len(ahead.times)))
     total += len(found.observed_names)
     return plots.fan("Forecast: medians, 50% and 90% bands", past, tables.forecast(found, ahead), shares, total)
+
+
+def observations_apart(parts: Mapping[str, tuple[Findings, pd.DataFrame | None]], total: int) -> Figure:
+    """Some of a panel's `total` series, each with its table of fitted data."""
+    name, cells = next(iter(parts.values()))[0].observed_names[0], {}
+    for label, (found, fit) in parts.items():
+        layers = [] if fit is None else [plots.Layer("fitted, given all data", fit, f"{name}_q50", plots.BLUE)]
+        cells[label] = tables.observations(found)[name], layers
+    return plots.apart(f"{name} of each series, with medians and 90% bands", name, cells, total)
+
+
+def states_apart(parts: Mapping[str, tuple[Findings, pd.DataFrame | None]], total: int) -> Figure:
+    """Likewise, each with its table of smoothed states."""
+    first, cells = next(iter(parts.values()))[0], {}
+    name = _shown_states(first)[1][0]
+    column = name if name in first.probability_names() else f"{name}_mean"
+    for label, (found, smoothed) in parts.items():
+        layers = [plots.Layer("filtered", tables.filtering(found), column, plots.ORANGE)]
+        layers += [] if smoothed is None else [plots.Layer("smoothed, given all data", smoothed, column, plots.BLUE)]
+        cells[label] = None, layers
+    return plots.apart(f"{name} of each series: means and 90% bands", name, cells, total)
+
+
+def fans_apart(parts: Mapping[str, tuple[Findings, Forecast]]) -> Figure:
+    """The first few of these series, each with its forecast."""
+    name, cells = next(iter(parts.values()))[0].observed_names[0], {}
+    for label, (found, ahead) in list(parts.items())[:MOST_SERIES]:
+        past = tables.observations(found)[name].tail(max(LEAST_PAST, PAST_PER_FUTURE * len(ahead.times)))
+        cells[label] = past, [plots.Layer("forecast", tables.forecast(found, ahead), f"{name}_q50", plots.GREEN)]
+    return plots.apart(f"Forecast of {name} for each series: medians and 90% bands", name, cells, len(parts))

@@ -27,6 +27,7 @@ class Findings:
     categories: Sequence[int]  # how many values each coordinate takes, if it is discrete; else zero
     has_particles: bool
     has_sampler: bool
+    lengths: Mapping[str, int] | None = None  # of a panel's series, whose rows these are, one series after another
 
     @property
     def t(self) -> int:
@@ -35,6 +36,11 @@ class Findings:
     @cached_property
     def index(self) -> pd.Index:
         return self.header.index(self.labels)
+
+    @property
+    def series(self) -> np.ndarray | None:
+        """In a panel, the label of each row's series."""
+        return None if self.lengths is None else np.repeat(list(self.lengths), list(self.lengths.values()))
 
     def probability_names(self, state: str | None = None) -> list[str]:
         """The columns for the probability of each value of a discrete coordinate, or of all."""

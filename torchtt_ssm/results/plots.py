@@ -115,6 +115,31 @@ def fan(title: str, past: pd.DataFrame, future: pd.DataFrame, shares: Collection
     return figure
 
 
+class Layer(NamedTuple):
+    """The line of a table's `column`, with a band."""
+
+    label: str
+    table: pd.DataFrame
+    column: str
+    ink: Ink
+
+
+def apart(title: str, name: str, cells: Mapping[str, tuple[pd.Series | None, list[Layer]]], total: int) -> Figure:
+    """A panel for each series, on its own index: its data if there are any, over layers with the bands of `name`."""
+    data, layers = next(iter(cells.values()))
+    figure, made = panels(title, list(cells), layers[0].table.index if data is None else data.index, total)
+    for axes, (data, layers) in zip(made, cells.values(), strict=True):
+        shown = [_band(axes, layer.table, name, layer.ink.band) for layer in layers]
+        for layer in layers:
+            _line(axes, layer.table[layer.column], layer.ink.line, layer.label)
+        if data is None:
+            _keep_in_view(axes, shown[0][int(SETTLING_SHARE * len(shown[0])) :], *shown[1:])
+        else:
+            _dots(axes, data, DARK, "observed", 5.0 if len(data) <= DENSE else 2.0)
+    legend(figure)
+    return figure
+
+
 def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[str], pit: np.ndarray) -> Figure:
     """A panel against time for each group of columns, and a histogram of the finite values in `pit` if there are any.
 

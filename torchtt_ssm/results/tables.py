@@ -1,11 +1,12 @@
 """Findings and draws as pandas tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import torch
 
+from ..data.writing import text_cell
 from ..inference.forecast import Forecast
 from ..inference.paths import Draws, Paths
 from .findings import Findings
@@ -46,7 +47,16 @@ def filtering(found: Findings) -> pd.DataFrame:
         pd.DataFrame(np.stack([low, high], 2).reshape(found.t, -1), columns=ends),
         pd.DataFrame(_padded([step.state_probabilities for step in history], len(shares)), columns=shares),
     ]
+    if found.lengths is not None:
+        parts.insert(0, pd.DataFrame({"series": found.series}))
     return pd.concat(parts, axis=1).set_axis(index)
+
+
+def stacked(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """The tables of several series in long format."""
+    table = pd.concat(parts.values())
+    table.insert(0, "series", np.repeat(list(parts), [len(part) for part in parts.values()]))
+    return table
 
 
 def _padded(rows: Sequence[Sequence[float]], width: int) -> np.ndarray:
@@ -106,9 +116,11 @@ def forecast(found: Findings, ahead: Forecast) -> pd.DataFrame:
 
 
 def with_index(found: Findings, table: pd.DataFrame, before: str | None = None) -> pd.DataFrame:
-    """The table for a file: the user's index, if there is one, as a column before `before` or else second."""
-    table = table.copy()
+    """The table for a file: the user's index, if there is one, as a column before `before` or else after `t`."""
+    table, columns = table.copy(), list(table.columns)
+    if "series" in columns:
+        table["series"] = table["series"].map(text_cell)
     if found.header.kind != "none":
         name = "time" if table.index.name in table.columns else table.index.name
-        table.insert(1 if before is None else list(table.columns).index(before), name, table.index)
+        table.insert(columns.index("t") + 1 if before is None else columns.index(before), name, table.index)
     return table

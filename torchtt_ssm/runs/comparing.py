@@ -63,9 +63,15 @@ def _stored(folder: Path) -> Entry:
         verdict = bool(summary["reliable"]), list(summary["warnings"])
     except (ValueError, KeyError, TypeError) as cause:
         raise RunError(f"{folder / SUMMARY} is damaged; fit --resume writes it again") from cause
-    values = record.series.values.astype(record.facts.options["dtype"])
+    parts = [(record.series, record.labels)] if record.series is not None else list((record.panel or {}).values())
+    values = np.vstack([series.values[: len(record.history)] for series, _ in parts])
+    labels = [label for _, own in parts for label in own[: len(record.history)]]
+    lengths = {name: len(own[: len(record.history)]) for name, (_, own) in (record.panel or {}).items()}
+    if lengths != summary.get("series", {}):
+        raise unfinished
     running = [step.log_evidence for step in record.history]
-    return Entry(record.facts.header, record.labels, values, running, evidence, error, *verdict)
+    data = record.facts.header, labels, values.astype(record.facts.options["dtype"])
+    return Entry(*data, running, evidence, error, *verdict, lengths or None)
 
 
 def _count_paths(folder: Path, asked: int) -> int:

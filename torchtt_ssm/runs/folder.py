@@ -16,6 +16,7 @@ VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
 COMPONENTS = "components.csv"
+SERIES = "series"  # among the plots of a pooled run, with a folder for each series that was asked for
 LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
 FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
 # The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
@@ -26,6 +27,7 @@ CONTENTS = (
     FORECAST,
     COMPONENTS,
     *(f"{PLOTS}/{name}.png" for name in FIGURES),
+    f"{PLOTS}/{SERIES}",
     CHECKPOINT,
     EVENTS,
     CONFIG,

@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,8 @@ from .storage import remove, replacing, write
 
 def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
     estimate, verdict = estimate_of(posterior), posterior.verdict
-    standardization = findings_of(posterior).header.standardization
+    found = findings_of(posterior)
+    standardization = found.header.standardization
     return _strict(
         {
             "version": VERSION,
@@ -33,10 +35,11 @@ def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
             "parameters": posterior.to_pandas("parameters").to_dict("index"),
             "standardization": None if standardization is None else asdict(standardization),
             "filter": posterior.history[-1].filter or None,
-            "states": list(findings_of(posterior).state_names),
+            "states": list(found.state_names),
             "device": str(estimate.problem.model.device),
             "seconds": {"learn": learn_seconds, "smooth": estimate.path_seconds},
         }
+        | ({} if found.lengths is None else {"series": dict(found.lengths)})
     )
 
 
@@ -47,6 +50,14 @@ def _strict(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _owners(found: Findings) -> dict[str, Any]:
+    """For a panel, the series and the step of each place in its paths."""
+    if found.lengths is None:
+        return {}
+    sizes = [length + 1 for length in found.lengths.values()]
+    return {"series": np.repeat(list(found.lengths), sizes), "t": np.concatenate([np.arange(size) for size in sizes])}
+
+
 def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> None:
     """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
     for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, folder / PLOTS / "forecast.png"):
@@ -54,7 +65,7 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     found = findings_of(posterior)
     write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
     if estimate_of(posterior).has_paths:
-        paths = posterior.paths
+        paths, owners = posterior.paths, _owners(found)
         with replacing(folder / SAMPLES) as file:
             np.savez(
                 file,
@@ -62,6 +73,7 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
                 paths=paths.states.cpu().numpy(),
                 log_proposal=paths.log_proposal.cpu().numpy(),
                 log_weights=paths.log_weights.cpu().numpy(),
+                **owners,
             )
     write(folder / SUMMARY, json.dumps(summary(posterior, learn_seconds), indent=2) + "\n")
 
@@ -77,6 +89,18 @@ def write_forecast(folder: Path, found: Findings, ahead: Forecast) -> str:
     text = frame_to_csv(tables.with_index(found, tables.forecast(found, ahead)))
     write(folder / FORECAST, text)
     write_fan(folder / PLOTS, found, ahead)
+    return text
+
+
+def write_forecasts(folder: Path, parts: Mapping[str, tuple[Findings, Forecast]]) -> str:
+    """The same for the series of a panel."""
+    from ..results.canvas import png
+    from ..results.figures import fans_apart
+
+    table = tables.stacked({name: tables.forecast(*part) for name, part in parts.items()})
+    text = frame_to_csv(tables.with_index(next(iter(parts.values()))[0], table))
+    write(folder / FORECAST, text)
+    write(folder / PLOTS / "forecast.png", png(fans_apart(parts)), parents=True)
     return text
 
 

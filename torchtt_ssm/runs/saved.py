@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..codec import Codec, Outdated
+from ..codec import Codec, Outdated, tensor_bytes
 from ..inference.parcel import ENGINE_CODEC
 from ..inference.recursion import Diagnostics, Recursion
 from ..inference.update import State
 from ..models.datum import Datum
+from ..models.pool import Pool
 from . import record
 from .checkpoint import Checkpoint
 from .events import Tail
@@ -20,6 +21,7 @@ from .record import Facts, Record
 
 # Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
 ENGINE_VERSION = 3
+PANEL_ENGINE_BYTES = 60 * 10**6  # a larger state is left out: it would crowd the folder, and slow every save
 RECORD_CODEC = Codec()
 
 
@@ -39,6 +41,7 @@ class Snapshot(NamedTuple):
     labels: Sequence[float]
     history: Sequence[Diagnostics]
     engine: Engine
+    pool: Pool | None = None
 
     @property
     def t(self) -> int:
@@ -47,7 +50,7 @@ class Snapshot(NamedTuple):
 
 class Saved(NamedTuple):
     record: Record
-    engine: Engine | None  # None if another version stored it
+    engine: Engine | None  # None if another version stored it, or if it was too large to keep
 
 
 class Store:
@@ -57,6 +60,8 @@ class Store:
         self._checkpoint = Checkpoint(folder)
         self._rows: tuple[record.Row, ...] = ()
         self._steps: Sequence[Diagnostics] = ()  # those that the rows stand for
+        self._pool: Pool | None = None
+        self._panel: dict[str, Any] = {}  # the record's part for that pool
 
     @property
     def exists(self) -> bool:
@@ -67,12 +72,18 @@ class Store:
         while kept and self._steps[kept - 1] is not run.history[kept - 1]:
             kept -= 1
         new = slice(kept, run.t)
-        rows = (*self._rows[:kept], *record.rows(run.data[new], run.labels[new], run.history[new]))
+        steps = run.history[new]
+        added = record.figures(steps) if run.pool else record.rows(run.data[new], run.labels[new], steps)
+        if run.pool is not None and run.pool is not self._pool:
+            self._panel, self._pool = {"panel": record.panel(run.pool.tracks)}, run.pool
+        rows = (*self._rows[:kept], *added)
         self._rows, self._steps = rows, run.history[: run.t]
         parts = {
-            "record": (RECORD_CODEC, record.encode(run.facts, rows, events)),
+            "record": (RECORD_CODEC, record.encode(run.facts, rows, events) | self._panel),
             "engine": (ENGINE_CODEC, run.engine._asdict()),
         }
+        if run.pool is not None and tensor_bytes(run.engine) > PANEL_ENGINE_BYTES:
+            del parts["engine"]
         self._checkpoint.save(parts, engine_version=ENGINE_VERSION)
 
     def load(self, device: torch.device) -> Saved:

@@ -3,11 +3,16 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from ...models.bound import BoundModel
 from ...models.datum import Datum
+from ...models.joint import log_joint
+from ...models.pool import Pool
 from ...settings import Settings
 
 PATH_BYTES = 170 * 10**6  # keeps a run folder under 250 MB, and a process under 2 GB
+PANEL_PATHS = 500_000  # of all series together; 1,000 series then get 500, which place a mean to a twentieth of an sd
 FEWEST_PATHS = 200  # below which a verdict means little
 GRACE_STEPS = 15  # added to the length of a short series, whose first steps need the most replays
 
@@ -19,13 +24,17 @@ class InferenceError(RuntimeError):
 class Impossible(InferenceError):
     """Step `t` has no density anywhere. The update catches it, and finds the cause."""
 
-    def __init__(self, t: int) -> None:
-        super().__init__(f"step {t}: the model gives this observation zero or undefined density")
+    def __init__(self, t: int, series: str | None = None) -> None:
+        where, self.series = "" if series is None else f" of series {series!r}", series
+        super().__init__(f"step {t}{where}: the model gives this observation zero or undefined density")
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model, settings and data. `data[t - 1]` is step t; a state at step t reads no further."""
+    """A model, settings and data. `data[t - 1]` is step t; a state at step t reads no further.
+
+    The data of a panel are the steps of its `pool`.
+    """
 
     model: BoundModel
     settings: Settings
@@ -33,6 +42,7 @@ class Problem:
     seed: int
     on_replay: Callable[[int, int], None] = lambda done, total: None
     out_of_time: Callable[[], bool] = lambda: False
+    pool: Pool | None = None
 
     def affords(self, spent: float, t: int, share: float = 1.0) -> bool:
         """Whether a replay of steps 1..t, at `share` of a pass's usual cost, fits in the budget after `spent` steps."""
@@ -45,13 +55,30 @@ class Problem:
             return "the time is up; raise max_seconds"
         return "the budget for replays is spent; raise budget"
 
+    def length(self, t: int) -> int:
+        """The rows of data in steps 1..t, of all series."""
+        return t if self.pool is None else sum(self.pool.lengths(t))
+
+    def log_joint(self, t: int, theta: Tensor, paths: Tensor) -> Tensor:
+        """The log-density (N,) of whole paths and the data of steps 1..t, given theta."""
+        if self.pool is None:
+            return log_joint(self.model, self.data[:t], theta, paths)
+        return self.pool.log_joint(self.model, t, theta, paths, self.rows(16 * (t + 16) * self.model.state_dim))
+
     def path_count(self, t: int) -> int:
         """`samples`; but fewer once the time is up, or if it is the default and they would be too large to keep."""
         samples = self.settings.samples
         if self.out_of_time():
             return min(samples, FEWEST_PATHS)
-        fitting = PATH_BYTES // ((t + 1) * self.model.state_dim * self.model.like.element_size())
+        series = 1 if self.pool is None else len(self.pool.series)
+        size = (self.length(t) + series) * self.model.state_dim * self.model.like.element_size()
+        fitting = min(PATH_BYTES // size, PANEL_PATHS // series)
         return min(samples, max(fitting, FEWEST_PATHS)) if samples == Settings.samples else samples
+
+    @property
+    def filter_rows(self) -> int:
+        """How many rows a state filter may be given at once."""
+        return self.rows(2048 + 8 * self.model.state_dim**2)
 
     def rows(self, width: int) -> int:
         """How many rows of `width` numbers fit in the memory budget."""

@@ -1,0 +1,1 @@
+"""The filter of many series that share their parameters."""

@@ -1,0 +1,37 @@
+"""How a panel's series are dealt out to filters, and what each is asked for."""
+
+from dataclasses import replace
+
+from ....models.pool import Block, Pool
+from ..problem import Problem
+
+# The errors of the series add up, so they share a tolerance. Beyond this many, finer filters cost more than they gain:
+# their likelihoods are far more accurate than their densities, and repeated paths average the rest away.
+MOST_SHARING = 32
+
+
+def pool_of(problem: Problem) -> Pool:
+    assert problem.pool is not None
+    return problem.pool
+
+
+def blocks(problem: Problem, each: int) -> list[Block]:
+    """As many series to a block as the memory allows, with `each` rows of every one."""
+    return pool_of(problem).blocks(problem.filter_rows // each)
+
+
+def narrowed(problem: Problem, block: Block, each: int) -> Problem:
+    """The block as a problem of its own, with its own random numbers and its share of the budget."""
+    pool, settings = pool_of(problem), problem.settings
+    count = len(pool.series)
+    return replace(
+        problem,
+        settings=replace(settings, budget=settings.budget * block.size / count),
+        data=pool.data(block, each),
+        seed=problem.seed * count + pool.members(block)[0],
+        pool=None,
+    )
+
+
+def tolerance_of_one(problem: Problem, tolerance: float) -> float:
+    return tolerance / min(len(pool_of(problem).series), MOST_SHARING)

@@ -1,0 +1,167 @@
+"""The posterior of a panel: one law of the parameters, and states for each series."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NoReturn
+
+import numpy as np
+import pandas as pd
+import torch
+
+from ..data.header import Header
+from ..data.panel import label_of, naming
+from ..data.series import DataError
+from ..inference.estimate import Estimate
+from ..inference.forecast import Forecast
+from ..inference.member import Member, histories
+from ..inference.paths import Draws
+from ..inference.recursion import Diagnostics
+from ..inference.states.panel.blocks import pool_of
+from ..suggestions import refuse_unknown
+from . import export, tables
+from .findings import Findings
+from .posterior import Posterior, Table, findings_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class PanelPosterior(Posterior):
+    """`posterior[label]` is the `Posterior` of one series, under the parameters and the verdict of all.
+
+    Step t holds the t-th row of every series, so `t` is the length of the longest.
+
+    Attributes:
+        series: The labels, in order.
+    """
+
+    def __init__(self, estimate: Estimate, header: Header, labels: Sequence[float] = ()) -> None:
+        super().__init__(estimate, header, labels)
+        self._whole, self._columns = estimate, header
+        self._tracks = pool_of(estimate.problem).taken(self.t)
+        self._numbers = {name: number for number, name in enumerate(self._tracks)}
+        self.series = tuple(self._tracks)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.series)
+
+    def __getitem__(self, label: Any) -> Posterior:
+        name = label_of(*label) if isinstance(label, tuple) else label_of(label)
+        if name not in self._numbers:
+            raise KeyError(f"there is no series {name!r}; the labels begin {list(self.series[:5])}")
+        number = self._numbers[name]
+        return Posterior(Member(self._whole, number, self._histories[number]), self._columns, self._tracks[name].labels)
+
+    @cached_property
+    def _histories(self) -> list[list[Diagnostics]]:
+        return histories(self._whole)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        """All rows, series after series."""
+        tracks = self._tracks.values()
+        return replace(
+            findings_of(self[self.series[0]]),
+            labels=[label for track in tracks for label in track.labels],
+            observations=torch.stack([datum.y for track in tracks for datum in track.rows]).cpu().numpy(),
+            history=list(chain.from_iterable(self._histories)),
+            lengths={name: len(track.rows) for name, track in self._tracks.items()},
+        )
+
+    @cached_property
+    def _shared(self) -> Findings:
+        """The panel's steps, without what belongs to a series."""
+        own: dict[str, Any] = {name: [] for name in vars(self.history[0]) if name.startswith(("state_", "pit"))}
+        return replace(
+            self._findings,
+            header=Header((), index_name="row of each series"),
+            labels=range(1, self.t + 1),
+            observations=np.empty((self.t, 0)),
+            history=[replace(step, **own) for step in self.history],
+            state_names=(),
+            categories=(),
+            lengths=None,
+        )
+
+    def _of_one(self, call: str) -> NoReturn:
+        raise ValueError(f"each series has states of its own; choose one, as in posterior[{self.series[0]!r}].{call}")
+
+    def filtering(self, count: int | None = None, *, seed: int = 0) -> Draws:
+        self._of_one("filtering()")
+
+    def smoothing(self, t: int | None = None) -> Draws:
+        self._of_one("smoothing()")
+
+    def log_prob(self, theta: Any, x: Any = None) -> torch.Tensor:
+        return super().log_prob(theta) if x is None else self._of_one("log_prob(theta, x)")
+
+    def forecast(  # type: ignore[override]
+        self, horizon: int, count: int | None = None, *, times: Any = None, covariates: Any = None, seed: int = 0
+    ) -> dict[str, Forecast]:
+        """Each series' forecast from its own last row. Their i-th draws share theta, so draws may be added up.
+
+        `times` and `covariates` serve all series, or are dictionaries by label.
+        """
+        count, found = self._whole.problem.path_count(self.t) if count is None else count, {}
+        given = {"times": times, "covariates": covariates}
+        apart = {key: _by_label(key, value, self.series) for key, value in given.items() if isinstance(value, Mapping)}
+        for name in self.series:
+            own = given | {key: value[name] for key, value in apart.items()}
+            with naming(name):
+                found[name] = self[name].forecast(horizon, count, seed=seed, **own)
+        return found
+
+    def to_pandas(self, what: Any = "filtering") -> pd.DataFrame:
+        """As for one series, in long format with a column `series`. The table of parameters is the panel's."""
+        if isinstance(what, Mapping):
+            return tables.stacked({name: self[name].to_pandas(ahead) for name, ahead in what.items()})
+        if isinstance(what, Forecast):
+            self._of_one("to_pandas(forecast)")
+        if what == "filtering":
+            return tables.filtering(self._findings)
+        if what == "parameters":
+            return tables.parameters(
+                self._shared, self.paths if self._whole.has_paths and self.parameter_names else None
+            )
+        return tables.stacked({name: self[name].to_pandas(what) for name in self.series})
+
+    def to_arviz(self) -> Any:
+        """The axis `time` runs over all rows, series after series, and has the coordinate `series`."""
+        paths, reliable = self.paths, self.verdict.reliable
+        kept = torch.ones(paths.states.shape[1], dtype=torch.bool, device=paths.states.device)
+        kept[pool_of(self._whole.problem).starts(self.t)[1:-1]] = False  # the export drops the first x_0 itself
+        with self._whole.query("arviz"):
+            rows = replace(paths, states=paths.states[:, kept])
+            return export.to_arviz(self._findings, rows, self._whole.problem.model.parameters.sizes, reliable)
+
+    def plot(self, what: Any = "states") -> "Figure":
+        """Observations, states and forecasts are shown for the first series, by their first column."""
+        from . import figures
+
+        if isinstance(what, Forecast):
+            self._of_one("plot(forecast)")
+        if isinstance(what, Mapping):
+            return figures.fans_apart({name: (findings_of(self[name]), ahead) for name, ahead in what.items()})
+        refuse_unknown([what], figures.KINDS, "plot")
+        if what not in figures.available(self._shared):
+            raise ValueError(f"this posterior has no {what} plot, as it has no parameters")
+        if what == "parameters":
+            return figures.parameters(self._shared)
+        if what == "corner":
+            return figures.corner(self._shared, (self.paths if self._whole.has_paths else self).parameters())
+        if what == "diagnostics":
+            return figures.diagnostics(self._shared, np.concatenate([step.pit for step in self.history]))
+        members = [self[name] for name in self.series[: figures.MOST_SERIES]]
+        kind: Table = "smoothing" if what == "states" else "observations"
+        fits = [member.to_pandas(kind) if self._whole.has_paths else None for member in members]
+        parts = dict(zip(self.series, zip(map(findings_of, members), fits, strict=True), strict=False))
+        return (figures.states_apart if what == "states" else figures.observations_apart)(parts, len(self.series))
+
+
+def _by_label(what: str, given: Mapping[Any, Any], series: Sequence[str]) -> dict[str, Any]:
+    found = {label_of(*key) if isinstance(key, tuple) else label_of(key): value for key, value in given.items()}
+    if lacking := [name for name in series if name not in found]:
+        raise DataError(f"{what} has nothing for series {lacking[0]!r}; give all, or forecast posterior[label] alone")
+    return found
