@@ -50,7 +50,7 @@ class ARMA(StateSpaceModel):
     Args:
         p: The order of the autoregression.
         q: The order of the moving average.
-        mean: Whether y has one. Its prior's sd is the parameter `mean_size`.
+        mean: Whether y has one. Its prior's log sd is the parameter `log_mean_size`.
         scale: The prior's median of sigma.
         doubt: The prior's sd of its logarithm. The default serves data in any unit.
     """
@@ -66,7 +66,7 @@ class ARMA(StateSpaceModel):
     def prior(self) -> Prior:
         prior: dict[str, Any] = {f"{name}_partial": _partials(n) for name, n in (("ar", self.p), ("ma", self.q)) if n}
         prior["sigma"] = dist.LogNormal(math.log(self.scale), self.doubt)
-        return prior | ({"mean_size": lambda p: dist.LogNormal((10 * p.sigma).log(), 4.0)} if self.mean else {})
+        return prior | ({"log_mean_size": lambda p: dist.Normal((10 * p.sigma).log(), 4.0)} if self.mean else {})
 
     def _coefficients(self, p: Parameters) -> dict[str, Tensor]:
         ar = {"ar": coefficients(p.ar_partial)} if self.p else {}
@@ -75,7 +75,7 @@ class ARMA(StateSpaceModel):
     def initial(self, p: Parameters) -> Entries:
         padding = p.sigma.new_zeros(len(p.sigma), self._lags + 1 - self.p)
         root = p.sigma[..., None] * stationary_root(torch.cat([p.ar_partial, padding], 1) if self.p else padding)
-        state: dict[str, Any] = {"mean": dist.Normal(0.0, p.mean_size)} if self.mean else {}
+        state: dict[str, Any] = {"mean": dist.Normal(0.0, p.log_mean_size.exp())} if self.mean else {}
         state |= self._coefficients(p) | {"latent": dist.Normal(0.0, root[:, 0, :1])}
         if self._lags:
             slope, rest = root[:, 1:, 0] / root[:, 0, :1], root[:, 1:, 1:]

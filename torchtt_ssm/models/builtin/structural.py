@@ -23,7 +23,7 @@ class Structural(StateSpaceModel):
     its period, or it is a sum of drifting harmonics. Each row is one step, unless it repeats the last time stamp.
 
     The priors hold no unit: `level_sd` may be of any order of magnitude, and every other scale is a multiple of it.
-    The parameters `*_size` are the sds of the first level, of a season's first effects and of the covariates' effects.
+    `log_*_size` are the log sds of the first level, of a season's first effects and of the covariates' effects.
 
     Args:
         slope: Whether the level has one.
@@ -67,22 +67,23 @@ class Structural(StateSpaceModel):
     def prior(self) -> Prior:
         counts = self.family in FAMILIES[2:]
 
-        def multiple(median: float, doubt: float, of_counts: float) -> Any:
+        def multiple(median: float, doubt: float, of_counts: float = 1.0, law: Any = dist.LogNormal) -> Any:
             """A log rate has a scale of its own."""
             if counts:
-                return dist.LogNormal(math.log(of_counts), doubt / 2)
-            return lambda p: dist.LogNormal((median * p.level_sd).log(), doubt)
+                return law(math.log(of_counts), doubt / 2)
+            return lambda p: law((median * p.level_sd).log(), doubt)
 
         first = (math.log(0.05), 1.25) if counts else (math.log(self.scale), self.doubt)
         prior: dict[str, Any] = {"level_sd": dist.LogNormal(*first)}
         if not counts:
-            prior |= {"noise": multiple(1.0, 2.0, 0.0), "level_size": multiple(30.0, 4.0, 0.0)}
+            prior |= {"noise": multiple(1.0, 2.0), "log_level_size": multiple(30.0, 4.0, law=dist.Normal)}
         if self.slope:
             prior["slope_sd"] = multiple(0.03, 2.0, 0.002)
         for name in self._seasons:
-            prior |= {f"{name}_sd": multiple(0.1, 2.0, 0.01), f"{name}_size": multiple(3.0, 2.0, 0.3)}
+            prior[f"{name}_sd"] = multiple(0.1, 2.0, 0.01)
+            prior[f"log_{name}_size"] = multiple(3.0, 2.0, 0.3, dist.Normal)
         if self.covariates:
-            prior["effect_size"] = multiple(1.0, 5.0, 0.1)
+            prior["log_effect_size"] = multiple(1.0, 5.0, 0.1, dist.Normal)
         if self.family == "student":
             prior["df"] = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), dist.AffineTransform(2.0, 1.0))
         if self.family == "negative_binomial":
@@ -91,11 +92,11 @@ class Structural(StateSpaceModel):
 
     def initial(self, p: Parameters) -> Entries:
         counts = self.family in FAMILIES[2:]
-        state: dict[str, Any] = {"level": dist.Normal(3.0, 5.0) if counts else dist.Normal(0.0, p.level_size)}
+        state: dict[str, Any] = {"level": dist.Normal(3.0, 5.0) if counts else dist.Normal(0.0, p.log_level_size.exp())}
         if self.slope:
             state["slope"] = dist.Normal(0.0, 0.05 if counts else p.level_sd + p.noise + 10 * p.slope_sd)
         for name, period in self._seasons.items():
-            size, waves = p[f"{name}_size"], self._waves(period)
+            size, waves = p[f"log_{name}_size"].exp(), self._waves(period)
             if waves:
                 state[f"{name}_waves"] = dist.Normal(torch.zeros(2 * waves), size / waves**0.5)
                 state[name] = _sum_of(f"{name}_waves", waves)
@@ -103,7 +104,7 @@ class Structural(StateSpaceModel):
                 state[name] = dist.Normal(0.0, size)
                 state |= {f"{name}_lags": dist.Normal(torch.zeros(int(period) - 2), size)} if period > 2 else {}
         if self.covariates:
-            state["effect"] = dist.Normal(torch.zeros(self.covariates), p.effect_size)
+            state["effect"] = dist.Normal(torch.zeros(self.covariates), p.log_effect_size.exp())
         return state
 
     def transition(self, x: States, p: Parameters, step: Step) -> Entries:
