@@ -8,7 +8,7 @@ from ..inference.estimate import Estimate
 from ..inference.recursion import Diagnostics
 
 PATHS = 192  # about the fewest that allow a verdict at the lowest reliable ESS
-TIME_SHARE = 0.07  # of the run; what is left of a tenth allows for a check that takes longer than foreseen
+TIME_SHARE = 0.05  # of the run. Half of a tenth, since the time to fit a train can double from one check to the next
 LEAST_INTERVAL = 1.0  # seconds of learning; nobody watches a shorter run
 GROWTH = 2  # of the series between two checks. Each is a pass over all of it, so the last costs as much as the others
 RECENT = 20  # steps, the quickest of which stands for those to come
