@@ -15,7 +15,7 @@ def column(values):
     ("values", "codes"),
     [
         *[(LEVEL, [code]) for code in (-99.99, 9999.9, -999, 99.99, 999, 0, -1, -32768, 1e20, 9.96921e36, 8888)],
-        *[(RAIN, [code]) for code in (-99.9, -9, 9999, 65535)],
+        *[(RAIN, [code]) for code in (-99.9, -9, -200, -999.25, 9999, 65535)],
         *[(SWING, [code]) for code in (-99, 99, -9999, -1e30)],
         (SWING, [-9999, -8888]),
         (SWING, [-45, -45]),

@@ -10,6 +10,7 @@ from torchtt_ssm import DataError, read_panel
 Y = [3.5, 1.25, 2.5, 0.75, 4.5, 2.25]
 MONTHS = pd.date_range("2019-10-01", periods=6, freq="MS")
 DAYS = pd.date_range("2019-12-29", periods=6)
+MARCH = pd.date_range("2020-03-01", periods=6)
 HOURS = pd.date_range("2019-12-31 21:00", periods=6, freq="h")
 WEEKS = pd.date_range("2019-12-09", periods=6, freq="7D")
 QUARTERS = pd.date_range("2019-07-01", periods=6, freq="QS")
@@ -27,6 +28,8 @@ def table(header, stamps, reverse=False):
     [
         *[(name, MONTHS.strftime("%Y%m"), MONTHS) for name in ["", None, "ym", "t", "time", "Periode"]],
         *[(name, HOURS.strftime("%Y%m%d%H%M"), HOURS) for name in [None, "TIMESTAMP", "valid"]],
+        ("Date", [t.year + t.month / 100 for t in MONTHS], MONTHS),
+        *[(name, MARCH.strftime("%Y,%m,%d"), MARCH) for name in [None, "Y,M,D", "ano,mes,dia"]],
         ("MESS_DATUM", HOURS.strftime("%Y%m%d%H"), HOURS),
         ("stamp", HOURS.strftime("%Y%m%d%H%M%S"), HOURS),
         ("when", HOURS.strftime("%Y%m%dT%H%M%S"), HOURS),

@@ -16,7 +16,7 @@ FAR_FOR_CODES = 3.0  # A round or repeated number. Of heavy-tailed columns, very
 FAR_FOR_ANY = 30.0
 _MOST_CODES = 3  # at each end of a column, as in -9999, -8888 and -7777
 _NINES = re.compile(r"-9{3,}|9{4,}")  # as digits; too odd to be measured by chance, so these are refused
-_ROUND = re.compile(r"-?(([789])\2*|1|32767|32768|65535|2147483647|2147483648)|0|255")
+_ROUND = re.compile(r"-?(([789])\2*|1|[1-9]00+|\d?999\d*|32767|32768|65535|2147483647|2147483648)|0|255")
 
 
 def declared(options: DataOptions) -> set[float]:

@@ -58,7 +58,8 @@ def date_fields(table: Table, j: int, chosen: list[int], groups: Groups) -> dict
     found, key = {"year": j}, np.array([loose_number(cell) for cell in years.cells], dtype=float)
     while step := _next_field(table, found, key, chosen, groups):
         field, found[field], key = step
-    return found
+    still = len(key) > 1 and not changes(key, groups).any() and time_word(table.names[j]) != "year"
+    return {"year": j} if still else found
 
 
 def _next_field(
@@ -84,9 +85,10 @@ def _next_field(
         if (values := _field_values(table.column(k), field)) is None:
             continue
         whole_cycle = np.nanmax(values) >= (late or allowed[-1] - 1) and (late or not table.names[k])
-        within_one = not table.names[k] and (last != "year" or np.nanmin(key) == np.nanmax(key))
+        suits = not table.names[k] or (len(table.names[k]) <= 3 and table.names[k].lower().startswith(field[0]))
+        within_one = suits and (last != "year" or np.nanmin(key) == np.nanmax(key))
         steps = changes(finer := key * len(allowed) + values, groups)
-        if (whole_cycle or within_one) and ((steps >= 0).all() or (steps <= 0).all()) and steps.any():
+        if (whole_cycle or within_one) and ((steps >= 0).all() or (steps <= 0).all()):
             return field, k, finer
     return None
 

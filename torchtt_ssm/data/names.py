@@ -13,7 +13,7 @@ _SPELLINGS = {
     "yearday": "doy yday yearday dayofyear",
     "hour": "hour",
     "minute": "minute",
-    "period": "period timeperiod quarter quartal week woche tag step epoch",
+    "period": "period timeperiod quarter quartal week woche tag step epoch jd mjd",
 }
 _MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _CLOCKS = {"time", "timestamp", "unixtime", "ts", "unix", "utc", "epoch", "date", "datetime", "at", "dt", "millis"}
@@ -21,7 +21,7 @@ _HINTS = {*_MEANINGS, *_CLOCKS, "ym", "yrmo", "decyear", "yearweek", "epiweek"}
 _IDENTIFIERS = (
     "id series ticker symbol isin cusip permno asset stock firm company subject patient participant individual "
     "person animal site station location country region geo city store sku item product sensor device channel "
-    "variable indicator metric entity"
+    "county fips well probe node meter buoy gauge customer user account variable indicator metric entity"
 )
 _QUALIFIERS = ("name", "code", "no", "nr", "number", "key")
 

@@ -93,6 +93,14 @@ def _in_year(column: Column) -> str | None:
     return None
 
 
+def _holds_dotted_months(column: Column) -> bool:
+    """As in 1990.11, 1990.12, 1991.01, where October may be 1990.1. Decimal years do not stop at 0.12."""
+    if not all_match(_YEAR + r"\.(0[1-9]|1[0-2]?)", column):
+        return False
+    years, months = zip(*(str(cell).partition(".")[::2] for cell in column.cells), strict=True)
+    return len(set(years)) > 1 and {"12", "01"} <= set(months)
+
+
 def date_of(year: float, **fields: float) -> str:
     """The date that calendar fields name, as text. Weeks are those of ISO 8601, and hour 24 ends its day."""
     first = 3 * fields["quarter"] - 2 if "quarter" in fields else fields.get("month", 1)
@@ -110,6 +118,9 @@ def date_of(year: float, **fields: float) -> str:
 def spell_out(column: Column, date_order: str, notes: list[str]) -> Column:
     """Write out dates that are digits alone. Any other column comes back as it is."""
     word, ordered = time_word(column.name), date_order in ORDERS
+    if date_order not in ("serial", "epoch") and _holds_dotted_months(column):
+        notes.append(f"column {column.name!r}: read as years and months; if it is not, pass --date_order numbers")
+        return replace(column, cells=[str(cell).ljust(7, "0").replace(".", "-") for cell in column.cells])
     if date_order in ("serial", "epoch") or not all_match(r"\d{6,8}|\d{8}[T_ -]?\d{2,6}", column):
         return column
     starts = {digits(cell)[:6] for cell in column.cells}
