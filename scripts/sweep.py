@@ -191,7 +191,7 @@ def main() -> int:
             rows.append(judge(seed))
             if not rows[-1]["right"]:
                 print(rows[-1], flush=True)
-    table = pd.DataFrame(rows)
+    table = pd.DataFrame([{"wrong": 0, "unsettled": 0, "seconds": math.nan} | row for row in rows])
     totals = {key: (key, "sum") for key in ("right", "wrong_settled", "wrong_reliable", "wrong", "unsettled")}
     times = {"median_seconds": ("seconds", "median"), "most_seconds": ("seconds", "max")}
     print(table.groupby("kind").agg(fits=("seed", "size"), **totals, **times).to_string())

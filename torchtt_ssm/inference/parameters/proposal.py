@@ -17,6 +17,7 @@ DIVERGENCE = 0.1  # a closer fit would be undone by the next few observations
 DESCENT_STEPS = 16
 # The shares of the nodes that do not follow the fit itself.
 NEAR, FAR, PRIOR = 0.14, 0.03, 0.035
+SCOUTING_WIDTH = 3.5  # prior sds. Outliers can pull a parameter six or eight sds out
 TAILS = 0.03, 0.35  # a smaller share is not worth a fit, and a larger one would starve the centre
 
 
@@ -40,9 +41,16 @@ class Focus:
         return [Flow(core, self.fit.map).stratified(count - guards), Flow(wide).stratified(guards)]
 
 
-def propose(foci: list[Focus], count: int) -> tuple[Tensor, Tensor, Tensor]:
-    """Points z shared evenly among the foci, the log-density that they were drawn from, and that of the fits."""
+def propose(foci: list[Focus], count: int, scouts: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Points z, the log-density that they were drawn from, and that of the fits.
+
+    The foci share `count` of them. `scouts` more go far out into the prior, where a mode of little mass may arise and
+    hold most of a variance.
+    """
     parts = [part for focus in foci for part in focus.draw(count // len(foci))]
+    if scouts:
+        whole = foci[0].whole
+        parts.append(Flow(Mixture.standard(whole.dim, whole.means).widened(SCOUTING_WIDTH)).stratified(scouts))
     z = torch.cat([points for points, _ in parts])
     terms = [law.log_prob(z) + math.log(len(points) / len(z)) for points, law in parts]
     fits = [focus.fit.log_prob(z) for focus in foci]

@@ -20,6 +20,7 @@ from .schedule import (
     WANTED_ERROR,
     Schedule,
     node_count,
+    scout_count,
 )
 
 FLATTENING = 0.7  # a node that counts little now may count more after this step
@@ -73,7 +74,8 @@ class Sampler:
         old = self.nodes
         if self.coordinates is None:
             return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, old.states.restart(problem, old.theta))
-        z, log_proposal, log_fit = propose(foci, count)
+        scouts = scout_count(self.dim, old.t, float(foci[0].whole.roots[0].diagonal().log().sum()))
+        z, log_proposal, log_fit = propose(foci, count, scouts)
         theta, log_prior = self.coordinates.log_prior(problem.model.parameters, z)
         # The model is never called outside its prior's support; such a node has no weight, wherever it is put.
         theta = torch.where(log_prior.isfinite()[:, None], theta, theta[log_prior.argmax()])
@@ -95,7 +97,7 @@ class Sampler:
             relevance = (expected + (nodes.log_posterior.isneginf() * -700.0).double()).softmax(0)
             nodes = nodes.advance(problem, Accuracy(tolerance, relevance))[0]
         problem.on_replay(t, t)
-        schedule = self.schedule.charged(t, len(nodes) / self.usual_count)
+        schedule = self.schedule.charged(t, (count or self.count) / self.usual_count)
         return replace(self, nodes=nodes, schedule=schedule)
 
     def settle(self, problem: Problem, outdated: bool) -> tuple["Sampler", Estimates]:

@@ -9,9 +9,10 @@ from .estimates import Estimates
 NODES_A_COORDINATE = 64
 FEWEST_NODES = 128
 CHEAP_NODES = 512  # the fewest where a row costs next to nothing, so that a step's time is that of its calls
+SCOUTS, SCOUTED_STEPS = 128, 64
 MOST_NODES = 8192
 MOST_GROWTH = 8  # of the number of nodes, where no mixture fits well
-ENOUGH_ESS = 0.3  # of fresh nodes; a well-fitted mixture gives 0.5 to 0.8
+ENOUGH_ESS = 0.25  # of fresh nodes; a good fit gives 0.5 to 0.8, and 0.4 beside the scouts
 DECAY = 3.5  # of the ESS, beyond which the next fit would rest on too few nodes, however small the errors
 WANTED_ERROR = 0.08  # a third of a quarter sd, by which a figure would count as wrong
 SETTLED_ERROR = 0.125  # half of it
@@ -28,11 +29,16 @@ def node_count(dim: int, cheap: bool) -> int:
     return max(count, CHEAP_NODES) if cheap else count
 
 
+def scout_count(dim: int, t: int, log_volume: float) -> int:
+    """Scouts pay only while they lie about as densely as a mode is wide, and a series is too short to make them dear."""
+    return SCOUTS if dim <= 3 and t < SCOUTED_STEPS and log_volume + math.log(SCOUTS) > -2 else 0
+
+
 @dataclass(frozen=True)
 class Schedule:
     """What the last replay reached. Another is worth its cost only once things are much worse than that."""
 
-    ess: float = 0.8
+    ess: float = 0.6
     error: float = 0.0
     t: int = 0
     growth: int = 1  # multiplies the number of nodes
