@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchtt_ssm.tt.bases import Fourier, Hermite, Lagrange, Legendre
-from torchtt_ssm.tt.domains import Algebraic, Bounded, Gaussian, Tailed
+from torchtt_ssm.tt.domains import Algebraic, Bounded, Gaussian
 
-DOMAINS = [Gaussian(), Gaussian(0.3), Bounded(-2.0, 3.0), Algebraic(2.0), Tailed()]
+DOMAINS = [Gaussian(), Gaussian(0.3), Bounded(-2.0, 3.0), Algebraic(2.0)]
 BASES = [Hermite(size, domain) for size in (2, 7) for domain in DOMAINS[:2]]
 BASES += [kind(size, domain) for kind in (Legendre, Fourier) for size in (2, 7) for domain in DOMAINS]
 BASES += [Lagrange(size, domain, points) for size, points in ((2, 1), (12, 3)) for domain in DOMAINS]

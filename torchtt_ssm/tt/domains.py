@@ -80,27 +80,3 @@ class Algebraic:
 
     def log_weight(self, x: Tensor) -> Tensor:
         return math.log(0.5 * self.scale**2) - 1.5 * torch.log(self.scale**2 + x.square())
-
-
-@dataclass(frozen=True)
-class Tailed:
-    """The line, with a weight that is flat on (-1, 1) and has the share `tail` in each exponential tail."""
-
-    tail: float = 1 / 32
-
-    @property
-    def height(self) -> float:
-        return 0.5 - self.tail
-
-    def _decay(self, x: Tensor) -> Tensor:
-        return (x.abs() - 1).clamp_min(0) * (-self.height / self.tail)
-
-    def to_unit(self, x: Tensor) -> Tensor:
-        return 0.5 + self.height * x.clamp(-1, 1) - self.tail * x.sign() * self._decay(x).expm1()
-
-    def from_unit(self, v: Tensor) -> Tensor:
-        beyond = (torch.minimum(v, 1 - v) / self.tail).clamp_max(1).log() * (-self.tail / self.height)
-        return ((v - 0.5) / self.height).clamp(-1, 1) + (v - 0.5).sign() * beyond
-
-    def log_weight(self, x: Tensor) -> Tensor:
-        return self._decay(x) + math.log(self.height)

@@ -15,7 +15,8 @@ from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from . import lookahead
 from .belief import Belief
-from .filtering import Resolution, filter_nodes
+from .effort import Effort
+from .filtering import filter_rows
 from .scalar.effort import suits
 from .scalar.filter import ScalarFilter
 from .slices import Slice
@@ -30,9 +31,9 @@ class TrainFilter:
 
     theta: Tensor  # (n, D), in natural units
     t: int = 0
-    resolution: Resolution = field(default_factory=Resolution)
+    effort: Effort = field(default_factory=Effort)
     latest: Slice | None = None
-    links: tuple[lookahead.Link, ...] = ()
+    links: tuple[lookahead.Link, ...] = ()  # a small matrix for each step, shared by the rows
     shifts: tuple[Tensor | None, ...] = ()  # for the steps still to be replayed, the last one first
 
     @cached_property
@@ -58,15 +59,15 @@ class TrainFilter:
         relevance, shift = accuracy.relevance.to(model.dtype), self.shifts[-1] if self.shifts else None
         with seeded(model.device, problem.seed, "step", t):
             target, prediction = target.look_ahead(target.predict(), shift)
-            fit, errors, _, resolution = filter_nodes(
-                target, prediction, relevance, self.resolution, problem.settings, accuracy.tolerance
+            fit, errors, _, effort = filter_rows(
+                target, prediction, relevance, self.effort, problem.settings, accuracy.tolerance
             )
         increments, latest = fit.increments, replace(fit.slice, tilt=target.tilt)
         if datum.empty and not target.tilted:  # exactly zero, whatever the quadrature says
             increments = torch.where(increments.isfinite(), 0.0, increments)
         favoured = (relevance.log() + increments).softmax(0).to(model.dtype)
         link = lookahead.link(self.latest, latest, favoured, shift)
-        state = TrainFilter(self.theta, t, resolution, latest, (*self.links, link), self.shifts[:-1])
+        state = TrainFilter(self.theta, t, effort, latest, (*self.links, link), self.shifts[:-1])
         weights = (prediction.weights / prediction.weights.sum(1, keepdim=True)).nan_to_num(0.0)
         undefined = ~(prediction.log_likelihood + prediction.log_prior < torch.inf)
         pit = None
@@ -78,9 +79,10 @@ class TrainFilter:
         return state, Increment(
             increments,
             errors.squared.double(),
-            errors.missed.double().nan_to_num(0.0),
+            errors.missed.double(),
             (weights * undefined).sum(1).double(),
             pit,
+            lookahead.outdated(link, t).expand(len(weights)),
             rank=max(latest.train.ranks),
             basis_size=latest.train.bases[0].size,
         )

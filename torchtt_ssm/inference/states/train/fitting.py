@@ -1,30 +1,27 @@
 """Fitting one slice at a given resolution, and measuring its error."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ....models.bound import finite
-from ....settings import points_per_element
 from ....transport.squared import log_weight
 from ....tt.approximation import nodal_cores, points_at
-from ....tt.bases import Basis, Lagrange
+from ....tt.bases import Basis
 from ....tt.cross import cross
-from ....tt.domains import Gaussian, Tailed
+from ....tt.domains import Gaussian
 from ....tt.kernels import decompose
 from ....tt.train import Train
 from .frames import Frames, cells
 from .slices import Slice
 from .target import Prediction, Target
 
-DENSE_LIMIT = 100_000
-PROBES = 1024
-BOX_TAIL = 1e-8
-BOX_ZOOMS = 6
-LARGEST_RATIO = 30.0  # in logs; a node whose frame is this far off must not take over the cross
+DENSE_LIMIT = 100_000  # points, up to which the whole grid costs less than a cross
+PROBES = 1024  # over all rows
+MISSED = 2.0  # nats by which the slice must fall short of its target for mass to count as missed
+LARGEST_RATIO = 30.0  # in logs; a row whose frame is this far off must not take over the cross
 
 
 class Fit(NamedTuple):
@@ -34,20 +31,14 @@ class Fit(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """For each node, (n,)."""
+    """For each row, (n,)."""
 
     squared: Tensor  # the squared L2 distance between the square roots of the slice and its target
     missed: Tensor  # the part of it that lies where the slice has next to no mass
-    chi_squared: Tensor
-
-
-def piecewise_basis(size: int) -> Lagrange:
-    points = points_per_element(size)
-    return Lagrange(size, Tailed(min(points / size, 0.25)), points)
 
 
 def _slice(frames: Frames, basis: Basis, cores: list[Tensor]) -> tuple[Slice, Tensor]:
-    """The slice for cores whose first mode runs over the nodes, and each node's norm."""
+    """The slice for cores whose first mode runs over the rows, and each row's norm."""
     first = cores[0][0]
     norms = torch.linalg.vector_norm(first, dim=1)
     loadings = (first / norms[:, None]).nan_to_num_(0.0)
@@ -107,97 +98,30 @@ def fit_in_frames(
     return Fit(fitted, finite(increments), like.new_full((), error**2))
 
 
-def _on_box(target: Target, box: Tensor, basis: Basis) -> tuple[Tensor, Tensor]:
-    """The log target times the quadrature weights, (n, size, size), and the grid lines (2, size) of a box (2, 2)."""
-    tables = basis.tables(box)
-    lines = box.mean(1, keepdim=True) + box.diff(dim=1) / 2 * tables.nodes
-    spacing = tables.weights.log() - basis.domain.log_weight(tables.nodes)
-    return target.on_product(*lines).add_(spacing[:, None] + spacing), lines
-
-
-def find_box(target: Target, prediction: Prediction, relevance: Tensor, extent: Tensor | None) -> Tensor:
-    """For a scalar state, the ends (2, 2) of the intervals that hold the mass of x_t and of x_{t-1}.
-
-    The search starts from the range of the prediction and of the points `extent`.
-    """
-    emphasis = relevance.sqrt() * (relevance > 1e-6 * relevance.max())
-    counted = (prediction.weights * emphasis[:, None] > BOX_TAIL)[..., None] & prediction.points.isfinite()
-    low = torch.where(counted, prediction.points, math.inf).amin((0, 1))
-    high = torch.where(counted, prediction.points, -math.inf).amax((0, 1))
-    if extent is not None:
-        low, high = torch.fmin(low, extent.amin(0)), torch.fmax(high, extent.amax(0))
-    box = torch.stack([low - (high - low) / 5, high + (high - low) / 5], 1)
-    basis = piecewise_basis(96)
-    for _ in range(BOX_ZOOMS):
-        log_mass, lines = _on_box(target, box, basis)
-        pooled = (emphasis @ log_mass.flatten(1).softmax(1).nan_to_num(0.0)).view_as(log_mass[0]).double()
-        cumulative = torch.stack([pooled.sum(1), pooled.sum(0)]).cumsum(1) / pooled.sum()
-        ends = torch.stack([(cumulative < BOX_TAIL).sum(1) - 2, (cumulative < 1 - BOX_TAIL).sum(1) + 2], 1)
-        box, before = lines.gather(1, ends.clamp(0, basis.size - 1)), box
-        change = box.diff(dim=1) / before.diff(dim=1)
-        if bool(((change > 0.3) & (change < 1.1)).all()):
-            break
-    return box
-
-
-def fit_in_box(target: Target, box: Tensor, size: int, rank: int, tolerance: float, relevance: Tensor) -> Fit:
-    """A piecewise basis in one frame for all nodes, where narrow, separated modes stay put as theta varies."""
-    basis, count = piecewise_basis(size), len(relevance)
-    frames = Frames(box.mean(1).expand(count, 2), torch.diag(box.diff(dim=1)[:, 0] / 2).expand(count, 2, 2))
-    return _from_grid(_on_box(target, box, basis)[0].flatten(1), frames, basis, rank, tolerance / 4, relevance)
-
-
-def fit_swapped(target: Target, fitted: Slice, relevance: Tensor) -> Slice:
-    """The same density with x_{t-1} first, whose conditional is the particle filter's proposal."""
-    target, frames, basis = replace(target, swapped=True), fitted.frames.swap(), fitted.train.bases[0]
-    rank = 2 * max(fitted.train.ranks) + 2
-    if isinstance(basis.domain, Tailed):
-        centre, half = frames.mean[0], frames.root[0].diagonal()
-        return fit_in_box(
-            target, torch.stack([centre - half, centre + half], 1), basis.size, rank, 1e-3, relevance
-        ).slice
-    return fit_in_frames(target, frames, basis, rank, 2, 1e-3, relevance, None).slice
-
-
-def measure(target: Target, fit: Fit, prediction: Prediction, mild: bool) -> Errors:
+def measure(target: Target, fit: Fit, prediction: Prediction) -> Errors:
     """Compare a slice with its target at points that took no part in the fit.
 
-    The prediction's points are blind to the fit, so they find the modes that the frames have missed. After a `mild`
-    observation they also cover the target. Otherwise, more points are drawn in the frames.
+    The prediction's points are blind to the fit, so they find the modes that the frames have missed. The others are
+    drawn in the frames.
     """
     fitted = fit.slice
     scale = fit.increments.to(fitted.loadings.dtype)[:, None]
     gain = finite(prediction.log_likelihood - scale).clamp_max_(LARGEST_RATIO)
     mass = (prediction.weights * gain.exp()).nan_to_num_(0.0)
-    excess = (fitted.log_prob(prediction.points) - prediction.log_prior - gain).nan_to_num_(0.0).clamp_(-3, 3)
-    missed = (mass * (excess < -2)).sum(1).clamp_max_(1)
-    if not mild:
-        mass, excess = _probe(target, fitted, scale)
-    change = (0.5 * excess).expm1_()  # of the square root
-    squared = (mass * change.square()).sum(1)
-    chi_squared = (mass * (change + change / (1 + change)).square_()).sum(1)
-    if not mild:
-        squared, chi_squared = squared + missed, chi_squared + 4 * missed
-    failed = fit.increments.isinf()
-    return Errors(
-        squared.nan_to_num_(1.0).clamp_max_(1).masked_fill_(failed, 1.0),
-        missed,
-        chi_squared.nan_to_num_(20.0).clamp_max_(20),
-    )
+    excess = (fitted.log_prob(prediction.points) - prediction.log_prior - gain).nan_to_num_(0.0)
+    missed = (mass * (excess < -MISSED)).sum(1).clamp_max_(1).nan_to_num_(0.0)
+    mass, excess = _probe(target, fitted, scale)
+    squared = (mass * (0.5 * excess).expm1_().square_()).sum(1) + missed
+    return Errors(squared.nan_to_num_(1.0).clamp_max_(1).masked_fill_(fit.increments.isinf(), 1.0), missed)
 
 
 def _probe(target: Target, fitted: Slice, scale: Tensor) -> tuple[Tensor, Tensor]:
     """At random points in the frames, the mass that each stands for, and the log of the slice over its target."""
-    (count, dim), like, domain = fitted.frames.mean.shape, fitted.loadings, fitted.train.bases[0].domain
-    if isinstance(domain, Tailed):
-        shape = count, max(8 * PROBES // count, 32), dim
-        u = domain.from_unit(torch.rand(shape, dtype=like.dtype, device=like.device).clamp_min(1e-6))
-        log_reference = log_proposal = log_weight(fitted.train, u)
-    else:
-        width = 1 + 0.7 / dim
-        u = width * torch.randn(count, max(PROBES // count, 8), dim, dtype=like.dtype, device=like.device)
-        log_proposal = Gaussian().log_weight(u / width).sum(-1) - dim * math.log(width)
-        log_reference = log_weight(fitted.train, u)
+    (count, dim), like = fitted.frames.mean.shape, fitted.loadings
+    width = 1 + 0.7 / dim  # so that the weights' variance does not grow with the dimension
+    u = width * torch.randn(count, max(PROBES // count, 8), dim, dtype=like.dtype, device=like.device)
+    log_proposal = Gaussian().log_weight(u / width).sum(-1) - dim * math.log(width)
+    log_reference = log_weight(fitted.train, u)
     exact = finite(target(fitted.frames.color(u)) - scale + fitted.frames.log_volume()).clamp_max(LARGEST_RATIO)
     approximate = fitted.ratio(u).log() + log_reference
     # Where the slice is far above its target, the same distance is expressed through the slice's own mass.

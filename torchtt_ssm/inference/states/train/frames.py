@@ -1,4 +1,4 @@
-"""A Gaussian frame for the states at each node: the conditional preconditioner, and how it is found."""
+"""A Gaussian frame for the states at each row: the conditional preconditioner, and how it is found."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,15 +7,13 @@ from functools import cache, lru_cache
 import torch
 from torch import Tensor
 
-from ....models.bound import finite
 from ....tt.approximation import grid
 from ....tt.bases import Basis, Hermite
 
-NUDGE_NODES = 16
-MOMENT_NODES = 8
+MOMENT_NODES = 8  # on each axis, for a scalar state
 MOMENT_PASSES = 4
 NEWTON_STEPS = 12
-NEGLIGIBLE = 0.003
+NEGLIGIBLE = 0.003  # the relevance of the rows that may be left unsettled
 
 LogTarget = Callable[[Tensor], Tensor]
 """Maps points (n, K, D) to log-densities (n, K)."""
@@ -38,7 +36,7 @@ class Frames:
         k = u.shape[-1]
         if k == 1:
             return torch.addcmul(self.mean[:, None, :1], self.root[:, :1, :1], u)
-        if k == 2 and u.dim() == 2:  # one product for all nodes, which leaves each coordinate contiguous
+        if k == 2 and u.dim() == 2:  # one product for all rows, which leaves each coordinate contiguous
             rows = self.root[:, :2, :2].transpose(0, 1).reshape(-1, 2)
             return torch.addmm(self.mean[:, :2].T.reshape(-1, 1), rows, u.T).view(2, -1, len(u)).permute(1, 2, 0)
         return (u @ self.root[:, :k, :k].mT).add_(self.mean[:, None, :k])
@@ -62,12 +60,6 @@ class Frames:
         """These frames, moved and scaled by frames that are given in their whitened coordinates."""
         return Frames(self.color(inner.mean[:, None])[:, 0], self.root @ inner.root)
 
-    def swap(self) -> "Frames":
-        """The same Gaussians with the two halves of the coordinates exchanged."""
-        half = self.mean.shape[1] // 2
-        root = self.root.roll(half, 1).double()
-        return gaussians(self.mean.roll(half, 1), root @ root.mT)
-
 
 def gaussians(mean: Tensor, covariance: Tensor) -> Frames:
     """Frames from moments. Where these are not usable, a standard normal stands in."""
@@ -87,26 +79,8 @@ def cells(basis: Basis, dim: int, dtype: torch.dtype, device: torch.device) -> t
     return u, log_weights - basis.domain.log_weight(u).sum(1)
 
 
-def nudge(log_likelihood: LogTarget, frames: Frames, relevance: Tensor) -> Frames | None:
-    """For a scalar state, predicted frames updated as if the prediction were Gaussian; None if they move far."""
-    u, log_weights = grid((Hermite(NUDGE_NODES),), frames.mean.dtype, frames.mean.device)
-    weights = (finite(log_likelihood(frames.color(u))) + log_weights).softmax(1)
-    mean, square = (weights @ torch.cat([u, u * u], 1)).nan_to_num(0.0).chunk(2, 1)
-    variance = square - mean.square()
-    if float(relevance @ ((mean.abs() > 2.5) | (variance < 0.25) | (variance > 2))[:, 0].to(relevance)) > NEGLIGIBLE:
-        return None
-    first, second = frames.root.unbind(2)
-    return Frames(
-        torch.addcmul(frames.mean, first, mean), torch.stack([first * variance.clamp_min(0.1).sqrt(), second], 2)
-    )
-
-
 def locate(target: LogTarget, frames: Frames, relevance: Tensor, noisy: bool) -> Frames:
-    """Move predicted frames onto the target.
-
-    Every node gets the same number of iterations, so the result is a smooth function of theta and can be
-    interpolated. A `noisy` prediction came from samples, and is iterated until that noise is gone.
-    """
+    """Move predicted frames onto the target. A `noisy` prediction came from samples, whose noise has to go."""
     if frames.mean.shape[1] > 2:
         return newton(target, frames, relevance, 0.05 if noisy else 0.3)
     for done in range(MOMENT_PASSES):

@@ -5,6 +5,7 @@ beforehand. It multiplies step t's target by exp(slope . x_t), which moves the s
 and divides step t + 1's target by the same factor. The conditionals of x_{t-1} and the likelihood stay as they were.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -16,11 +17,13 @@ from .frames import Frames
 from .slices import Slice, Tilt
 
 WORTHWHILE = 1.5  # standard deviations
+SURPRISE = 3.5  # and so many by which one observation may move the state before it
+LONG = 1200  # steps, from which such a move comes by chance, and the limit grows
 
 
 @dataclass(frozen=True, eq=False)
 class Link:
-    """Averaged over the nodes: whitened x_{t-1} has the mean `offset + gain @ u`, given whitened x_t = u."""
+    """Averaged over the rows: whitened x_{t-1} has the mean `offset + gain @ u`, given whitened x_t = u."""
 
     gain: Tensor  # (m, m)
     offset: Tensor  # (m,)
@@ -37,6 +40,11 @@ def link(before: Slice | None, after: Slice, weights: Tensor, shift: Tensor | No
     return Link((u[1:] - u[0]).T, u[0], shift)
 
 
+def outdated(latest: Link, t: int) -> Tensor:
+    """One if step t has put x_{t-1} where its slice was not accurate, else zero."""
+    return (latest.offset.abs().max() > SURPRISE + max(math.log(t / LONG), 0.0) / 2).double()
+
+
 def shifts(links: Sequence[Link]) -> list[Tensor | None]:
     """For each step, how far to move its slice, or None where the smoothed state is near enough."""
     u, totals = torch.zeros_like(links[-1].offset), []
@@ -49,7 +57,7 @@ def shifts(links: Sequence[Link]) -> list[Tensor | None]:
 
 
 def tilt_for(predicted: Frames, shift: Tensor) -> Tilt:
-    """The factor that moves each node's predicted x_t by `shift` of its standard deviations."""
+    """The factor that moves each row's predicted x_t by `shift` of its standard deviations."""
     dim = len(shift)
     slope = torch.linalg.solve_triangular(predicted.root[:, :dim, :dim], shift[None], upper=False, left=False)
     return Tilt(slope, predicted.color(shift[None] / 2))

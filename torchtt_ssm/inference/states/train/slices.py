@@ -16,7 +16,7 @@ ALL = slice(None)
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """The factor exp(slope . (x_t - centre)) at each node; both are (n, 1, m). See `lookahead`."""
+    """The factor exp(slope . (x_t - centre)) at each row; both are (n, 1, m). See `lookahead`."""
 
     slope: Tensor
     centre: Tensor
@@ -27,7 +27,7 @@ class Tilt:
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """At node i, u = frames.whiten(x) has the density weight(u) ((loadings[i] @ train(u))^2 + defensive).
+    """At row i, u = frames.whiten(x) has the density weight(u) ((loadings[i] @ train(u))^2 + defensive).
 
     The train is right-orthonormal and the rows of `loadings` (n, rank) have norm one.
     """
@@ -41,7 +41,7 @@ class Slice:
         return self if len(self.loadings) == 1 else Slice(self.frames.select(rows), self.loadings[rows], self.train)
 
     def ratio(self, u: Tensor, rows: Tensor | slice = ALL) -> Tensor:
-        """The marginal density over the weight, (B, K), at whitened points (B, K, k) of the nodes `rows`."""
+        """The marginal density over the weight, (B, K), at whitened points (B, K, k) of the rows `rows`."""
         (first, *cores), basis = self.train.cores, self.train.bases[0]
         loadings, u = self.loadings if len(self.loadings) == 1 else self.loadings[rows], clip(self.train, u)
         mixed = (loadings @ first.flatten(1)).view(len(loadings), *first.shape[1:]).mT
@@ -55,13 +55,13 @@ class Slice:
         return left.square_().sum(0).view(u.shape[:2]).add_(DEFENSIVE)
 
     def log_prob(self, x: Tensor, rows: Tensor | slice = ALL) -> Tensor:
-        """The log marginal density (B, K) of the leading coordinates, at points (B, K, k) of the nodes `rows`."""
+        """The log marginal density (B, K) of the leading coordinates, at points (B, K, k) of the rows `rows`."""
         frames = self.frames.select(rows)
         u = frames.whiten(x)
         return self.ratio(u, rows).log() + log_weight(self.train, u) - frames.log_volume(0, x.shape[-1])
 
     def sample(self, uniform: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
-        """For a blended slice, the coordinates (N, k) after those `given` (N, j), and their log-density (N,)."""
+        """For one row or N, the coordinates (N, k) after those `given` (N, j), and their log-density (N,)."""
         count, first, dtype = len(uniform), given.shape[1], given.dtype
         shape = (1, count) if len(self.loadings) == 1 else (count, 1)
         known = self.frames.whiten(given.reshape(*shape, first)).flatten(0, 1) if first else given

@@ -17,7 +17,7 @@ from .belief import CLOUD_POINTS, Belief
 from .frames import Frames, gaussians
 from .slices import ALL, Tilt
 
-WIDENING = 1.5
+WILD = 12.0  # median distances from the median, which no Gaussian draw reaches
 CPU_POINTS = 2**15  # of one coordinate; larger batches fall out of the cache
 
 
@@ -25,7 +25,7 @@ def _repeat(space: ParameterSpace, theta: Tensor, repeats: int) -> Parameters:
     return space.view(theta[:, None].expand(-1, repeats, -1).flatten(0, 1))
 
 
-_repeated = lru_cache(maxsize=16)(_repeat)  # tensors hash by identity, and the nodes last from step to step
+_repeated = lru_cache(maxsize=16)(_repeat)  # tensors hash by identity, and the rows last from step to step
 
 
 class Prediction(NamedTuple):
@@ -42,7 +42,7 @@ class Prediction(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The target at each of the nodes `theta` (n, D). `previous` is None at the first step."""
+    """The target at each of the rows `theta` (n, D). `previous` is None at the first step."""
 
     model: BoundModel
     theta: Tensor
@@ -50,7 +50,6 @@ class Target:
     datum: Datum
     batch: int  # the most points to evaluate at once
     tilt: Tilt | None = None
-    swapped: bool = False  # whether points are (x_{t-1}, x_t) in place of (x_t, x_{t-1})
 
     def _parameters(self, rows: Tensor | slice, repeats: int) -> Parameters:
         space = self.model.parameters
@@ -72,7 +71,7 @@ class Target:
     def _log_previous(self, x: Tensor, rows: Tensor | slice, p: Parameters) -> Tensor:
         if self.previous is None:
             return self.model.score(self.model.initial(p), x.flatten(0, 1), 0).view(x.shape[:2])
-        value = self.previous.log_prob(x, rows)
+        value = self.previous.source.log_prob(x, rows)
         return value if self._undone is None else value - self._undone.log_factor(x, rows)
 
     @property
@@ -84,7 +83,7 @@ class Target:
         return self.tilt is not None or self._undone is not None
 
     def __call__(self, points: Tensor, rows: Tensor | None = None, run: int = 1) -> Tensor:
-        """The log target (B, K) at points (B, K, 2m) of the nodes `rows`, or of all nodes.
+        """The log target (B, K) at points (B, K, 2m) of the rows `rows`, or of all rows.
 
         On a grid, each `run` of points shares its first m coordinates, and what depends on them is computed once.
         """
@@ -98,32 +97,13 @@ class Target:
 
     def _evaluate(self, points: Tensor, rows: Tensor | slice, run: int) -> Tensor:
         model, step, p = self.model, self._datum(rows, points.shape[1]).step, self._parameters(rows, points.shape[1])
-        x, before = points.chunk(2, -1)[:: -1 if self.swapped else 1]
+        x, before = points.chunk(2, -1)
         x, before = x.contiguous(), before.contiguous()
         value = model.score(model.transition(before.flatten(0, 1), p, step), x.flatten(0, 1), step.t)
         value = value.view(x.shape[:2]) + self._log_previous(before, rows, p)
-        if run == 1 or self.swapped:
+        if run == 1:
             return finite(value + self.log_likelihood(x, rows, p))
         return finite(value.view(len(x), -1, run) + self.log_likelihood(x[:, ::run], rows)[..., None]).flatten(1)
-
-    def on_product(self, first: Tensor, second: Tensor) -> Tensor:
-        """The log target (n, len(first), len(second)) on a grid of scalar states that all nodes share.
-
-        The model builds its laws once for each grid line, and only their `log_prob` sees the whole grid.
-        """
-        x, before = (second, first) if self.swapped else (first, second)
-        model, step, count = self.model, self._datum(ALL, len(before)).step, len(self.theta)
-        likelihood = self.log_likelihood(x.repeat(count, 1)[..., None])
-        p, lines = self._parameters(ALL, len(before)), before.repeat(count)[:, None]
-        law = model.transition(lines, p, step)
-        previous = self._log_previous(lines.view(count, -1, 1), ALL, p).flatten()
-        if isinstance(law, torch.distributions.Distribution) and law.batch_shape[:1] == (len(lines),):
-            chunks = x.split(max(4 * CPU_POINTS // len(lines), 1) if x.device.type == "cpu" else len(x))
-            parts = [model.score(law, chunk[:, None, None].expand(-1, len(lines), 1), step.t) for chunk in chunks]
-        else:
-            parts = [model.score(law, value.expand(len(lines), 1), step.t)[None] for value in x]
-        value = torch.cat(parts).add_(previous).view(len(x), count, -1).transpose(0, 1) + likelihood.view(count, -1, 1)
-        return finite(value.mT if self.swapped else value)
 
     def predict(self) -> Prediction:
         """Push the previous belief's quadrature, or draws of x_0, through the transition."""
@@ -138,20 +118,12 @@ class Target:
             before, weights, log_previous = belief.points, belief.weights, belief.log_density
         law = model.transition(before.flatten(0, 1), p, step)
         stated = laws.moments(law) if model.states(step.t).free else None
-        if stated is not None and type(law) is torch.distributions.Normal and model.state_dim == 1:
-            centre, variance = (moment.expand(count * size, 1) for moment in stated)
-            centre = centre + 0 * variance  # NaN, and so left out, where the variance overflows
-            noise = torch.randn(count * size, 1, dtype=torch.float32, device=before.device).to(before.dtype)
-            x = torch.addcmul(centre, law.scale, noise, value=WIDENING)  # to reach the tails, where a fit's error lies
-            reweighting = noise.square_().mul_((1 - WIDENING**2) / 2).exp_().mul_(WIDENING).view_as(weights)
-        else:
-            x = model.draw(law, count * size, step.t)
-            centre, variance, reweighting = x, torch.zeros_like(x), None
-            if stated is not None:
-                known = (stated[0] + stated[1]).isfinite()
-                centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], variance)
+        x = model.draw(law, count * size, step.t)
+        centre, variance = x, torch.zeros_like(x)
+        if stated is not None:
+            known = (stated[0] + stated[1]).isfinite()
+            centre, variance = torch.where(known, stated[0], x), torch.where(known, stated[1], variance)
         frames = _predicted_frames(centre.view_as(before), variance.view_as(before), before, weights)
-        weights = weights if reweighting is None else weights * reweighting
         log_transition = model.score(law, x, step.t).view_as(weights)
         observed = None if self.datum.empty else model.observation(x, p, step)
         y = datum.y.expand(len(x), -1)
@@ -173,10 +145,15 @@ class Target:
         return target, prediction._replace(frames=frames, log_likelihood=gain)
 
 
+def _middle(values: Tensor) -> Tensor:
+    """The median over the points, by a sort, which is deterministic on every device and puts NaN last."""
+    return values.sort(1).values[:, (values.shape[1] - 1) // 2, None]
+
+
 def _predicted_frames(centre: Tensor, variance: Tensor, before: Tensor, weights: Tensor) -> Frames:
     """Moments of the prediction, leaving out the points that a flow has thrown far away."""
-    distance = (centre - centre.nanmedian(1, keepdim=True).values).abs_()
-    tame = (distance <= 12 * (distance + variance.sqrt()).nanmedian(1, keepdim=True).values).all(-1, keepdim=True)
+    distance = (centre - _middle(centre)).abs_()
+    tame = (distance <= WILD * _middle(distance + variance.sqrt())).all(-1, keepdim=True)
     weights, dim = weights[:, None] * tame.mT, before.shape[-1]
     weights = weights / weights.sum(2, keepdim=True)
     columns = torch.where(tame.mT, torch.cat([centre.mT, before.mT, variance.mT], 1), 0.0)

@@ -44,17 +44,18 @@ class Belief:
         curve = self.even.on(torch.addcmul((low + high) / 2, high - low, line(size, low.device), value=WIDER))
         return curve if self.rows is None or self.graded is None else curve.updated(self.rows, self.graded)
 
-    def with_graded(self, rows: Tensor, graded: Curve, limit: float, dtype: torch.dtype) -> "Belief":
-        """With `rows` replaced. Those that even knots hold within `limit`, hidden modes and all, stay on these."""
+    @classmethod
+    def of_graded(cls, graded: Curve, size: int, limit: float, dtype: torch.dtype) -> "Belief":
+        """The rows that `size` even knots hold within `limit`, hidden modes and all, go back to these."""
         mean, variance = graded.moments()
-        sketch = Fit.at(graded, knots.even(*knots.usable(mean, variance.sqrt(), dtype), self.even.size), True)
+        sketch = Fit.at(graded, knots.even(*knots.usable(mean, variance.sqrt(), dtype), size), True)
         shift = sketch.log_total - sketch.curve.log_total
         gap = (sketch.curve(graded.knots) + shift).clamp_min_(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED))
-        outside = graded.values[1:-1].sub(-knots.DEPTH).sign_().clamp_min_(0)
+        outside = graded.values[1:-1].sub(-knots.KEPT).sign_().clamp_min_(0)
         convex = (graded.bends * graded.spans.square())[1:-1].mul_(outside).amax(0) > AGREEMENT
         kept = where((sketch.error > limit) | (gap.abs_().amax(0) > AGREEMENT) | convex)
-        even = self.even.updated(rows, sketch.curve)
-        return Belief(even, rows[kept], graded.select(kept)) if len(kept) else Belief(even)
+        even = Curve(sketch.curve.knots, sketch.curve.values, True)
+        return cls(even, kept, graded.select(kept)) if len(kept) else cls(even)
 
     def map(self, function: Callable[[Curve, Tensor | slice], Tensor]) -> Tensor:
         """The values (..., n) of a function of a curve and its rows, from the curve that holds each row best."""

@@ -11,10 +11,16 @@ EVEN_SIZES = (16, 20, 26, 34)  # the squared error falls as the eighth power of 
 GRADED_SIZES = (40, 52, 68, 88, 116, 152, 200, 256)
 LEAST_GRADED = 24  # fewer knots cannot span two modes or a heavy tail
 ROUGH = 1e-4  # a row's error on even knots from which graded ones pay: it is 2% in the density
-GRADED_GOAL = 2e-5  # graded knots cost ten times as much, so they are not held to less than this
-SLACK = 12.0  # an error so far below its goal would meet it a rung lower; so far above, the step is done again
+GRADED_GOAL = 1e-5  # graded knots cost ten times as much, so they are not held to less than this
+LASTING = 30.0  # steps for which the error in a minor mode may last, and add up
+SUSPECT = 0.02  # the error of a row that may have a pole or another mode, and was not searched for it
+FAILED = 0.1  # the error from which even knots hold no more than a Gaussian's worth
+TAIL_CARE = 10.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
+MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
+SLACK = 12.0  # an error so far below its goal would meet it a rung lower
+RETRY = 5.0  # so far above its goal, a graded fit is done again at once
 MEMORY = 0.8  # of the running error, so that one hard observation does not move the rung
-NEGLIGIBLE = 0.01  # of an even share of the relevance: below it, a row's limit grows in proportion
+NEGLIGIBLE = 0.1  # of an even share of the relevance: below it, a row's limit grows in proportion
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Effort:
 
     def retry(self, error: float, tolerance: float, settings: Settings) -> "Effort | None":
         """The effort with which to do a graded fit again at once, if it is that far off."""
-        if settings.basis_size or error < SLACK * graded_goal(tolerance) or self.graded + 1 == len(GRADED_SIZES):
+        if settings.basis_size or error < RETRY * graded_goal(tolerance) or self.graded + 1 == len(GRADED_SIZES):
             return None
         return replace(self, graded=min(self.graded + 2, len(GRADED_SIZES) - 1))
 
@@ -60,11 +66,16 @@ def suits(settings: Settings) -> bool:
 
 
 def graded_goal(tolerance: float) -> float:
+    return max(tolerance / LASTING, GRADED_GOAL)
+
+
+def overlooked(tolerance: float) -> float:
+    """The mean error above `rough` that is not worth the calls of another rung."""
     return max(tolerance, GRADED_GOAL)
 
 
 def rough(tolerance: float) -> float:
-    return max(tolerance, ROUGH)
+    return max(tolerance / 4, ROUGH)
 
 
 def leniency(relevance: Tensor, count: int) -> Tensor:

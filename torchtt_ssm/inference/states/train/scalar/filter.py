@@ -12,7 +12,7 @@ from .....models.datum import Datum
 from .....transport.points import Uniforms
 from ...problem import Problem
 from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
-from . import mild, step
+from . import mild, step, targets
 from .belief import Belief
 from .curve import Curve
 from .effort import Effort
@@ -44,7 +44,7 @@ class ScalarFilter:
         return ScalarFilter(theta, effort=self.effort)
 
     def _belief(self, problem: Problem, datum: Datum) -> Belief:
-        return self.belief or step.begin(Rows(problem.model, self.theta, datum), self.effort, problem.settings)
+        return self.belief or targets.begin(Rows(problem.model, self.theta, datum), self.effort, problem.settings)
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["ScalarFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)

@@ -68,7 +68,7 @@ def fit_graded(target: Target, scan: Curve, size: int, limits: Tensor, dtype: to
     rows, before = None, torch.full_like(limits, torch.inf)
     for _ in range(PASSES):
         hopeful = (latest.error > limits) & (latest.error < PROGRESS * before)
-        if not len(going := where((hopeful | knots.unexplored(latest.curve)) & latest.log_total.isfinite())):
+        if not len(going := where((hopeful | knots.unexplored(latest.curve)) & (latest.log_total + limits).isfinite())):
             break
         rows, target, limits = going if rows is None else rows[going], target.select(going), limits[going]
         before = latest.error[going]

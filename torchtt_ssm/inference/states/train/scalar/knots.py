@@ -11,8 +11,9 @@ from .curve import Curve, exp, line, padded
 CONVEX = 0.8  # the second difference of a likelihood that may hide a pole or a mode; a Cauchy pole's flank has 1.2
 RESOLVED = 0.3  # the least variance, in squared spacings, that sums over the knots can measure
 DEPTH = 36.0  # nats below the heaviest knot down to which the knots reach: a mode that deep can still come back
+KEPT = 100.0  # and down to which they stay, since with little noise a far mode gains for many steps on end
 FINENESS = 0.5  # the spacing that is wanted at the top, in local sds
-EASING = 12.0  # nats of depth for which that spacing grows by as much again
+EASING = 24.0  # nats of depth for which that spacing grows by as much again
 GRADING = 0.35  # the most by which the spacing grows from one cell to the next
 ZOOM = 16.0  # the most by which one pass refines a cell, as curvature that is not resolved is not to be trusted
 SHARP = 4.0  # the second difference from which a peak's height is unknown
@@ -107,7 +108,7 @@ def graded(curve: Curve, size: int, dtype: torch.dtype, finer: Tensor | None = N
     zoom = curve.bends.abs().mul_(spans.square()).sqrt_().div_(FINENESS)
     zoom = (zoom if finer is None else torch.maximum(zoom, finer)).div_(depth / EASING + 1)
     zoom = zoom.clamp_max_(torch.maximum(exp(depth / -3), peaks).mul_(ZOOM - 1.5).add_(1.5))
-    alive = (DEPTH - depth).sign_().clamp_min_(0)
+    alive = (KEPT - depth).sign_().clamp_min_(0)
     extent = x[-1:] - x[:1]
     beyond = extent * (1 - depth[:: curve.size - 1] / DEPTH).clamp_min_(0).square_().mul_(2).add_(1e-3)
     x = torch.cat([x[:1] - beyond[:1], x, x[-1:] + beyond[1:]]) - (origin := (curve.mass * x).sum(0))

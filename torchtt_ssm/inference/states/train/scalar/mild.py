@@ -17,10 +17,11 @@ from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp
 from .prediction import BUMP, STRAIN, Terms
 from .rows import Rows
 
-GHOSTS = 3  # on each side; they cover a frame that moves by two sds
+GHOSTS = 4  # on each side; they cover a frame that moves by two sds
 MOST_CONVEX = 0.5  # second difference, which keeps a term's variance positive
 SKEW = 0.005  # the error of a sum of bumps for each squared unit of the third difference
-EDGE = 0.1  # the error for each unit of the root of a knot's mass, if the outermost ghost alone makes its density
+EDGE = 0.01  # the error if the outermost ghost alone makes a knot's density, which would spoil the tail
+ROUNDING = 1e-6  # of a second difference: what float32 loses in the log-density
 LOCAL = 4.0  # spacings; a bump that peaks further from its knot has no weight, unless its parabola is wrong there
 FINE = 4  # cells of the quick sampler in each of the curve's
 
@@ -125,7 +126,7 @@ def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
     parts = torch.addcmul(starts, fixed.scores.float()[..., None], rates.float())
     parts = torch.addcmul(heights, parts, parts, value=-1, out=parts).exp2_()
     density = parts.sum(1)
-    edge = (parts[:, 0] + parts[:, -1]).div_(density)
+    error.add_((parts[:, 0] + parts[:, -1]).div_(density).amax(0).square_(), alpha=EDGE)
     values = rows.log_likelihood(x).add_(density.log_())
 
     top = values.amax(0)
@@ -135,7 +136,7 @@ def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
     fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(SHARPEST).clamp_max_(0), sharp, value=2)
     faults = fourth.square_().mul_(INTERPOLATION**2 / 4).clamp_max_(1)
     faults[:: size - 1] = 1.0
-    error += faults.mul_(mass).addcmul_(mass.sqrt_(), edge, value=EDGE).sum(0).div_(total)
+    error += faults.mul_(mass).sum(0).div_(total)
     log_likelihood = total.mul_(fixed.spacing / math.sqrt(math.pi * LOG2_E)).log_().add_(top)
     return Step(Curve(x, values, True), log_likelihood, error, terms)
 
@@ -158,14 +159,15 @@ def sample_bumps(x: Tensor, values: Tensor, choice: Tensor, z: Tensor) -> tuple[
     """
     size, fixed = len(x), stencils(len(x), x.device)
     logs, slopes, bends, third, fourth = (fixed.bumps @ (values - values.amax(0)).float()).chunk(5)
-    sds = bends.clamp_max_(MOST_CONVEX).neg_().add_(BUMP**-2).rsqrt_()
+    sds = bends.clamp_max_(MOST_CONVEX).neg_().add_(BUMP**-2).rsqrt()
     steps = slopes.mul_(sds)
     logs.addcmul_(steps, steps, value=0.5).sub_((steps * sds).abs_().sub_(LOCAL).clamp_min_(0), alpha=1e6)
     logs.sub_(logs.amax(0)).mul_(LOG2_E)
     mass = logs.exp2().mul_(sds)
     cumulative = fixed.below @ mass
     total = cumulative[-1]
-    faults = fourth.abs_().addcmul_(fourth, fourth).addcmul_(third, third, value=SKEW / INTERPOLATION).square_()
+    faults = fourth.abs_().addcmul_(fourth, fourth).addcmul_(third, third, value=SKEW / INTERPOLATION)
+    faults.add_(bends, alpha=ROUNDING / INTERPOLATION).square_()
     faults.clamp_max_(4 / INTERPOLATION**2)[:: size - 1] = 4 / INTERPOLATION**2
     error = faults.mul_(mass).sum(0).div_(total).mul_(INTERPOLATION**2 / 4)
     index = (choice.float() * total - cumulative[:-1]).sign_().clamp_min_(0).sum(0, keepdim=True).nan_to_num_().long()

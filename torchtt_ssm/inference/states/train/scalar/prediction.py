@@ -50,18 +50,31 @@ class Prediction:
     terms: Terms  # in which the tails have no mass
     heights: Tensor  # log2 of each term's peak
     gates: Tensor  # (4, n): a and b of both tails' erfc(a + b (x - centre))
+    overhang: Tensor  # (4, n): spacings beyond the knots for each unit of those arguments, and third differences there
     strain: Tensor  # the error of a term's log-density that the transition's curvature causes
     invalid: Tensor  # (n,) the probability of the knots at which the transition is undefined
     remainder: Remainder | None = None  # what a law that is not normal adds to the terms
 
     def select(self, rows: Tensor) -> "Prediction":
         terms = Terms(*(part[:, rows] for part in self.terms))
-        parts = self.heights[:, rows], self.gates[:, rows], self.strain[:, rows], self.invalid[rows]
+        parts = (
+            self.heights[:, rows],
+            *(part[..., rows] for part in (self.gates, self.overhang, self.strain, self.invalid)),
+        )
         return Prediction(terms, *parts, self.remainder and self.remainder.select(rows))
 
     @property
     def error(self) -> Tensor:
         return self.strain.square().clamp_max_(4).mul_(self.terms.mass).sum(0).div_(4)
+
+    def _gates(self, x: Tensor) -> Tensor:
+        return torch.addcmul(self.gates[:2], x[:, None] - self.terms.centres[:: len(self.heights) - 1], self.gates[2:])
+
+    def extrapolation(self, curve: Curve) -> Tensor:
+        """The error (n,) of a posterior that drags x' beyond the knots, from the cubic term that the tails lack."""
+        beyond = self._gates(curve.knots).mul_(self.overhang[:2]).clamp_min_(0)
+        errors = beyond.pow_(3).mul_(self.overhang[2:] / 12).square_().sum(1).nan_to_num_(0.0).clamp_max_(1)
+        return errors.mul_(curve.mass).sum(0)
 
     def __call__(self, x: Tensor) -> Tensor:
         """The log-density (K, n) at points (K, n)."""
@@ -69,8 +82,7 @@ class Prediction:
         rates = (variances * (2 / LOG2_E)).rsqrt_()
         origin = x[len(x) // 2]
         near, starts = (x - origin)[:, None], (origin - centres).mul_(rates)
-        gates = torch.addcmul(self.gates[:2], x[:, None] - centres[:: size - 1], self.gates[2:])
-        gates = gates.erfc_().log2_()
+        gates = self._gates(x).erfc_().log2_()
         step, parts = max((CPU_BLOCK if x.device.type == "cpu" else DEVICE_BLOCK) // (size * count), 1), []
         for low in range(0, len(x), step):
             terms = torch.addcmul(starts, near[low : low + step], rates)
@@ -141,6 +153,9 @@ def _push(curve: Curve, kernel: Kernel) -> Prediction:
     offsets = torch.addcmul(spans[ends] / 2, shifts[ends], outward).mul_(softness).neg_()
     gates = torch.cat([offsets, reach.mul_(gains[ends]).mul_(softness).mul_(-outward)]).nan_to_num_(0.0)
 
+    third = (curve.bends[2 :: curve.size - 5] - curve.bends[1 :: curve.size - 3]).mul_(squares[ends])
+    overhang = torch.cat([(softness * spans[ends]).reciprocal_().neg_(), third])
+
     strain = turns.mul_(squares).square_()
     if kernel.varies:
         strain[1:].add_(kernel.scale.diff(dim=0).square_().nan_to_num_(0.0), alpha=2)
@@ -153,4 +168,4 @@ def _push(curve: Curve, kernel: Kernel) -> Prediction:
     usable[ends] = 0.0
     heights = heights.add_(faults).nan_to_num_(-math.inf, -math.inf, -math.inf)
     terms = Terms(centres.nan_to_num_(0.0, 0.0, 0.0), spreads.nan_to_num_(1.0, 1.0), usable.div_(usable.sum(0)))
-    return Prediction(terms, heights, gates, strain, invalid, kernel.remainder)
+    return Prediction(terms, heights, gates, overhang, strain, invalid, kernel.remainder)
