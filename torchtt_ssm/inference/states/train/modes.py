@@ -1,6 +1,5 @@
 """Looking for a second mode of the state where draws from the prediction would not reach it."""
 
-
 import torch
 from torch import Tensor
 

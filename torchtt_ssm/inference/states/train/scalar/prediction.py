@@ -57,11 +57,9 @@ class Prediction:
 
     def select(self, rows: Tensor) -> "Prediction":
         terms = Terms(*(part[:, rows] for part in self.terms))
-        parts = (
-            self.heights[:, rows],
-            *(part[..., rows] for part in (self.gates, self.overhang, self.strain, self.invalid)),
-        )
-        return Prediction(terms, *parts, self.remainder and self.remainder.select(rows))
+        heights, gates, overhang = self.heights[:, rows], self.gates[:, rows], self.overhang[:, rows]
+        remainder = self.remainder and self.remainder.select(rows)
+        return Prediction(terms, heights, gates, overhang, self.strain[:, rows], self.invalid[rows], remainder)
 
     @property
     def error(self) -> Tensor:

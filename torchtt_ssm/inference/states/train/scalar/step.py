@@ -22,14 +22,14 @@ PIT_POINTS = 64  # for each term of the prediction, over all rows
 
 
 class Task(NamedTuple):
-    """A step of some of the `count` rows, whose relevance is still their share of the whole."""
+    """A step of some of the `total` rows, whose relevance is still their share of the whole."""
 
     belief: Belief
     rows: Rows
     effort: Effort
     accuracy: Accuracy
     settings: Settings
-    count: int
+    total: int
 
     def select(self, index: Tensor) -> "Task":
         accuracy = self.accuracy._replace(relevance=self.accuracy.relevance[index])
@@ -38,7 +38,7 @@ class Task(NamedTuple):
     def pit(self, prediction: Terms | Remainder) -> Tensor | None:
         if not self.accuracy.pit or self.rows.datum.empty:
             return None
-        x, weights = prediction.points(max(PIT_POINTS // self.count, 2))
+        x, weights = prediction.points(max(PIT_POINTS // self.total, 2))
         cdf = self.rows.cdf(x)
         return None if cdf is None else cdf.mul_(weights.nan_to_num_(0.0)[..., None]).sum(0)
 
@@ -145,7 +145,7 @@ def _graded(task: Task) -> Outcome:
 
 def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:
     task, datum = Task(belief, rows, effort, accuracy, settings, len(rows.theta)), rows.datum
-    mostly = belief.rows is not None and len(belief.rows) > efforts.MOSTLY * task.count
+    mostly = belief.rows is not None and len(belief.rows) > efforts.MOSTLY * task.total
     outcome = _graded(task) if mostly or settings.basis == "lagrange" else _mild(task)
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says
         value = outcome.increment.log_likelihood
