@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
+from ..settings import Settings
 from ..transport.mixture_fitting import match_gaussian
 from ..transport.points import Uniforms, seeded
 from ..transport.weights import systematic
@@ -24,6 +25,7 @@ PROBES = 64  # draws from the prior, whose first step shows which filter the mod
 MISSED_LIMIT = 0.1  # of the state's mass, over all steps
 STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
+TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
 LITTLE_WORK = 2**15  # nodes times steps
 
 
@@ -111,14 +113,10 @@ class Factored:
     def concluded(self, problem: Problem) -> "Factored":
         """A poor train of the parameters shows before any path is drawn, and more nodes cost less than paths do."""
         state, settings = self._caught_up(problem), problem.settings
-        count = len(state.sampler.nodes)
-        if not (
-            state.sampler.dim
-            and settings.keep_history
-            and count <= settings.samples * (2 if self.sampler.cheap else 0.5)
-        ):
+        count, affordable = len(state.sampler.nodes), settings.samples * (2 if self.sampler.cheap else 0.5)
+        if not (state.sampler.dim and settings.keep_history and count <= affordable):
             return state
-        allowed = settings.allowance / (16 if count * problem.length(self.t) <= LITTLE_WORK else 1)
+        allowed = settings.allowance / (TAIL_FACTOR if count * problem.length(self.t) <= LITTLE_WORK else 1)
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state
 
     def _caught_up(self, problem: Problem) -> "Factored":
@@ -126,11 +124,10 @@ class Factored:
         sampler, watch, found = self.sampler, self.watch, estimate(problem, self.sampler.nodes)
         if found.sampling_error > SETTLED_ERROR and sampler.schedule.t < self.t:
             sampler, found = sampler.adapt(problem, found)
-        if watch.suspects(sampler) and (watch.searched < self.t or watch.misfit == math.inf):
+        if watch.suspects(sampler) and (watch.searched < self.t or watch.put_off):
             sampler, found, watch = search(problem, sampler, found)
-        return (
-            self if sampler.nodes is self.sampler.nodes and watch is self.watch else self._with(sampler, found, watch)
-        )
+        unchanged = sampler.nodes is self.sampler.nodes and watch is self.watch
+        return self if unchanged else self._with(sampler, found, watch)
 
     def _with_more_nodes(self, problem: Problem) -> "Factored":
         sampler = self.sampler
@@ -142,12 +139,12 @@ class Factored:
     def refine(self, problem: Problem, ess: float = 0.0) -> "Factored | None":
         """More nodes if the parameters' train is what spoils the weights; else finer filters for the paths."""
         sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
-        small = len(sampler.nodes) * problem.length(self.t) <= LITTLE_WORK or problem.settings.allowance < 0.05
-        if ess >= WORTH_REFINING and not small:
+        asked = problem.settings.target_ess > Settings.target_ess
+        if ess >= WORTH_REFINING and not asked and len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK:
             return None
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
         exact = self.states.cheap(problem)
-        if exact or parameters > loss / 16 or ess < WORTH_REFINING:
+        if exact or parameters > loss / TAIL_FACTOR or ess < WORTH_REFINING:
             state = self._with_more_nodes(problem)
         sampler, count = state.sampler, problem.settings.samples if sampler.dim else 1
         if not sampler.affords(problem, count):  # for the pass that draws the paths again
@@ -164,11 +161,11 @@ class Factored:
             cause = cause if self.sampler.affords(problem) else spent
             found.append(f"the parameters' posterior has left the region where its likelihood is known, and {cause}")
         latest = self._caught_up(problem)
-        if latest.watch.misfit == math.inf:
+        if latest.watch.put_off:
             found.append(f"the prior was not searched again for a better mode of the parameters, as {spent}")
         if latest.watch.rival or latest.log_evidence > self.log_evidence + 1:
             found.append("the parameters have another mode that this posterior leaves out; narrow the priors to one")
-        missed = float(self.sampler.nodes.errors[2] @ self.sampler.nodes.weights)
+        missed = float(self.sampler.nodes.errors[-1] @ self.sampler.nodes.weights)
         if missed > MISSED_LIMIT:
             found.append(
                 f"the filter missed mass of the state ({missed:.2f} in all), probably in a separate mode; "
@@ -199,10 +196,8 @@ class Factored:
         if self.sampler.coordinates is None and len(theta) == 1:
             return self.states
         even = theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64)
-        states, accuracy = (
-            self.states.restart(problem, theta),
-            Accuracy(self.sampler.schedule.tolerance(problem, self.t), even),
-        )
+        accuracy = Accuracy(self.sampler.schedule.tolerance(problem, self.t), even)
+        states = self.states.restart(problem, theta)
         for datum in problem.data[: self.t]:
             states = states.advance(problem, datum, accuracy)[0]
         return states

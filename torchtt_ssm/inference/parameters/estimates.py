@@ -1,6 +1,7 @@
 """A step's figures from weighted nodes, and how far off they may be."""
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,7 @@ from .nodes import Nodes
 
 LEVELS = 0.05, 0.95
 FAR_OUT = 9.0  # squared sds, beyond which a normal law has a five-hundredth of its variance to spare
+LASTING = 0.08  # of the summed squared errors: about how far they move the evidence, as each step keeps two moments
 STATE_DRAWS = 256  # stratified, and the same at every step, so that a band does not jitter
 
 
@@ -24,7 +26,8 @@ class Estimates(NamedTuple):
     hellinger: float  # between the posterior and the nodes' proposal
     sampling_error: float  # the largest standard error: of the evidence in nats, a mean in sds, or an sd relative
     step_error: float  # the posterior mean of the filter's squared error at this step
-    missed: float  # that of the mass that it missed, over all steps
+    filter_error: float  # what its errors so far may have done to these figures, in the units of `sampling_error`
+    missed: float  # the mass that it missed, over all steps
     means: list[float]
     sds: list[float]
     probabilities: list[float]
@@ -33,7 +36,7 @@ class Estimates(NamedTuple):
     @property
     def error(self) -> float:
         """Of the step's figures, from both layers, in the units of `sampling_error`."""
-        total = math.sqrt(self.sampling_error**2 + self.step_error + self.missed**2)
+        total = math.hypot(self.sampling_error, self.filter_error, self.missed)
         return math.inf if math.isnan(total) else total
 
 
@@ -54,24 +57,21 @@ def estimate(problem: Problem, nodes: Nodes) -> Estimates:
     terms = torch.cat([weights, pulls / unit.sqrt(), (shares - weights * (variance / unit)) / 2], 1)
     error = ((terms - terms[nodes.neighbours]).square().sum(0).max() / 2).sqrt()
     root = nodes.weights.sqrt().sum() / math.sqrt(len(nodes))
-    step_error, _, missed = nodes.errors @ nodes.weights
+    step_error, lately, total, missed = nodes.errors @ nodes.weights
     figures = [
         importance.log_mean(nodes.log_weights),
         1 / (len(nodes) * nodes.weights @ nodes.weights),
         (1 - root).clamp_min(0).sqrt(),
         error.nan_to_num(math.inf),
         step_error,
+        (lately + (LASTING * total).square()).sqrt(),
         missed,
     ]
     discrete = mean[:0] if found.probabilities is None else nodes.weights @ found.probabilities.nan_to_num(0.0)
-    evidence, ess, hellinger, sampling, step, lost, *rest = torch.cat(
-        [torch.stack(figures), mean, variance.sqrt(), discrete]
-    ).tolist()
-    count, tails = len(mean), (shares.nan_to_num(0.0).amax(1) - FAR_OUT * nodes.weights).clamp_min(0)
-    moments = rest[:count], rest[count : 2 * count], rest[2 * count :]
-    return Estimates(
-        evidence, ess if math.isfinite(evidence) else 0.0, hellinger, sampling, step, lost, *moments, tails
-    )
+    numbers = iter(torch.cat([torch.stack(figures), mean, variance.sqrt(), discrete]).tolist())
+    (evidence, ess, *errors), *moments = (list(islice(numbers, n)) for n in (len(figures), len(mean), len(mean), None))
+    tails = (shares.nan_to_num(0.0).amax(1) - FAR_OUT * nodes.weights).clamp_min(0)
+    return Estimates._make((evidence, ess if math.isfinite(evidence) else 0.0, *errors, *moments, tails))
 
 
 def intervals(problem: Problem, nodes: Nodes) -> tuple[list[float], list[float]]:

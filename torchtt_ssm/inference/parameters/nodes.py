@@ -10,6 +10,7 @@ from ...transport import weights as importance
 from ..states.problem import Problem
 from ..states.protocol import Accuracy, Increment, StateFilter
 
+FADING = 0.8  # of a squared error in the state, with each later step
 STRATIFIED_DIM = 5  # with more coordinates, a few hundred Sobol points are little better than random ones
 
 
@@ -25,7 +26,7 @@ class Nodes:
     neighbours: Tensor  # for each node a near one, from which it differs by about its own sampling error
     states: StateFilter
     log_likelihood: Tensor
-    errors: Tensor  # (3, n) the filter's squared error at the last step, its sum, and the missed mass in all
+    errors: Tensor  # (4, n) the filter's squared error at the last step, lately and in all, and the missed mass in all
     size: tuple[int, int] = (1, 1)  # the last step's rank and basis size
 
     @classmethod
@@ -37,7 +38,7 @@ class Nodes:
             spread = z.sub(z.mean(0)).div(z.sort(0).values[[count // 4, 3 * count // 4]].diff(dim=0)).float()
             blocks = [torch.cdist(block, spread).topk(2, largest=False).indices[:, 1] for block in spread.split(512)]
             neighbours = torch.cat(blocks)
-        zeros = z.new_zeros(4, count)
+        zeros = z.new_zeros(5, count)
         return cls(z, theta, *log_densities, neighbours, states, zeros[0], zeros[1:])
 
     def __len__(self) -> int:
@@ -73,7 +74,9 @@ class Nodes:
 
     def advance(self, problem: Problem, accuracy: Accuracy) -> tuple["Nodes", Increment]:
         states, found = self.states.advance(problem, problem.data[self.t], accuracy)
-        errors = torch.stack([found.error, self.errors[1] + found.error, self.errors[2] + found.missed])
+        _, lately, total, missed = self.errors
+        lately = torch.maximum(found.error, FADING * lately)
+        errors = torch.stack([found.error, lately, total + found.error, missed + found.missed])
         log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)
         nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size)
         if "ordered" in vars(self):

@@ -133,11 +133,8 @@ class Sampler:
                 break
             # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
             if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):
-                if (
-                    schedule.growth >= MOST_GROWTH
-                    or sampler.count >= MOST_NODES
-                    or found.sampling_error <= WANTED_ERROR
-                ):
+                full = schedule.growth >= MOST_GROWTH or sampler.count >= MOST_NODES
+                if full or found.sampling_error <= WANTED_ERROR:
                     break
                 sampler = replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth))
             aimed = aimed or focus.exponent >= LEAP

@@ -9,7 +9,8 @@ from .estimates import Estimates
 NODES_A_COORDINATE = 64
 FEWEST_NODES = 128
 CHEAP_NODES = 512  # the fewest where a row costs next to nothing, so that a step's time is that of its calls
-SCOUTS, SCOUTED_STEPS = 128, 64
+SCOUTS, SCOUTED_STEPS = 128, 64  # they double the fewest nodes, for as long as a step is bound by its calls
+LEAST_SCOUT_DENSITY = -2.0  # the log of their number times the posterior's volume, at which one lands near a mode
 MOST_NODES = 8192
 MOST_GROWTH = 8  # of the number of nodes, where no mixture fits well
 ENOUGH_ESS = 0.25  # of fresh nodes; a good fit gives 0.5 to 0.8, and 0.4 beside the scouts
@@ -30,8 +31,8 @@ def node_count(dim: int, cheap: bool) -> int:
 
 
 def scout_count(dim: int, t: int, log_volume: float) -> int:
-    """Scouts pay only while they lie about as densely as a mode is wide, and a series is too short to make them dear."""
-    return SCOUTS if dim <= 3 and t < SCOUTED_STEPS and log_volume + math.log(SCOUTS) > -2 else 0
+    """Scouts pay only while they lie about as densely as a mode is wide, and while the series is short."""
+    return SCOUTS if dim <= 3 and t < SCOUTED_STEPS and log_volume + math.log(SCOUTS) > LEAST_SCOUT_DENSITY else 0
 
 
 @dataclass(frozen=True)

@@ -26,6 +26,7 @@ class Watch:
     misfit: float = 0.0  # by how much predictions have fallen short since the last search
     searched: int = 0  # the step of that search
     rival: bool = False  # whether it found a mode that the nodes could not take in
+    put_off: bool = False  # whether the budget cut it short
 
     def after(self, pit: list[float]) -> "Watch":
         scores = [NormalDist().inv_cdf(min(max(p, 1e-7), 1 - 1e-7)) ** 2 for p in pit if not math.isnan(p)]
@@ -34,7 +35,7 @@ class Watch:
 
     def suspects(self, sampler: Sampler) -> bool:
         limit = MISFIT_LIMIT + 6 * max(math.log(sampler.nodes.t / LONG), 0.0)
-        return sampler.dim > 0 and (self.misfit > limit or sampler.leapt or self.rival)
+        return sampler.dim > 0 and (self.misfit > limit or sampler.leapt or self.rival or self.put_off)
 
     def due(self, sampler: Sampler) -> bool:
         return sampler.nodes.t > SPACING * self.searched and self.suspects(sampler)
@@ -51,7 +52,7 @@ def search(problem: Problem, sampler: Sampler, found: Estimates) -> tuple[Sample
     focus, scouts, homing, promising = replace(sampler.prior, exponent=0.0), sampler, 0, False
     for _ in range(MOST_ROUNDS):
         if not scouts.affords(problem, sampler.usual_count):
-            return replace(sampler, schedule=scouts.schedule), found, Watch(math.inf, t)
+            return replace(sampler, schedule=scouts.schedule), found, Watch(0.0, t, put_off=True)
         scouts = scouts.replay(problem, [focus], sampler.usual_count)
         nodes = scouts.nodes
         if not nodes.ess:
