@@ -33,7 +33,7 @@ from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windo
 KNOWN = 0.7
 WINDOW = 50
 REGRESSION_UPDATES = 500
-LAST_UPDATES = 50
+LAST_UPDATES = 10
 
 
 class Hybrid(StateSpaceModel):
@@ -110,14 +110,14 @@ def first_stage(law: ResidualTransition, train: Series, options: argparse.Namesp
 def second_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> tuple[Paths, bool]:
     """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
     model = Hybrid(law).to(options.device)
-    evidence = Evidence(model, train, seed=options.seed, target_ess=0.4)
-    optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths
+    evidence = Evidence(model, [train], seed=options.seed, samples=128)  # in a list it goes to the batch's particles
+    optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths[0]
     for _ in range(LAST_UPDATES):
         before = {name: value.clone() for name, value in law.state_dict().items()}
         optimizer.zero_grad()
         (-evidence.estimate()).backward()
         optimizer.step()
-        if (moved := evidence.reweighted()).ess < evidence.paths.ess / 2:
+        if (moved := evidence.reweighted()[0]).ess < evidence.paths[0].ess / 2:
             law.load_state_dict(before)
             break
         paths = moved

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..inference.states.nonlinear.lines import affordable, can_guide, run_filters
+from ..inference.states.nonlinear.lines import Lines, affordable, can_guide, run_filters
 from ..inference.states.nonlinear.particles import normalised, variance
 from ..inference.states.problem import Problem
 from ..models.batching import Cohort, cohorts
@@ -21,10 +21,12 @@ from .scoring import PathScorer, Span
 
 FILTERS = 2  # independent ones for each window, whose gap shows an error that their own weights would not
 FILTERS_A_PARAMETER, FEWEST_FILTERS = 8, 16  # where each has a draw of theta; they are enough to refit its proposal
+FREE_ROWS = 64  # up to these, the time is that of the calls
 FEWEST_PARTICLES = 8
 GROWTH = 4  # of the particles or the filters, in one round
 ROUNDS = 12  # each refit narrows the parameters' proposal about twofold
 THETA_VARIANCE = 0.15  # at most; it leaves a third of the fewest draws effective
+CALL_STEPS = 1000  # added to a batch's steps, so that a few short windows do not get the whole share
 WORK_SHARE = 1 / 8  # of what the budget allows a posterior's paths: a batch is one of many
 
 
@@ -77,15 +79,15 @@ class Batch:
     def draw(self, aim: Aim) -> Drawn:
         model, count = self.problem.model, len(self.series)
         dim, pending = model.parameters.dim, cohorts(model, self.series)
-        filters = max(FILTERS_A_PARAMETER * dim, FEWEST_FILTERS) if dim else FILTERS
+        filters = max(FILTERS_A_PARAMETER * dim, FEWEST_FILTERS, FREE_ROWS // count) if dim else FILTERS
         effort = Effort(filters, max(self.problem.settings.samples // filters, FEWEST_PARTICLES), can_guide(model))
         aim = Aim(min(aim.mean, THETA_VARIANCE), aim.most) if dim else aim
-        drawn, first = Drawn([], [math.inf] * count, [False] * count), effort
+        drawn, first, doubted = Drawn([], [math.inf] * count, [False] * count), effort, effort.guided
         for left in reversed(range(ROUNDS)):
             found = self._round(pending, effort)
             # Where the frame misleads, the likelihood comes out too low, by more than the weights can show.
-            if effort.guided and effort.particles == GROWTH * first.particles:
-                plain = self._round(pending, effort._replace(guided=False))
+            if doubted and effort.particles > first.particles and float(found.variance.clamp_max(10).mean()) > aim.mean:
+                doubted, plain = False, self._round(pending, effort._replace(guided=False))
                 if _gain(plain, found) > 0:
                     found, effort = plain, effort._replace(guided=False)
             members = [k for cohort in pending for k in cohort.members]
@@ -94,7 +96,11 @@ class Batch:
                 drawn.variance[k], drawn.refined[k] = error, effort.particles > first.particles
             typical = -math.log(max(sum(math.exp(-error) for error in drawn.variance) / count, 1e-300))
             short = {k for k in members if drawn.variance[k] > (aim.most if typical <= aim.mean else aim.mean)}
-            harder = self._harder(effort, found, short, left) if short and left else None
+            harder = (
+                self._harder(effort, found, aim, sum(len(self.series[k]) for k in short), left)
+                if short and left
+                else None
+            )
             for sample in found.samples:
                 alive = sample.log_evidence.isfinite().tolist()
                 if kept := [j for j, k in enumerate(sample.members) if alive[j] and not (harder and k in short)]:
@@ -104,23 +110,23 @@ class Batch:
             effort, pending = harder, [part for cohort in pending if (part := cohort.only(short)).members]
         return drawn
 
-    def _harder(self, effort: Effort, found: Round, short: set[int], left: int) -> Effort | None:
+    def _harder(self, effort: Effort, found: Round, aim: Aim, steps: int, left: int) -> Effort | None:
         """The next effort, or None if the budget has no more. A refit of the parameters' proposal needs none."""
-        dim = self.problem.model.parameters.dim
-        inner, outer = torch.stack([found.inner, found.variance]).clamp_max(10).mean(1).tolist()
-        if not dim or inner > 1 or not bool(found.log_weights.isfinite().any()):
-            harder = effort._replace(particles=GROWTH * effort.particles)
-        elif outer * effort.filters < FEWEST_FILTERS * THETA_VARIANCE or not left % 4:
-            harder = effort._replace(filters=GROWTH * effort.filters)
-        else:
+        dim, best = self.problem.model.parameters.dim, found.log_weights.topk(max(effort.filters // 4, 2)).values
+        figures = torch.stack([found.inner, found.variance, best[:, 0] - best[:, -1]]).nan_to_num(math.inf)
+        inner, outer, lead = figures.clamp_max(1e3).mean(1).tolist()
+        # A variance below one falls in proportion to the work.
+        factor = max(GROWTH, math.ceil(outer / aim.mean) if outer < 1 else 0)
+        most = WORK_SHARE * affordable(self.problem, steps + CALL_STEPS) / (effort.filters * effort.particles)
+        factor = min(factor, int(most)) if self.problem.settings.budget else 0
+        # The best draws of theta differ by more than the particles' noise explains, so they are not yet near it.
+        if dim and left > ROUNDS // 3 and lead > 1.5 + 2 * math.sqrt(inner):
             return effort
-        steps = sum(len(self.series[k]) for k in short) + 1000  # the calls alone cost as much as these
-        if (
-            harder.filters * harder.particles <= WORK_SHARE * affordable(self.problem, steps)
-            and self.problem.settings.budget
-        ):
-            return harder
-        return effort if dim and outer > THETA_VARIANCE and left > ROUNDS // 2 else None
+        if factor < 2:
+            return None
+        if not dim or inner > 1:
+            return effort._replace(particles=effort.particles * (min(factor, GROWTH) if dim else factor))
+        return effort._replace(filters=factor * effort.filters)
 
     def _round(self, pending: list[Cohort], effort: Effort) -> Round:
         model, space = self.problem.model, self.problem.model.parameters
@@ -162,9 +168,10 @@ class Batch:
         if width:
             rows, repeats = theta.flatten(0, 1), 1
             data = cohort.select(torch.arange(count, device=theta.device).repeat_interleave(filters))
-        lines = run_filters(
-            self.problem, data, rows, effort.guided, repeats, [effort.particles] * (len(data) + 1), kept
-        )
+        counts = [effort.particles] * (len(data) + 1)
+        with self.problem.model.quietly():
+            lines = run_filters(self.problem, data, rows, effort.guided, repeats, counts, kept)
+        lines = Lines(*map(torch.clone, lines))  # ordinary tensors, which autograd may keep
         states = lines.states.reshape(count, filters * kept, *lines.states.shape[3:])
         scorer = PathScorer(self.problem.model, cohort.data, [self.spans[k] for k in cohort.members])
         sample = Sample(cohort.members, scorer, theta.repeat_interleave(kept, 1), states, theta[..., :0])

@@ -13,7 +13,7 @@ from ..transport.weights import ess
 
 DEGREES = 5  # of the Student law, whose tails cover a fit that is too narrow
 PRIOR_DRAWS = 256
-LEAST_ESS = 0.3  # the weights are tempered to this before a fit, so that it does not collapse on one draw
+NARROWEST = 0.2  # of the old covariance, in case the weights have collapsed all the same
 
 
 class Proposal(NamedTuple):
@@ -39,12 +39,20 @@ class Proposal(NamedTuple):
         return Gaussian(*self).at(z), constant - volume - power * (z.square().sum(2) / DEGREES).log1p()
 
     def refitted(self, z: Tensor, log_weights: Tensor) -> "Proposal":
-        """Moved towards the weighted points. The old covariance counts as much as d + 1 of them."""
+        """Moved to the weighted points. The old covariance, scaled to their size, counts as d + 1 of them.
+
+        The weights are tempered until twice as many are effective, so that the fit does not collapse on one.
+        """
         powers = torch.logspace(0, -24, 49, base=2, dtype=z.dtype, device=z.device)[:, None]
-        power = (powers * (ess(powers[..., None] * log_weights) >= LEAST_ESS)).amax(0).clamp_min(2.0**-24)
+        power = (
+            (powers * (ess(powers[..., None] * log_weights) >= 2 * (z.shape[2] + 1) / z.shape[1]))
+            .amax(0)
+            .clamp_min(2.0**-24)
+        )
         weights = normalised(power[:, None] * log_weights)
         (mean, covariance), old = weighted_moments(z, weights), self.root @ self.root.mT
         move = (mean - self.mean)[..., None] * (1 - power).sqrt()[:, None, None]  # keeps pace with a far posterior
         share = 1 / (1 + (z.shape[2] + 1) * weights.square().sum(1))[:, None, None]
-        covariance = share * (covariance + move @ move.mT) + (1 - share) * old
+        size = torch.cholesky_solve(covariance, self.root).diagonal(dim1=1, dim2=2).mean(1).clamp_min(NARROWEST)
+        covariance = share * covariance + (1 - share) * size[:, None, None] * old + move @ move.mT / 2
         return Proposal(mean, root_or(covariance, self.root * identity(old)))
