@@ -37,13 +37,16 @@ class Sampler:
     cheap: bool  # whether a row of the filter costs next to nothing
     schedule: Schedule = field(default_factory=Schedule)
     leapt: bool = False  # whether the posterior has outrun the nodes since the last search for other modes
+    room: int = MOST_NODES  # the nodes whose filters fit in memory, which limits those of a large panel
 
     @classmethod
     def start(cls, problem: Problem, states: StateFilter, cheap: bool) -> "Sampler":
         """At the prior. `states` is a filter to restart."""
         space, zero = problem.model.parameters, problem.model.like.new_zeros(1, dtype=torch.float64)
         single = Nodes.at(zero.new_zeros(1, 0), space.sample(1), (zero, zero, zero), states)
-        sampler = cls(single, Quantiles.of(space) if space.dim else None, cheap)
+        sampler = cls(
+            single, Quantiles.of(space) if space.dim else None, cheap, room=min(problem.node_room, MOST_NODES)
+        )
         return replace(sampler, nodes=sampler._drawn(problem, [sampler.prior], sampler.count))
 
     @property
@@ -56,12 +59,17 @@ class Sampler:
 
     @property
     def usual_count(self) -> int:
-        return node_count(self.dim, self.cheap) if self.dim else 1
+        return node_count(self.dim, self.cheap, self.room) if self.dim else 1
 
     @property
     def count(self) -> int:
         growth = min(self.schedule.growth * self.schedule.strictness, 2 * MOST_GROWTH)
-        return min(self.usual_count * growth, MOST_NODES) if self.dim else 1
+        return min(self.usual_count * growth, self.most) if self.dim else 1
+
+    @property
+    def most(self) -> int:
+        """Refinement holds fewer sets of nodes at once than a step does, so it may have twice the room."""
+        return min(max(self.room, self.usual_count) * min(self.schedule.strictness, 2), MOST_NODES)
 
     @property
     def lost(self) -> bool:
@@ -75,7 +83,7 @@ class Sampler:
         if self.coordinates is None:
             return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, old.states.restart(problem, old.theta))
         scouts = scout_count(self.dim, old.t, float(foci[0].whole.roots[0].diagonal().log().sum()))
-        z, log_proposal, log_fit = propose(foci, count, scouts)
+        z, log_proposal, log_fit = propose(foci, count, scouts if scouts < self.room else 0)
         theta, log_prior = self.coordinates.log_prior(problem.model.parameters, z)
         # The model is never called outside its prior's support; such a node has no weight, wherever it is put.
         theta = torch.where(log_prior.isfinite()[:, None], theta, theta[log_prior.argmax()])
@@ -133,7 +141,7 @@ class Sampler:
                 break
             # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
             if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):
-                full = schedule.growth >= MOST_GROWTH or sampler.count >= MOST_NODES
+                full = schedule.growth >= MOST_GROWTH or sampler.count >= sampler.most
                 if full or found.sampling_error <= WANTED_ERROR:
                     break
                 sampler = replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth))

@@ -15,9 +15,14 @@ def pool_of(problem: Problem) -> Pool:
     return problem.pool
 
 
+def block_rows(problem: Problem) -> int:
+    """Most of the memory is for the filters of all series, and a quarter for the work on one block."""
+    return max(problem.filter_rows // 4, 1)
+
+
 def blocks(problem: Problem, each: int) -> list[Block]:
     """As many series to a block as the memory allows, with `each` rows of every one."""
-    return pool_of(problem).blocks(problem.filter_rows // each)
+    return pool_of(problem).blocks(block_rows(problem) // each)
 
 
 def narrowed(problem: Problem, block: Block, each: int) -> Problem:

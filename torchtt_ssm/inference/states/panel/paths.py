@@ -20,7 +20,7 @@ from ....transport.weights import log_mean
 from ..ladder import EXACT, Ladder
 from ..problem import Problem
 from ..protocol import Trajectories
-from .blocks import MOST_SHARING, blocks, narrowed, pool_of, tolerance_of_one
+from .blocks import MOST_SHARING, block_rows, blocks, narrowed, pool_of, tolerance_of_one
 
 PILOT_ROWS, PILOT_TRIES = 8, 4  # with 24 degrees of freedom in each of many series, the sum is known well
 ALLOWED = 16  # times the tolerance: the variance that the log weights of whole paths are meant to have
@@ -80,7 +80,7 @@ def sample_panel(
     tries, owners = _tries(problem, ladder_of, t, theta, tolerance), theta.repeat_interleave(repeats, 0)
     paths = theta.new_empty(count, pool.starts(t)[-1], model.state_dim)
     log_likelihood = theta.new_zeros(count, dtype=torch.float64)
-    most = min(problem.filter_rows, problem.rows(4 * tries * (t + 1) * model.state_dim))
+    most = min(block_rows(problem), problem.rows(4 * tries * (t + 1) * model.state_dim))
     apart = problem.length(t) >= LONG * len(pool.series) and count >= MANY
     for block in pool.blocks(1 if apart else most // count):
         places, real = pool.places(block, t)
