@@ -11,6 +11,8 @@ model_args:
   harmonics: 0
   # How many covariates the data have.
   covariates: 0
+  # The prior's sd of a covariate's coefficient. 0 is 300 times level_sd plus noise, or 1 for counts.
+  effect_sd: 0.0
   # gaussian, student, poisson or negative_binomial.
   family: gaussian
   # The prior's median of level_sd, and the sd of its logarithm. Counts use neither.

@@ -43,8 +43,8 @@ def scores(kind, module, y, values, covariates=None):
 )
 def test_structural(ours, theirs, states):
     values = {"noise": 0.7, "level_sd": 0.3, "slope_sd": 0.1, "season_sd": 0.2}
-    sizes = {"log_level_size": np.log(5), "log_season_size": np.log(1.5), "log_effect_size": np.log(3)}
-    found = scores(KalmanFilter, Structural(slope=True, covariates=2, **ours), GAPPY, values | sizes, U)
+    sizes = {"log_level_size": np.log(5), "log_season_size": np.log(1.5)}
+    found = scores(KalmanFilter, Structural(slope=True, covariates=2, effect_sd=3.0, **ours), GAPPY, values | sizes, U)
     peer = UnobservedComponents(
         np.r_[np.nan, GAPPY[:, 0]], "lltrend", exog=np.r_[U[:1], U], mle_regression=False, **theirs
     )

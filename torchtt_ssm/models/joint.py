@@ -19,7 +19,6 @@ def log_joint(
     theta: Tensor,
     states: Tensor,
     *,
-    initial: bool = True,
     follow: bool = False,
     padding: bool = True,
     module: Model | None = None,
@@ -30,10 +29,9 @@ def log_joint(
 
     Args:
         model: The call must be inside its context.
-        data: The steps from the first of the paths on. A `Datum` may hold a row for each path.
+        data: The steps 1..T. A `Datum` may hold a row for each path.
         theta: (N, D) in natural units.
         states: (N, T + 1, m) in natural units.
-        initial: Whether the first state's own density counts.
         follow: Compute the coordinates without noise afresh, and do not check them. A gradient in the module's
             weights needs that, as they move with the weights.
         padding: Whether the steps after the end of a row's series count.
@@ -41,7 +39,6 @@ def log_joint(
     """
     flat = model.flat if module is None else replace(model.flat, module=module)
     p, x = model.parameters.view(theta), states[:, 0].contiguous()
-    total = x.new_zeros(len(x), dtype=torch.float64)
     slack = torch.finfo(x.dtype).eps ** 0.25  # far above any filter's rounding, even from a diffuse start
     excess, size = torch.zeros_like(x[:, 0]), states.detach().abs().amax((1, 2)) if not follow else None
 
@@ -52,9 +49,8 @@ def log_joint(
             excess = torch.fmax(excess, gap.nan_to_num_(0.0).amax(1))
         return computed if follow else given
 
-    if initial:
-        computed, terms = complete(flat.initial(p), x)
-        x, total = checked(computed, x), total + terms
+    computed, terms = complete(flat.initial(p), x)
+    x, total = checked(computed, x), terms.double()
     for datum, given in zip(data, states.unbind(1)[1:], strict=False):
         given = given.contiguous()
         computed, terms = complete(flat.transition(x, p, datum.step), given)

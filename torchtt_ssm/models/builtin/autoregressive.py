@@ -11,7 +11,7 @@ from ..base import StateSpaceModel
 from ..contract import Entries, ModelError, Parameters, Prior, States, Step
 
 SWITCHES = ("mean", "variance", "both")
-MEAN_SCALES = 100.0  # the prior's sd of the mean, in units of `scale`
+PRIOR_SCALES = 10.0  # the width of the priors of `mean` and `sd`, in units of `scale`
 
 
 def coefficients(partials: Tensor) -> Tensor:
@@ -108,7 +108,7 @@ class Switching(StateSpaceModel):
         order: Of the autoregression, whose parameters are its partial autocorrelations.
         switch: mean, variance or both.
         location: The prior's centre of `mean`.
-        scale: The rough size of y - location. Data far beyond it are refused; smaller data are served.
+        scale: The rough size of y - location. Data 30 times beyond it are refused; smaller data are served.
     """
 
     def __init__(
@@ -125,8 +125,8 @@ class Switching(StateSpaceModel):
     def prior(self) -> Prior:
         ones = torch.ones(self.regimes - 1)
         prior: dict[str, Any] = {
-            "mean": dist.Normal(self.location, MEAN_SCALES * self.scale),
-            "sd": dist.LogNormal(math.log(self.scale), 4.0),
+            "mean": dist.Normal(self.location, PRIOR_SCALES * self.scale),
+            "sd": dist.HalfNormal(PRIOR_SCALES * self.scale),
             "stay": dist.Beta(torch.full((self.regimes,), 6.0), 1.0),
         }
         if self.switch != "variance":
@@ -175,7 +175,7 @@ class Switching(StateSpaceModel):
     def observation(self, x: States, p: Parameters, step: Step) -> dist.Distribution:
         if step.previous is not None:
             size = float((step.previous - self.location).abs().nan_to_num(0.0).min())
-            if size > 3 * MEAN_SCALES * self.scale:
+            if size > 3 * PRIOR_SCALES * self.scale:
                 raise ModelError(
                     f"the data lie {size:.3g} from the location {self.location:g}, beyond the priors of scale "
                     f"{self.scale:g}; set --model_args.scale {size:.1g} or --model_args.location, or pass --standardize"

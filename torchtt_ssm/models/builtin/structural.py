@@ -14,6 +14,7 @@ from ..contract import Entries, ModelError, Parameters, Prior, States, Step
 FAMILIES = ("gaussian", "student", "poisson", "negative_binomial")
 LONGEST_DUMMY = 60  # a longer season has too many states, and is smooth enough for a few harmonics
 HARMONICS = 6
+EFFECT_SDS = 300.0  # one-step sds for a unit of a covariate: vague unless it moves by less than about 0.01
 
 
 class Structural(StateSpaceModel):
@@ -23,7 +24,7 @@ class Structural(StateSpaceModel):
     its period, or it is a sum of drifting harmonics. Each row is one step, unless it repeats the last time stamp.
 
     The priors hold no unit: `level_sd` may be of any order of magnitude, and every other scale is a multiple of it.
-    `log_*_size` are the log sds of the first level, of a season's first effects and of the covariates' effects.
+    `log_*_size` are the log sds of the first level and of a season's first effects.
 
     Args:
         slope: Whether the level has one.
@@ -31,6 +32,7 @@ class Structural(StateSpaceModel):
         harmonics: How many make up a season. 0 gives each step of a whole period up to 60 its own effect, and any
             other period 6 harmonics.
         covariates: How many there are.
+        effect_sd: The prior's sd of a covariate's coefficient. 0 is 300 times `level_sd` plus `noise`, or 1 for counts.
         family: gaussian, student, poisson or negative_binomial.
         scale: The prior's median of `level_sd`, unless y is a count.
         doubt: The prior's sd of its logarithm.
@@ -42,6 +44,7 @@ class Structural(StateSpaceModel):
         period: float | Sequence[float] = 0,
         harmonics: int = 0,
         covariates: int = 0,
+        effect_sd: float = 0.0,
         family: str = "gaussian",
         scale: float = 1.0,
         doubt: float = 7.0,
@@ -54,10 +57,10 @@ class Structural(StateSpaceModel):
             raise ValueError(f"period must be at least 2 steps, or a list of different such periods, got {period}")
         if not all(type(count) is int and count >= 0 for count in (harmonics, covariates)):
             raise ValueError(f"harmonics and covariates must be counts, got {harmonics!r} and {covariates!r}")
-        if not (scale > 0 and doubt > 0):
-            raise ValueError(f"scale and doubt must be positive, got {scale} and {doubt}")
+        if not (scale > 0 and doubt > 0 and effect_sd >= 0):
+            raise ValueError(f"scale, doubt and effect_sd must be positive, got {scale}, {doubt} and {effect_sd}")
         self.slope, self.periods, self.harmonics, self.covariates = slope, periods, harmonics, covariates
-        self.family, self.scale, self.doubt = family, scale, doubt
+        self.effect_sd, self.family, self.scale, self.doubt = effect_sd, family, scale, doubt
         self._seasons = {"season" if len(periods) == 1 else f"season_{steps:g}": steps for steps in periods}
 
     def _waves(self, period: float) -> int:
@@ -82,8 +85,6 @@ class Structural(StateSpaceModel):
         for name in self._seasons:
             prior[f"{name}_sd"] = multiple(0.1, 2.0, 0.01)
             prior[f"log_{name}_size"] = multiple(3.0, 2.0, 0.3, dist.Normal)
-        if self.covariates:
-            prior["log_effect_size"] = multiple(1.0, 5.0, 0.1, dist.Normal)
         if self.family == "student":
             prior["df"] = dist.TransformedDistribution(dist.Gamma(2.0, 0.1), dist.AffineTransform(2.0, 1.0))
         if self.family == "negative_binomial":
@@ -104,7 +105,8 @@ class Structural(StateSpaceModel):
                 state[name] = dist.Normal(0.0, size)
                 state |= {f"{name}_lags": dist.Normal(torch.zeros(int(period) - 2), size)} if period > 2 else {}
         if self.covariates:
-            state["effect"] = dist.Normal(torch.zeros(self.covariates), p.log_effect_size.exp())
+            sd = self.effect_sd or (1.0 if counts else EFFECT_SDS * (p.level_sd + p.noise))
+            state["effect"] = dist.Normal(torch.zeros(self.covariates), sd)
         return state
 
     def transition(self, x: States, p: Parameters, step: Step) -> Entries:

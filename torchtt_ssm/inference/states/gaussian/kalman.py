@@ -159,7 +159,7 @@ class KalmanFilter:
 
     def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
         z, (latents, dim, _) = torch.special.ndtri(uniforms.take(len(self.root))).T, self.root.shape
-        x, size = self.mean[:, rows], max(8 * roots.SLAB // (dim * max(len(rows), 1)), 1)
+        x, size = self.mean[:, rows], max(roots.CACHED // (dim * max(len(rows), 1)), 1)
         for low in range(0, latents, size):
             x += roots.combine(self.root[low : low + size, :, rows], z[low : low + size, None])
         return x.T.to(problem.model.dtype)

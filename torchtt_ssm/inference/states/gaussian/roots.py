@@ -13,7 +13,7 @@ from torch import Tensor
 
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 UNIT_SCALE = math.exp(-LOG_ROOT_TWO_PI)  # a normal of this scale has a density of one at its mean
-SLAB = 8192  # numbers; from here a call for each latent costs less than a temporary for all of them
+CACHED = 2**18  # numbers; beyond, a call for each latent costs less than a temporary for all of them
 GRAM_SCHMIDT_STATES = 16  # beyond this, LAPACK's QR of each row is the faster
 TINY = 1e-300
 
@@ -22,7 +22,7 @@ def combine(root: Tensor, weights: Tensor) -> Tensor:
     """sum_j root[j] weights[j], (m, n), for `weights` (q, 1, n) or (q, m, n)."""
     if len(root) == 1:
         return root[0] * weights[0]
-    if not len(root) or root.shape[1] * root.shape[2] < SLAB or root.requires_grad or weights.requires_grad:
+    if root.numel() <= CACHED or root.requires_grad or weights.requires_grad:
         return (root * weights).sum(0)
     columns, factors = root.unbind(0), weights.unbind(0)
     total = columns[0] * factors[0]

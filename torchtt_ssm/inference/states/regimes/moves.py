@@ -1,6 +1,7 @@
 """Listing the joint regimes that a step can reach, and the probability of each move, by calling the model."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -91,25 +92,18 @@ class Moves:
         if len(old) * branches > MAX_MOVES:
             raise Unsuited(f"its coordinates without noise take more than {MAX_MOVES // branches:,} joint values")
         moves = torch.arange(len(old) * branches, device=old.device)
-        reached, target = listing(moves, branches)[0].flatten(1).nan_to_num().unique(dim=0, return_inverse=True)
-        caller, masses = _Caller(model, rows, old, datum), []
-        values = old.new_zeros(len(reached), count, model.state_dim)
-        unlike, filled = target.new_zeros((), dtype=torch.bool), target.new_zeros(len(reached), dtype=torch.bool)
-        for chunk in moves.split(chunk_size(problem, count)):
+        reached, target = listing(moves, branches)[0].nan_to_num().unique(dim=0, return_inverse=True)
+        caller, chunks = _Caller(model, rows, old, datum), moves.split(chunk_size(problem, count))
+        values, masses = reached[:, :1].clone(), []
+        shared = bool((reached == values).all())
+        for chunk in chunks if shared else ():  # the usual case, in one comparison
             x, outcomes = caller(chunk, branches)
-            own, x = target[chunk], x.nan_to_num()
-            unlike |= ((values[own] != x).flatten(1).any(1) & filled[own]).any()
-            values[own], filled[own] = x, True
-            unlike |= (values[own] != x).any()
-            masses.append(outcomes.log_mass.exp())
-        same = (values == old).all() if values.shape[::2] == old.shape[::2] else unlike
-        differs, shared, unchanged = torch.stack([unlike, (values == values[:, :1]).all(), same]).tolist()
-        if differs:
-            raise Unsuited("which of its regimes coincide depends on the parameters")
-        steady = unchanged and not any(step.read for step in caller.steps)
-        return cls(
-            values[:, :1].clone() if shared else values, torch.cat(masses).view(len(old), -1, count), target, steady
-        )
+            shared = shared and bool((x == values[target[chunk]]).all())
+            masses.append(outcomes.log_mass)
+        if not shared:
+            values, masses = caller.by_rows(chunks, branches, target, len(reached))
+        steady = not any(step.read for step in caller.steps) and values.shape == old.shape and values.equal(old)
+        return cls(values, torch.cat(masses).exp().view(len(old), -1, count), target, steady)
 
     def forward(self, before: Tensor) -> Tensor:
         """From the probabilities (S, n) of the old regimes, those (S', n) of the new."""
@@ -147,3 +141,20 @@ class _Caller:
         outcomes = Outcomes("initial" if self.datum is None else "transition", codes, model.like)
         x = noise.assemble(law, len(codes), model.state_dim, outcomes)
         return x.reshape(len(moves), count, -1), outcomes
+
+    def by_rows(
+        self, chunks: Sequence[Tensor], branches: int, target: Tensor, regimes: int
+    ) -> tuple[Tensor, list[Tensor]]:
+        """Each row's own values (S', n, m) of the regimes that `target` lists, and the moves' log-probabilities."""
+        values, masses = self.old.new_zeros(regimes, len(self.rows.theta), self.model.state_dim), []
+        unlike, filled = target.new_zeros((), dtype=torch.bool), target.new_zeros(regimes, dtype=torch.bool)
+        for chunk in chunks:
+            x, outcomes = self(chunk, branches)
+            own, x = target[chunk], x.nan_to_num()
+            unlike |= ((values[own] != x).flatten(1).any(1) & filled[own]).any()
+            values[own], filled[own] = x, True
+            unlike |= (values[own] != x).any()
+            masses.append(outcomes.log_mass)
+        if bool(unlike):
+            raise Unsuited("which of its regimes coincide depends on the parameters")
+        return values, masses
