@@ -82,7 +82,8 @@ def point_mass(
 
     def moved(centres: Array, sds: Array) -> Array:
         u = (edges - centres) / sds
-        return np.where(u[..., 1:] < 0, np.diff(special.ndtr(u)), -np.diff(special.ndtr(-u)))
+        right = u > 0
+        return np.diff(special.ndtr(-abs(u)) * (1 - 2 * right)) + np.diff(right)  # each tail keeps its digits
 
     kernels = moved(decay * x[:, None], drifts)
     mass = moved(np.full(1, decay * start[0]), np.hypot(decay * start[1], drifts)) + np.zeros((len(axes[1]), 1))

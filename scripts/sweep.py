@@ -25,7 +25,7 @@ from torchtt_ssm import InferenceError, SequentialLearner, StateSpaceModel
 KINDS = ("gaussian", "train", "student", "counts")
 STEPS, FREEDOM = 24, 4.0
 MEAN_LIMIT, SD_LIMIT, EVIDENCE_LIMIT = 0.25, 0.25, 0.3  # in exact sds, relative, and in nats
-TAIL, TAIL_LIMIT, TAIL_PATHS = 0.01, 0.005, 8000  # the exact mass beyond our 1% and 99% quantiles may be this far off
+TAIL, TAIL_LIMIT, TAIL_PATHS = 0.01, 0.005, 2048  # the exact mass beyond our 1% and 99% quantiles may be this far off
 
 
 class Scale(NamedTuple):
@@ -110,7 +110,7 @@ class Case(StateSpaceModel):
         return dist.StudentT(FREEDOM, x, p.noise) if self.kind == "student" else dist.Normal(x, p.noise)
 
     def exact(self) -> tuple[list[np.ndarray], exact_grid.Exact]:
-        sizes = {"student": (110, 40), "counts": (200,)}.get(self.kind, (500, 500))
+        sizes = {"student": (80, 32), "counts": (100,)}.get(self.kind, (500, 500))
         axes = [
             scale.axis(truth, 0.04, most) for scale, truth, most in zip(self.scales, self.truth, sizes, strict=False)
         ]
@@ -118,7 +118,7 @@ class Case(StateSpaceModel):
         reach = 8 * self.start[1] + abs(self.start[0]) + 8 * axes[0][-1]
         if self.kind == "counts":
             axes, priors, logs = [*axes, np.ones(1)], [*priors, None], np.log(self.y + 0.5) - self.centre
-            width = 0.08 / math.sqrt(np.nanmax(self.y) + 4)
+            width = max(0.08 / math.sqrt(np.nanmax(self.y) + 4), (np.nanmax(logs) - np.nanmin(logs)) / 400)
             edges = exact_grid.cells(np.nanmin(logs) - 30 * width, np.nanmax(logs) + 10 * width, width, reach)
 
             def law(y: float, x: np.ndarray, noise: np.ndarray) -> np.ndarray:
@@ -157,7 +157,7 @@ def judge(seed: int, device: str = "cpu") -> dict[str, Any]:
     ]
     errors = np.nan_to_num(errors, nan=np.inf)
     wrong, settled = errors.max(1) > 1, np.array([row.settled for row in rows])
-    draws = posterior.sample_paths(TAIL_PATHS, seed=1).parameters()
+    draws = posterior.sample_paths(TAIL_PATHS, seed=1, sobol=True).parameters()
     ends = draws.quantile([TAIL, 1 - TAIL]).cpu().numpy().T
     levels = [exact_grid.cdf(axis, mass, pair) for pair, axis, mass in zip(ends, axes, exact.marginals, strict=False)]
     tails = abs(np.array(levels) - [TAIL, 1 - TAIL]).max() / TAIL_LIMIT

@@ -9,6 +9,7 @@ from torch.distributions import Categorical, MixtureSameFamily, Normal, Uniform
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
+from torchtt_ssm.inference.parameters.estimates import estimate
 from torchtt_ssm.inference.paths import Paths
 from torchtt_ssm.inference.verdict import judge
 from torchtt_ssm.models import StochasticVolatility
@@ -58,7 +59,8 @@ def test_refinement_meets_a_higher_target_than_the_online_pass(device):
     online = learner.posterior
     with online._query("refine"):
         finer = online._recursion.refine(online._problem)
-    assert float(finer.bank.errors.median()) < float(online._recursion.bank.errors.median()) / 2
+    coarse, fine = (estimate(online._problem, state.sampler.nodes) for state in (online._recursion, finer))
+    assert fine.sampling_error < coarse.sampling_error / 2
 
 
 @pytest.mark.parametrize(

@@ -10,13 +10,14 @@ from ...transport import weights as importance
 from ...transport.descent import Sample
 from ...transport.mixture import Mixture, triangular_root
 from ...transport.mixture_fitting import Flow, coefficients, cover, fit_flow, match_gaussian
-from .nodes import Nodes
+from .nodes import STRATIFIED_DIM, Nodes
 
 LEAST_TEMPERED_ESS = 0.1
 DIVERGENCE = 0.1  # a closer fit would be undone by the next few observations
 DESCENT_STEPS = 16
 # The shares of the nodes that do not follow the fit itself.
 NEAR, FAR, PRIOR = 0.14, 0.03, 0.035
+PEAK = 0.25  # more than the tempered weights must keep, so that the next round can go all the way to it
 SCOUTING_WIDTH = 3.5  # prior sds. Outliers can pull a parameter six or eight sds out
 TAILS = 0.03, 0.35  # a smaller share is not worth a fit, and a larger one would starve the centre
 
@@ -77,13 +78,28 @@ def refocus(nodes: Nodes, tails: Tensor | None = None, plain: bool = False) -> F
     whole, weights = match_gaussian(nodes.z, sample.weights), sample.weights
     fit = Flow(whole) if plain else fit_flow(sample, DIVERGENCE, DESCENT_STEPS)[0]
     if exponent < 1:
-        # A posterior that is still far off would be approached ever more slowly, so stretch the fit along its move.
-        move = (weights - (nodes.log_fit - nodes.log_proposal).softmax(0)) @ fit.straighten(nodes.z)[0]
-        rows = torch.cat([fit.mixture.roots.mT, (1 - exponent) * move.expand(len(fit.mixture.means), 1, -1)], 1)
-        fit = Flow(Mixture(fit.mixture.log_weights, fit.mixture.means, triangular_root(rows)), fit.map)
+        fit = _hastened(fit, nodes, weights, exponent)
     elif tails is not None:
         fit = with_tails(fit, sample, tails, TAILS[0])
     return Focus(fit, whole, exponent)
+
+
+def _hastened(fit: Flow, nodes: Nodes, weights: Tensor, exponent: float) -> Flow:
+    """Tempering alone nears a far posterior ever more slowly, and may never single out a narrow peak among many.
+
+    So one Gaussian is stretched along its move. And in few dimensions, where near nodes outline a peak, the highest
+    node gets a component as wide as its neighbours lie.
+    """
+    mixture, v = fit.mixture, fit.straighten(nodes.z)[0]
+    if len(mixture.means) == 1:
+        move = (1 - exponent) * (weights - (nodes.log_fit - nodes.log_proposal).softmax(0)) @ v
+        mixture = Mixture.gaussian(mixture.means[0], triangular_root(torch.cat([mixture.roots[0].T, move[None]])))
+    if mixture.dim <= STRATIFIED_DIM and exponent < 0.5:
+        best, white = nodes.log_posterior.argmax(), mixture.collapsed().residuals(v)[0]
+        near = (white - white[:, best, None]).square().sum(0).topk(4 * mixture.dim + 4, largest=False).indices
+        peak = Mixture.gaussian(v[best], triangular_root((v[near] - v[best]) / math.sqrt(len(near))))
+        mixture = Mixture.join((1 - PEAK, mixture), (PEAK, peak))
+    return Flow(mixture, fit.map)
 
 
 def with_tails(fit: Flow, sample: Sample, tails: Tensor, least: float) -> Flow:

@@ -25,6 +25,7 @@ from .schedule import (
 
 FLATTENING = 0.7  # a node that counts little now may count more after this step
 SETBACK = 0.2  # of the ESS, which by chance alone seldom falls so far
+DISCOVERY = 0.3  # nats of evidence, which show that the few nodes that count have found a new mode
 LEAP = 0.25  # an exponent of the weights below which a mode may have fallen between the nodes
 
 
@@ -127,7 +128,8 @@ class Sampler:
             focus = refocus(sampler.nodes, found.tails, plain) if dim else self.prior
             trial = sampler.replay(problem, [focus])
             found = estimate(problem, trial.nodes)
-            if not found.ess or (focus.exponent >= LEAP and found.ess < SETBACK * before.ess):
+            worse = focus.exponent >= LEAP and found.ess < SETBACK * before.ess
+            if not found.ess or (worse and found.log_evidence < before.log_evidence + DISCOVERY):
                 # The fit has misled. The old nodes are kept, and a simpler fit gets one more try.
                 sampler, found = replace(sampler, schedule=trial.schedule), before
                 if plain:
