@@ -24,7 +24,7 @@ pytestmark = pytest.mark.usefixtures("no_plots")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 CURRENT = FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}"
 FIRST = FIXTURES / "folder1-checkpoint1-config1"
-RUNS = sorted(path.parent for path in FIXTURES.glob("*/*/run.json"))
+RUNS = sorted(path.parent for path in FIXTURES.glob("folder*/*/run.json"))
 
 
 def text(run):

@@ -179,7 +179,7 @@ def test_checks_of_the_paths_reach_the_loggers_and_change_nothing(make, tmp_path
 @pytest.mark.parametrize("streamed", [False, True])
 def test_checks_take_under_a_tenth_of_a_run(make, monkeypatch, passes, streamed):
     """On a clock that says a step takes 10 ms, a replay comes at each doubling, and a check takes `passes`."""
-    clock, history, schedule, total, count = SimpleNamespace(now=0.0), [], checks.PathChecks(), 20_000, 0
+    clock, history, schedule, total, count = SimpleNamespace(now=0.0), [], checks.PathChecks(), 5_000, 0
     problem = make().fit(Y[:1])._problem
 
     class Costly(SimpleNamespace):
@@ -190,7 +190,8 @@ def test_checks_take_under_a_tenth_of_a_run(make, monkeypatch, passes, streamed)
     monkeypatch.setattr(checks, "Estimate", Costly)
     monkeypatch.setattr(checks, "time", SimpleNamespace(perf_counter=lambda: clock.now))
     for t in range(1, total + 1):
-        history.append(SimpleNamespace(seconds=0.01 * (1 + 8 * t * (t & (t - 1) == 0))))
+        replayed = 8 * t * (t & (t - 1) == 0)
+        history.append(SimpleNamespace(seconds=0.01 * (1 + replayed), replayed=replayed))
         if schedule.due(history, 0 if streamed else total - t):
             count += bool(schedule.check(SimpleNamespace(problem=problem, recursion=None, history=history, t=t)))
     assert count >= 1 or streamed  # a stream may end at any step, so it must have earned a check

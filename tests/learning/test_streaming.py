@@ -122,8 +122,8 @@ def test_rows_that_cannot_follow_are_refused(make):
         learner.update(0.1, time=2)
     with pytest.raises(DataError, match="0 covariates"):
         learner.update([0.1, 0.2], time=2, covariates=1.0)
-    with pytest.raises(ValueError, match="must increase"):
-        learner.update([0.1, 0.2], time=1)
+    with pytest.raises(ValueError, match="must not decrease"):
+        learner.update([0.1, 0.2], time=0)
     assert learner.update([0.1, None], time=2).t == 2
 
 

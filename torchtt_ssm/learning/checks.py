@@ -32,11 +32,11 @@ class PathChecks:
         self._learning += history[-1].seconds
         self._seen += 1
         self._idle += history[-1].seconds
-        if not self._t:  # fitting the train costs about as much as the longest step, which fits a proposal
-            self._fitting = max(self._fitting, history[-1].seconds)
+        step = min(row.seconds for row in history[-RECENT:])
+        if not self._t:  # fitting the train costs about as much as a step has ever spent on fitting its proposals
+            self._fitting = max(self._fitting, history[-1].seconds - step * history[-1].replayed)
         if self._idle < LEAST_INTERVAL or t < max(GROWTH * self._t, EARLIEST * (t + remaining)):
             return False
-        step = min(row.seconds for row in history[-RECENT:])
         cost = self._fitting + t * (self._drawing / self._t if self._t else FIRST_PASSES * step)
         ahead = remaining * max(step, LATER_SHARE * self._learning / self._seen)
         ending = FIRST_PASSES * step * (t + remaining) if remaining else 0.0

@@ -37,12 +37,8 @@ from .clock import Clock
 from .devices import choose_dtype
 from .rows import first_change, rows_of, starts_with
 
-FREE_ON_RESUME = (
-    "samples",
-    "budget",
-    "max_seconds",
-    "memory_mb",
-)  # settings that leave the steps so far as valid as they were
+# Settings that leave the steps so far as valid as they were.
+FREE_ON_RESUME = ("samples", "budget", "max_seconds", "memory_mb")
 INTERVALS = ("parameter_low", "parameter_high", "state_low", "state_high")
 LIBRARIES = (Path(torch.__file__).parent, Path(__file__).parents[1])
 
