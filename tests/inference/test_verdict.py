@@ -135,3 +135,14 @@ def test_a_mirror_image_of_the_state_is_found_however_far_or_narrow(device, dim,
         observation=lambda x, p, step: Normal(x[:, :1] ** 2, noise),
     )
     assert right_or_doubted(model, [value], device, 0.0, value**0.5) == (dim == 1)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_second_mode_of_a_wide_state_leaves_no_wrong_row_settled(device, dim):
+    model = sketch(
+        prior=lambda: {"noise": Uniform(0.3, 0.7)},
+        initial=lambda p: Normal(torch.full((dim,), 0.01), 3.0),
+        observation=lambda x, p, step: Normal(x**2, p.noise),
+    )
+    row = SequentialLearner(model, device=device).update([9.0] * dim)
+    assert not row.settled or row.state_sd == pytest.approx([3.0] * dim, rel=0.15)

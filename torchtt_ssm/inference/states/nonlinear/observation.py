@@ -32,7 +32,7 @@ class Fit(NamedTuple):
 
 
 def fit(signals: Signals, relevance: Tensor) -> Fit:
-    law = _laplace(signals, relevance)
+    law = laplace(signals, relevance)
     for _ in range(REFITS):
         found, moved = _matched(signals, law)
         if bool(relevance @ moved.double() < NEGLIGIBLE):
@@ -74,8 +74,9 @@ def _derivatives(signals: Signals, law: Gaussian, mixed: bool) -> tuple[Tensor, 
     return slopes, hessian
 
 
-def _laplace(signals: Signals, relevance: Tensor) -> Gaussian:
-    mean = relevance.new_zeros(len(relevance), signals.dim)
+def laplace(signals: Signals, relevance: Tensor, start: Tensor | None = None) -> Gaussian:
+    """At the mode that is reached from `start` (n, r), or from the prediction's mean."""
+    mean = relevance.new_zeros(len(relevance), signals.dim) if start is None else start
     unit = identity(mean).expand(len(mean), -1, -1)
     law, fractions, mixed = Gaussian(mean, unit), mean.new_tensor(FRACTIONS)[:, None], signals.dim <= FULL_HESSIAN
     for _ in range(NEWTON_STEPS):

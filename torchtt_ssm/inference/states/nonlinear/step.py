@@ -8,12 +8,14 @@ from torch import Tensor
 from ....models.bound import finite
 from ..protocol import Increment
 from .algebra import Gaussian, identity, paired_points
+from .modes import other_share
 from .observation import fit
 from .prediction import Form, Prediction, curvature, predict
 from .rows import Rows
 from .signals import Signals, find_signals
 
 PIT_PAIRS = 32
+MODE_WEIGHT = 10.0  # a far mode moves the moments much more than its mass suggests
 
 
 class Update(NamedTuple):
@@ -60,6 +62,9 @@ def frame_step(rows: Rows, previous: Gaussian | None, form: Form, relevance: Ten
     if rows.datum is not None and not rows.datum.empty:
         signals = find_signals(rows, predicted, relevance)
         law, log_likelihood, error, missed, invalid = fit(signals, relevance)
+        if pit:  # a step that is reported; a replay repeats steps that have passed this search
+            share = other_share(signals, law, relevance)
+            error, missed = error.maximum(MODE_WEIGHT * share), missed.maximum(share)
         seen = ~rows.datum.y.isnan().all(-1)
         basis = identity(predicted.root).expand_as(predicted.root) if signals.basis is None else signals.basis
         log_likelihood, update = log_likelihood.masked_fill(~seen, 0.0), Update(basis, law)
