@@ -31,10 +31,6 @@ def stationary_root(partials: Tensor) -> Tensor:
     return torch.stack(lines, 1)
 
 
-def _partials(order: int) -> dist.Distribution:
-    return dist.Uniform(-torch.ones(order), 1.0)
-
-
 def _require_counts(**counts: int) -> None:
     for name, count in counts.items():
         if type(count) is not int or count < 0:
@@ -64,7 +60,8 @@ class ARMA(StateSpaceModel):
         self._lags = max(p - 1, q)
 
     def prior(self) -> Prior:
-        prior: dict[str, Any] = {f"{name}_partial": _partials(n) for name, n in (("ar", self.p), ("ma", self.q)) if n}
+        orders = {"ar_partial": self.p, "ma_partial": self.q}
+        prior: dict[str, Any] = {name: dist.Uniform(-torch.ones(n), 1.0) for name, n in orders.items() if n}
         prior["sigma"] = dist.LogNormal(math.log(self.scale), self.doubt)
         return prior | ({"log_mean_size": lambda p: dist.Normal((10 * p.sigma).log(), 4.0)} if self.mean else {})
 
@@ -130,12 +127,15 @@ class Switching(StateSpaceModel):
             "stay": dist.Beta(torch.full((self.regimes,), 6.0), 1.0),
         }
         if self.switch != "variance":
-            prior["gap"] = dist.HalfNormal(3 * ones) if self.switch == "mean" else dist.Normal(0.0, 3 * ones)
+            prior["gap"] = dist.Gamma(3 * ones, 1.5) if self.switch == "mean" else dist.Normal(0.0, 3 * ones)
         if self.switch != "mean":
             prior["rise"] = dist.HalfNormal(ones)
         if self.regimes > 2:
             prior |= {f"exits_{i}": dist.Dirichlet(ones) for i in range(self.regimes)}
-        return prior | ({"ar_partial": _partials(self.order)} if self.order else {})
+        if self.order:  # away from a unit root, at which the regimes' means would not be identified
+            shares = dist.Beta(torch.full((self.order,), 4.0), 4.0)
+            prior["ar_partial"] = dist.TransformedDistribution(shares, dist.AffineTransform(-1.0, 2.0))
+        return prior
 
     def _chain(self, p: Parameters) -> Tensor:
         """(N, from, to)."""

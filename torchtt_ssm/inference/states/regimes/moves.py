@@ -20,6 +20,7 @@ from ..protocol import Unsuited
 
 MAX_REGIMES = 1024  # the model is called at each of them for each row: about a second a step at this number
 MAX_MOVES = 4096  # regimes times the outcomes of one transition; their probabilities are kept for each row
+CPU_NUMBERS = 2**19  # of one call's arguments and results; larger calls leave the cache
 LISTING_ROWS = 4  # on which regimes are told apart; all the rows then check the result
 
 
@@ -39,7 +40,8 @@ def chunk_size(problem: Problem, count: int) -> int:
     """How many points of each of `count` rows one call of the model may take."""
     model = problem.model
     width = model.state_dim + model.observation_dim + len(model.parameters.names) + max(model.categories)
-    return max(problem.rows(16 * width) // count, 1)
+    most = problem.rows(16 * width)
+    return max((min(most, CPU_NUMBERS // width) if model.device.type == "cpu" else most) // count, 1)
 
 
 class Outcomes:
