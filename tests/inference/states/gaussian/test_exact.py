@@ -89,6 +89,22 @@ def test_lags_with_a_shared_shock_observed_exactly(lags, device):
         run(KalmanFilter, problem, [[0.3]])[0][-1].log_prob(problem, problem.model.like.new_zeros(1, dim))
 
 
+def test_a_replay_equals_a_first_pass_with_fewer_calls_of_a_law_that_ignores_the_step(device):
+    calls = []
+
+    def transition(x, p, step):
+        calls.append(len(x))
+        return Normal(2 + p.a * x, 1.0)
+
+    model = sketch(lambda: {"a": Normal(0.0, 1.0)}, None, transition, lambda x, p, step: Normal(x * step.t, 1.0))
+    with posed(model, Y[:, :1], device) as problem:
+        first, (other, _) = run(KalmanFilter, problem, [[0.3]])[0][-1], run(KalmanFilter, problem, [[0.6]])
+        calls.clear()
+        again = first.restart(problem, other[-1].rows.theta).through(problem, problem.data)
+    assert len(calls) == 2
+    torch.testing.assert_close(again.log_likelihood, other[-1].log_likelihood)
+
+
 def test_an_exact_replicate_must_agree(device):
     model = sketch(transition=lambda x, p, step: Normal(x, step.dt**0.5), observation=lambda x, p, step: 0.7 * x)
     for value in (0.0, 0.3):
@@ -155,6 +171,13 @@ def scaled(bend):
     }
 
 
+CLOCKED = {
+    "initial": lambda p: {"clock": 0.0, "level": Normal(0.0, 1.0)},
+    "transition": lambda x, p, step: {"clock": x.clock + 1, "level": Normal(x.level + x.clock.sin(), 1.0)},
+    "observation": lambda x, p, step: Normal(x.level, 1.0),
+}
+
+
 def moving(law):
     return {"transition": lambda x, p, step: law(x, step)}
 
@@ -175,6 +198,7 @@ def moving(law):
         (moving(lambda x, step: Normal(x, 1 + 0.01 * x.abs())), "noise that depends on x"),
         (moving(lambda x, step: Normal(x, 1.0 + (x > 5))), "noise that depends on x"),
         ({"observation": lambda x, p, step: Normal(0.0, (x / 2).exp())}, r"observation\(\) has noise that"),
+        (CLOCKED, "the entry 'level' of transition"),
         (scaled(lambda x: x.clamp(max=4)), "the entry 'small' of transition"),
     ],
 )

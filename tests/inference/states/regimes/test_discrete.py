@@ -97,6 +97,21 @@ def test_a_plain_model_may_be_discrete(device):
     assert (posterior.log_evidence, posterior.paths.ess) == pytest.approx((exact, 1))
 
 
+def test_a_flow_without_noise_is_one_regime_and_has_no_density_once_it_is_nan(device):
+    model = sketch(
+        lambda: {"loss": dist.Uniform(0.0, 4.0)},
+        lambda p: {"stock": 9.0},
+        lambda x, p, step: {"stock": (x.stock - p.loss).sqrt()},
+        lambda x, p, step: dist.Normal(x.stock, 1.0),
+    )
+    with posed(model, Y[:2], device) as problem:
+        increments = run(RegimeFilter, problem, [[0.0], [3.0]])[1]
+    np.testing.assert_allclose(
+        log_likelihoods(increments)[-1], [stats.norm.logpdf(Y[:2, 0], [3, 3**0.5]).sum(), -np.inf]
+    )
+    assert increments[1].invalid.tolist() == [0, 1]
+
+
 def test_what_cannot_be_summed_is_refused(device):
     def switches(count, total=lambda x: 0.0, observation=lambda x, p, step: dist.Normal(x.total, 1.0)):
         on = dist.Bernoulli(torch.full((count,), 0.5))

@@ -24,6 +24,7 @@ POINTS = 5
 NEAR = 4.0  # sds: the rows' second points fill this range between them
 TAIL, FAR = -30.0, 1e4  # sds, on opposite sides: beyond any outlier's pull, and beyond any offset's rounding
 NOISES = (0.0, 1.0, TAIL, FAR, 2.0**40)  # the last point moves the noise alone, so that it shows the least scale
+KNOWN = 1e-9  # of its value: a coordinate with a smaller sd is moved all the same, as the matrices must hold anywhere
 PATTERNS = 16  # of signs, which the steps take in turn
 SLACK = {torch.float32: 2e-6, torch.float64: 1e-13}  # the rounding of a sum of a hundred terms, over their size
 HUGE = {torch.float32: 2.0**60, torch.float64: 2.0**300}  # leaves room for a coefficient of 1e20 or more
@@ -158,7 +159,8 @@ class Probes(NamedTuple):
     def check(self, evaluate: Evaluate, cells: int, known: Affine | None) -> Checked:
         """The matrices are the `known` ones if those still hold."""
         (dim, rows), device, dtype = self.centre.shape, self.centre.device, self.theta.dtype
-        reach = self.spread * _reaches(rows, device)
+        level = self.centre.detach().abs()
+        reach = torch.where(self.spread <= KNOWN * level, level + 1, self.spread) * _reaches(rows, device)
         points = torch.addcmul(self.centre, _patterns(dim, device)[self.t % PATTERNS], reach).to(dtype).double()
         values = evaluate(points, _noises(cells, device))
         seen, at = (values.detach(), points.detach()) if values.requires_grad else (values, points)

@@ -152,11 +152,12 @@ class _Caller:
         unlike, filled = target.new_zeros((), dtype=torch.bool), target.new_zeros(regimes, dtype=torch.bool)
         for chunk in chunks:
             x, outcomes = self(chunk, branches)
+            undefined = ~x.isfinite().all(2).flatten() & (outcomes.log_mass > -math.inf)
             own, x = target[chunk], x.nan_to_num()
             unlike |= ((values[own] != x).flatten(1).any(1) & filled[own]).any()
             values[own], filled[own] = x, True
             unlike |= (values[own] != x).any()
-            masses.append(outcomes.log_mass)
+            masses.append(outcomes.log_mass.masked_fill(undefined, math.nan))
         if bool(unlike):
             raise Unsuited("which of its regimes coincide depends on the parameters")
         return values, masses
