@@ -21,7 +21,7 @@ class Broken(checkups.Level):
 
 
 def test_a_sound_device_passes(cli, monkeypatch, device):
-    monkeypatch.setattr("torchtt_ssm.cli.doctor.CHECKUPS", [checkups.Regimes, checkups.Growth])
+    monkeypatch.setattr("torchtt_ssm.cli.doctor.CHECKUPS", [checkups.Level, checkups.Regimes])
     report = cli(f"doctor --device {device}").out
     assert "All checks passed" in report and "torch 2." in report and "FAILED" not in report
 

@@ -166,26 +166,23 @@ class Magnitudes(Volatility):
         return _log_normal(value, 0.0, np.exp(states))
 
 
-class Growth(Checkup):
-    title, steps = "noiseless growth", 12
-    ranges: ClassVar = {"rate": (0.2, 0.8)}
+class Squares(_Hidden):
+    """The square hides the sign, which no Gaussian can follow. The other entries have no noise, and are not seen."""
+
+    title, steps, width, reach = "a hidden sign", 15, 1, 8.0
+    ranges: ClassVar = {"drift": (0.3, 0.9)}
 
     def initial(self, p: Parameters) -> Any:
-        return {"size": Uniform(0.05, 0.35)}
+        return {"value": Normal(0.0, p.drift), "lag": 0.0, "peak": 0.0}
 
     def transition(self, x: Any, p: Parameters, step: Step) -> Any:
-        return {"size": x.size + p.rate * x.size * (1 - x.size)}
+        return {"value": Normal(KEEP * x.value, p.drift), "lag": x.value, "peak": x.peak.maximum(x.value)}
 
     def observation(self, x: Any, p: Parameters, step: Step) -> Any:
-        return Normal(x.size, 0.2)
+        return Normal(x.value**2, 1.0)
 
-    def given(self, y: np.ndarray, *theta: np.ndarray) -> np.ndarray:
-        size, total = 0.05 + 0.3 * (np.arange(STATES) + 0.5) / STATES, np.zeros((len(theta[0]), STATES))
-        for value in y[:, 0]:
-            size = size + theta[0][:, None] * size * (1 - size)
-            total = total + _log_normal(value, size, 0.2)
-        mass = np.exp(total)
-        return np.stack([np.log(mass.mean(1)), *((mass * size**k).sum(1) / mass.sum(1) for k in (1, 2))])
+    def score(self, value: float, states: np.ndarray) -> np.ndarray:
+        return _log_normal(value, states**2, 1.0)
 
 
-CHECKUPS: list[type[Checkup]] = [Level, Regimes, Counts, Volatility, Magnitudes, Growth]
+CHECKUPS: list[type[Checkup]] = [Level, Regimes, Counts, Volatility, Magnitudes, Squares]
