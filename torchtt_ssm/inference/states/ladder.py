@@ -39,7 +39,7 @@ def rungs(problem: Problem) -> list[type[StateFilter]]:
     model, asked, left_out = problem.model, asks_for_trains(problem.settings), set()
     if model.state_dim == 1:  # whose train starts from the frame alone, and climbs step by step
         left_out.add(FrameFilter.name)
-    if model.state_dim > TRAIN_STATES and model.parameters.dim and not asked:
+    if model.categories.count(0) > TRAIN_STATES and model.parameters.dim and not asked:
         left_out.add(TrainFilter.name)
     return sorted(
         (rung for rung in RUNGS if rung.name not in left_out), key=lambda rung: asked and rung.name != "train"

@@ -20,6 +20,7 @@ from .filtering import filter_rows
 from .scalar.effort import suits
 from .scalar.filter import ScalarFilter
 from .slices import Slice
+from .switching.filter import SwitchingFilter
 from .target import Target
 
 
@@ -42,7 +43,9 @@ class TrainFilter:
         return Belief(self.latest)
 
     @classmethod
-    def start(cls, problem: Problem, theta: Tensor) -> "TrainFilter | ScalarFilter":
+    def start(cls, problem: Problem, theta: Tensor) -> "TrainFilter | ScalarFilter | SwitchingFilter":
+        if any(problem.model.categories):
+            return SwitchingFilter.start(problem, theta)
         if problem.model.state_dim == 1 and suits(problem.settings):
             return ScalarFilter.start(problem, theta)
         if not problem.model.has_density:

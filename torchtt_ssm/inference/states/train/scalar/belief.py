@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from . import knots
+from . import knots, mild
 from .curve import Curve, line
 from .fitting import Fit, where
 
+PIECES = 4  # of a cell, at which the sampler's log-density is within 2e-3 of the curve's
 WIDER = 0.7  # half the range of an even curve that is put on more knots, as a share of its own range
 AGREEMENT = 0.5  # nats within which even knots must follow graded ones, as far down as `TRUSTED`
 TRUSTED = 18.0  # nats
@@ -24,17 +25,22 @@ class Belief:
     def select(self, rows: Tensor) -> "Belief":
         if self.rows is None or self.graded is None:
             return Belief(self.even.select(rows))
-        held, places = self.places(rows)
+        held, places = self._places(rows)
         if not len(held):
             return Belief(self.even.select(rows))
         return Belief(self.even.select(rows), held, self.graded.select(places))
 
-    def places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+    def _places(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Which of `rows` are graded, and where in `graded` they are."""
         assert self.rows is not None
         places = torch.searchsorted(self.rows, rows).clamp_max_(len(self.rows) - 1)
         held = where(self.rows[places] == rows)
         return held, places[held]
+
+    def updated(self, index: Tensor, other: "Belief") -> "Belief":
+        """With the rows `index` of this belief, which has no graded ones, replaced."""
+        rows = None if other.rows is None else index[other.rows]
+        return Belief(self.even.updated(index, other.even), rows, other.graded)
 
     def merged(self, size: int) -> Curve:
         """One curve for all rows: on as many knots as the graded ones have, or on `size` if there are none."""
@@ -57,9 +63,29 @@ class Belief:
         even = Curve(sketch.curve.knots, sketch.curve.values, True)
         return cls(even, kept, graded.select(kept)) if len(kept) else cls(even)
 
-    def map(self, function: Callable[[Curve, Tensor | slice], Tensor]) -> Tensor:
+    def _each(self, function: Callable[[Curve, Tensor | slice], Tensor]) -> Tensor:
         """The values (..., n) of a function of a curve and its rows, from the curve that holds each row best."""
         value = function(self.even, slice(None))
         if self.rows is None or self.graded is None:
             return value
         return value.index_copy(-1, self.rows, function(self.graded, self.rows))
+
+    def moments(self, natural: Callable[[Tensor], Tensor] = lambda x: x) -> Tensor:
+        """The mean and variance (2, n) of a function of the state."""
+        return self._each(lambda curve, _: torch.stack(curve.moments(natural(curve.knots))))
+
+    def log_density(self, x: Tensor) -> Tensor:
+        """At points (M, n)."""
+        return self._each(lambda curve, rows: curve(x[:, rows]).sub_(curve.log_total))
+
+    def draw(self, uniform: Tensor) -> Tensor:
+        """A draw for each row and its exact log-density, (2, n)."""
+        return self._each(lambda curve, rows: torch.stack(curve.sample(uniform[rows], PIECES)))
+
+    def sample(self, rows: Tensor, uniform: Tensor) -> Tensor:
+        """Quick draws (N,) at `rows` (N,), without a density."""
+        x = mild.sample_rows(self.even, rows, uniform)
+        if self.graded is not None:
+            held, places = self._places(rows)
+            x[held] = self.graded.select(places).sample(uniform[held], 1)[0]
+        return x

@@ -17,6 +17,7 @@ SUSPECT = 0.02  # the error of a row that may have a pole or another mode, and w
 FAILED = 0.1  # the error from which even knots hold no more than a Gaussian's worth
 TAIL_CARE = 10.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
 MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
+DIRECT = 7  # steps for which that is then taken to hold
 SLACK = 12.0  # an error so far below its goal would meet it a rung lower
 RETRY = 5.0  # so far above its goal, a graded fit is done again at once
 MEMORY = 0.8  # of the running error, so that one hard observation does not move the rung
@@ -31,6 +32,7 @@ class Effort:
     graded: int = 0
     even_load: float = 0.5
     graded_load: float = 0.5
+    direct: int = 0  # steps for which all rows go straight to graded knots
 
     def even_size(self, settings: Settings) -> int:
         return settings.basis_size or EVEN_SIZES[self.even]

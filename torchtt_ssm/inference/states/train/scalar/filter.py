@@ -1,6 +1,6 @@
 """The scalar filter's state."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
@@ -8,15 +8,15 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from .....models.bound import finite
 from .....models.datum import Datum
 from .....transport.points import Uniforms
 from ...problem import Problem
 from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
-from . import mild, step, targets
+from . import step, targets
 from .belief import Belief
-from .curve import Curve
 from .effort import Effort
-from .history import History, TooLarge
+from .history import Block, History, TooLarge, in_blocks
 from .regression import Design
 from .rows import Rows
 from .smoothing import sample_backwards
@@ -55,27 +55,19 @@ class ScalarFilter:
 
     def moments(self, problem: Problem) -> Moments:
         assert self.belief is not None
-
-        def of(curve: Curve, rows: Tensor | slice) -> Tensor:
-            return torch.stack(curve.moments(problem.model.natural(curve.knots[..., None], self.t)[..., 0]))
-
-        return Moments(*self.belief.map(of)[..., None])
+        mean, variance = self.belief.moments(lambda x: problem.model.natural(x[..., None], self.t)[..., 0])
+        return Moments(mean[:, None], variance[:, None])
 
     def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
         assert self.belief is not None
-        uniform = uniforms.take(1)[:, 0]
-        x = mild.sample_rows(self.belief.even, rows, uniform)
-        if self.belief.graded is not None:
-            held, places = self.belief.places(rows)
-            x[held] = self.belief.graded.select(places).sample(uniform[held], 1)[0]
+        x = self.belief.sample(rows, uniforms.take(1)[:, 0])
         return problem.model.natural(x[:, None].to(problem.model.dtype), self.t)
 
     def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
         assert self.belief is not None
         box = problem.model.states(self.t)
         free = box.unconstrain(x).double()
-        value = self.belief.map(lambda curve, rows: curve(free[rows].T)[0] - curve.log_total) - box.constrain(free)[1]
-        return value.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
+        return finite(self.belief.log_density(free.T)[0] - box.constrain(free)[1])
 
     def paths(
         self,
@@ -87,47 +79,24 @@ class ScalarFilter:
         uniforms: Uniforms,
         coordinates: Tensor | None = None,
     ) -> Trajectories:
-        count, each = len(theta), tolerance / len(data)
+        model, each = problem.model, tolerance / len(data)
 
         def filtered(rows: Tensor) -> History:
-            state = self.restart(problem, theta[rows])
+            state, history = (
+                self.restart(problem, theta[rows]),
+                History(problem.settings.memory_mb * 2**20, len(data), len(rows)),
+            )
             accuracy = Accuracy(each, torch.full_like(rows, 1 / len(rows), dtype=torch.float64))
             state = replace(state, belief=state._belief(problem, data[0].select(rows)))
-            history = History(problem.settings.memory_mb * 2**20, len(data))
+            history.add(state._belief(problem, data[0]))
             for datum in data:
-                assert state.belief is not None
-                history.add(state.belief)
                 state = state.advance(problem, datum.select(rows), accuracy)[0]
-            assert state.belief is not None
-            history.add(state.belief)
+                history.add(state._belief(problem, datum))
             return history
 
-        def drawn(rows: Tensor, beliefs: Callable[[int], Belief]) -> Trajectories:
-            if repeats == 1 and len(rows) == count:
-                return sample_backwards(problem.model, data, theta, beliefs, each, lambda: uniforms.take(2).T)
-            local = torch.arange(len(rows) * repeats, device=rows.device)
-            numbers, local = rows[0] * repeats + local, local // repeats
-            return sample_backwards(
-                problem.model,
-                [datum.select(rows[local]) for datum in data],
-                theta[rows[local]],
-                lambda t: beliefs(t).select(local),
-                each,
-                lambda: uniforms.take(2).T[:, numbers],
-            )
-
-        everyone = torch.arange(count, device=theta.device)
-        design = None if coordinates is None or not data[0].shared else Design.of(coordinates, len(data))
-        if design is not None:
+        whole = Block(data, theta, repeats, uniforms, torch.arange(len(theta), device=theta.device))
+        if (design := None if coordinates is None else Design.of(coordinates, len(data))) is not None:
             with suppress(TooLarge):
                 if (beliefs := design.spread(filtered(design.anchors), tolerance)) is not None:
-                    return drawn(everyone, beliefs)
-        parts, done, size = [], 0, count
-        while done < count:
-            rows = everyone[done : done + size]
-            try:
-                parts.append(drawn(rows, filtered(rows).__getitem__))
-                done += size
-            except TooLarge as excess:
-                size = max(int(len(rows) / excess.factor), 1)
-        return Trajectories(*(torch.cat(part) if len(parts) > 1 else part[0] for part in zip(*parts, strict=True)))
+                    return sample_backwards(model, whole, beliefs, each)
+        return in_blocks(whole, lambda block: sample_backwards(model, block, filtered(block.rows).__getitem__, each))

@@ -9,6 +9,7 @@ from torch import Tensor
 from .curve import Curve, exp, line, padded
 
 CONVEX = 0.8  # the second difference of a likelihood that may hide a pole or a mode; a Cauchy pole's flank has 1.2
+SEEN = 3.0  # sds of the posterior, within which its own knots would show a pole
 RESOLVED = 0.3  # the least variance, in squared spacings, that sums over the knots can measure
 DEPTH = 36.0  # nats below the heaviest knot down to which the knots reach: a mode that deep can still come back
 KEPT = 100.0  # and down to which they stay, since with little noise a far mode gains for many steps on end
@@ -36,6 +37,14 @@ def scan(device: torch.device) -> Scan:
     secants = torch.eye(len(u), dtype=u.dtype, device=device).diff(dim=0) / widths
     second = secants.diff(dim=0) * 2 / (1 / widths[1:] + 1 / widths[:-1])
     return Scan(u, (s.cosh().log() - u.square() / 2).log_softmax(0), torch.cat([u, u.square()], 1).T, second[2:-2])
+
+
+def hidden(factor: Tensor, shift: Tensor, variance: Tensor) -> Tensor:
+    """Whether a log-likelihood on a scan peaks twice, or beyond a posterior of these moments in the scan's frame."""
+    points = scan(factor.device).points
+    best = points[factor.max(0).indices, 0]
+    twice = factor.diff(dim=0).mul_((points[1:] + points[:-1]) / 2 - best).nan_to_num_(0.0).amax(0) > 0
+    return twice | ((best - shift).square_() > SEEN**2 * variance)
 
 
 def reach(size: int) -> float:

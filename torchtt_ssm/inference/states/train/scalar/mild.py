@@ -22,6 +22,7 @@ MOST_CONVEX = 0.5  # second difference, which keeps a term's variance positive
 SKEW = 0.005  # the error of a sum of bumps for each squared unit of the third difference
 EDGE = 0.01  # the error if the outermost ghost alone makes a knot's density, which would spoil the tail
 ROUNDING = 1e-6  # of a second difference: what float32 loses in the log-density
+NARROWEST = 0.1  # the least variance that the scan can measure, as a share of the prediction's
 LOCAL = 4.0  # spacings; a bump that peaks further from its knot has no weight, unless its parabola is wrong there
 FINE = 4  # cells of the quick sampler in each of the curve's
 
@@ -115,9 +116,11 @@ def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
     mean, sd = terms.frame()
     if not rows.datum.empty:
         factor = rows.log_likelihood(torch.addcmul(mean, sd, scan.points))
-        error += (scan.convexity @ factor).amax(0).gt_(knots.CONVEX)
-        shift, square = scan.powers @ factor.add_(scan.log_weights).softmax(0)
-        mean, sd = mean.addcmul_(sd, shift), sd.mul_(square.addcmul_(shift, shift, value=-1).clamp_min_(0.1).sqrt_())
+        shift, variance = scan.powers @ (factor + scan.log_weights).softmax(0)
+        variance.addcmul_(shift, shift, value=-1).clamp_min_(NARROWEST)
+        if not float((convexity := (scan.convexity @ factor).amax(0)).max()) <= knots.CONVEX:
+            error += (convexity > knots.CONVEX) & knots.hidden(factor, shift, variance)
+        mean, sd = mean.addcmul_(sd, shift), sd.mul_(variance.sqrt_())
     x = torch.addcmul(mean, sd, fixed.scores)
 
     rates = (terms.variances * (2 / LOG2_E)).rsqrt_()

@@ -1,22 +1,21 @@
 """Backward sampling, from the stored filtering densities and the model's own transition."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .....models.bound import BoundModel
-from .....models.datum import Datum
 from ...protocol import Trajectories, Unsuited
 from . import effort as efforts
 from . import kernels, knots, mild
-from .belief import Belief
+from .belief import PIECES, Belief
 from .curve import Curve, padded
 from .fitting import fit_even, fit_graded, where
+from .history import Block
 from .rows import Rows
 
-PIECES = 4  # of a cell, at which the sampler's log-density is within 2e-3 of the curve's
 EVEN_SIZE, GRADED_SIZE = 12, 32
 RARE = 2e-3  # the error that a path may have at one step, while the mean over the paths is within the tolerance
 SECANT_STEPS = 8
@@ -40,7 +39,7 @@ class Backward:
         return Backward(self.curve.select(rows), self.rows.select(rows), self.x[rows])
 
 
-def _draw(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, tolerance: float) -> Tensor:
+def draw_before(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, tolerance: float) -> Tensor:
     """x_{t-1} and its log-density, (2, n). How a path is drawn depends on x_t, and never on the draw."""
     limit, drawn = efforts.rough(tolerance), x.new_empty(2, len(x))
     plain = torch.arange(len(x), device=x.device)
@@ -113,23 +112,20 @@ def _invert(target: Backward, images: Tensor) -> Tensor:
 
 
 def sample_backwards(
-    model: BoundModel,
-    data: Sequence[Datum],
-    theta: Tensor,
-    beliefs: Callable[[int], Belief],
-    tolerance: float,
-    uniforms: Callable[[], Tensor],
+    model: BoundModel, block: Block, beliefs: Callable[[int], Belief], tolerance: float
 ) -> Trajectories:
-    """One path for each row of `theta`, from the densities of x_0..x_T. `uniforms` gives (2, n) at each call."""
-    steps, last = len(data), uniforms()[0]
+    """The block's paths, from the densities of x_0..x_T at its rows."""
+    data, theta, steps = block.data, block.theta, len(block.data)
     states = theta.new_empty(steps + 1, len(theta))
-    x, log_proposal = beliefs(steps).map(lambda curve, rows: torch.stack(curve.sample(last[rows], PIECES)))
+    x, log_proposal = block.spread(beliefs(steps)).draw(block.uniforms(1)[0])
     for t in range(steps, 0, -1):
         states[t], rows = x, Rows(model, theta, data[t - 1])
         if t == 1 and model.kinds(0) == ("determined",):
             x = model.draw(rows.initial(1), len(x), 0)[:, 0].double()
         else:
-            x, log_density = _draw(beliefs(t - 1), rows, states[t].double(), uniforms(), tolerance)
+            x, log_density = draw_before(
+                block.spread(beliefs(t - 1)), rows, states[t].double(), block.uniforms(2), tolerance
+            )
             log_proposal += log_density
     states[0] = x
     for part, t in ((states[:1], 0), (states[1:], 1)):

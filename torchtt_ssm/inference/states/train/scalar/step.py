@@ -1,5 +1,6 @@
 """One step of the scalar filter. Each rung takes the rows for which the one before was not accurate."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -50,16 +51,13 @@ class Outcome(NamedTuple):
 
     def updated(self, index: Tensor, other: "Outcome") -> "Outcome":
         """With the rows `index` of this outcome, which has no graded ones, done again as `other`."""
-        redone, old, new = other.belief, self.increment, other.increment
-        rows = None if redone.rows is None else index[redone.rows]
+        old, new = self.increment, other.increment
         merged = (
             None if mine is None or theirs is None else mine.index_copy(0, index, theirs)
             for mine, theirs in zip(old[:5], new[:5], strict=True)
         )
         increment = Increment._make((*merged, None, max(old.rank, new.rank), max(old.basis_size, new.basis_size)))
-        return Outcome(
-            Belief(self.belief.even.updated(index, redone.even), rows, redone.graded), other.effort, increment
-        )
+        return Outcome(self.belief.updated(index, other.belief), other.effort, increment)
 
 
 def _sketched(curve: Curve, error: Tensor) -> Curve:
@@ -114,6 +112,8 @@ def _guarded(task: Task) -> Outcome:
         return outcome
     index = where(error > limit * efforts.leniency(relevance, count))
     task = task._replace(accuracy=task.accuracy._replace(relevance=relevance))
+    if len(index) > efforts.MOSTLY * count:
+        task = task._replace(effort=replace(effort, direct=efforts.DIRECT))
     return outcome.updated(index, _graded(task.select(index))) if len(index) else outcome
 
 
@@ -145,8 +145,12 @@ def _graded(task: Task) -> Outcome:
 
 def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:
     task, datum = Task(belief, rows, effort, accuracy, settings, len(rows.theta)), rows.datum
-    mostly = belief.rows is not None and len(belief.rows) > efforts.MOSTLY * task.total
-    outcome = _graded(task) if mostly or settings.basis == "lagrange" else _mild(task)
+    if effort.direct or settings.basis == "lagrange":
+        outcome = _graded(task._replace(effort=replace(effort, direct=max(effort.direct - 1, 0))))
+        if (held := outcome.belief.rows) is None or len(held) > efforts.MOSTLY * task.total:
+            outcome = outcome._replace(effort=replace(outcome.effort, direct=0 if held is None else efforts.DIRECT))
+    else:
+        outcome = _mild(task)
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says
         value = outcome.increment.log_likelihood
         kept = value.isinf() if datum.empty or datum.present is None else value.isinf() | datum.present.any(1)

@@ -82,7 +82,9 @@ def locate(target: Filtering) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     inside = finite(shape).isfinite().double()
     known = (scan.convexity != 0).double() @ inside == 3
     convex = (scan.convexity @ shape.nan_to_num(0.0, 0.0, 0.0)).mul_(known).amax(0) > knots.CONVEX
-    return *knots.frame(Curve.through(x, values)[0]), convex | (inside.diff(dim=0).abs().sum(0) > 2), undefined(factor)
+    found, spread = knots.frame(Curve.through(x, values)[0])
+    convex &= knots.hidden(finite(shape), (found - mean) / sd, (spread / sd).square_())
+    return found, spread, convex | (inside.diff(dim=0).abs().sum(0) > 2), undefined(factor)
 
 
 def refined(curve: Curve, rows: Rows, weights: Tensor, goal: float) -> Prediction:

@@ -1,0 +1,1 @@
+"""One continuous coordinate beside discrete ones: a sum over regimes, each with a scalar filter."""
