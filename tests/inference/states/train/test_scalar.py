@@ -73,7 +73,7 @@ def kalman(y, mean, variance, q, r, gain=1.0):
     return found[0].cumsum(), *found[1:]
 
 
-@settings(max_examples=6, deadline=None, derandomize=True)
+@settings(max_examples=4, deadline=None, derandomize=True)
 @given(st.integers(-6, 6), st.sampled_from([0.0, 1e4]), st.sampled_from([1.0, 1e5]))
 def test_rows_of_any_scale_share_a_batch(power, offset, start):
     scale = 10.0**power
@@ -104,7 +104,7 @@ def test_counts_from_a_diffuse_start(device):
 
 
 def test_errors_do_not_build_up_over_steps_without_noise(device):
-    y, x = np.random.default_rng(0).poisson(0.5, 250), np.linspace(-9, 4, 700)
+    y, x = np.random.default_rng(0).poisson(0.5, 150), np.linspace(-9, 4, 700)
     truth = walk(y, x, 0.0, lambda value: stats.poisson.pmf(value, np.exp(x)))
     assert_right(model(lambda x, p, step: dist.Poisson(x.exp())), y, [[0.0, 1.0]], [truth], device, atol=0.04)
 

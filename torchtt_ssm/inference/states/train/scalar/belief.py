@@ -57,7 +57,7 @@ class Belief:
         sketch = Fit.at(graded, knots.even(*knots.usable(mean, variance.sqrt(), dtype), size), True)
         shift = sketch.log_total - sketch.curve.log_total
         gap = (sketch.curve(graded.knots) + shift).clamp_min_(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED))
-        outside = graded.values[1:-1].sub(-knots.KEPT).sign_().clamp_min_(0)
+        outside = graded.values[1:-1].add(knots.KEPT / 2).sign_().clamp_min_(0)
         convex = (graded.bends * graded.spans.square())[1:-1].mul_(outside).amax(0) > AGREEMENT
         kept = where((sketch.error > limit) | (gap.abs_().amax(0) > AGREEMENT) | convex)
         even = Curve(sketch.curve.knots, sketch.curve.values, True)

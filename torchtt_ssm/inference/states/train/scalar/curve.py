@@ -10,6 +10,8 @@ from torch import Tensor
 
 LOG2_E = math.log2(math.e)
 FLOOR = -1e30  # stands for zero density; differences of it stay finite
+FLAT = -0.05  # a tail whose second difference is above this is far heavier than the Gaussian that continues it
+HEAVY = 100.0  # and its mass counts about so many times over, as later observations may lead there
 HEADROOM = 3.0  # nats above the top to which a steep parabola may rise; that of a Gaussian just reaches it
 TAIL_DEPTH = 30.0  # nats that the sampler's outermost cells fall by
 INTERPOLATION = 0.004  # the error of a log-density for each unit of its fourth difference
@@ -24,6 +26,11 @@ def exp(x: Tensor) -> Tensor:
 def padded(x: Tensor) -> Tensor:
     """With the first and last entries repeated."""
     return torch.cat([x[:1], x, x[-1:]])
+
+
+def tail_risk(second: Tensor) -> Tensor:
+    """What the mass at an end of even knots counts for, from the second difference there."""
+    return (second - FLAT).clamp_min_(0).mul_(HEAVY / -FLAT).add_(1)
 
 
 def flattest(values: Tensor, slopes: Tensor) -> Tensor:
@@ -164,7 +171,10 @@ class Curve:
     def error(self) -> Tensor:
         """The estimated squared L2 error (n,) of the density's square root, with the mass at the ends."""
         inner = self.roughness.square().clamp_max_(4).mul_(self.mass[1:-1]).sum(0)
-        return torch.add(self.mass[0] + self.mass[-1], inner, alpha=0.25).nan_to_num_(1.0)
+        ends = self.mass[:: self.size - 1]
+        if self.even:
+            ends = ends * tail_risk(self.bends[:: self.size - 1] * self._squares)
+        return torch.add(ends.sum(0), inner, alpha=0.25).nan_to_num_(1.0)
 
     @cached_property
     def _tangents(self) -> Tensor:

@@ -15,10 +15,11 @@ GRADED_GOAL = 1e-5  # graded knots cost ten times as much, so they are not held 
 LASTING = 30.0  # steps for which the error in a minor mode may last, and add up
 SUSPECT = 0.02  # the error of a row that may have a pole or another mode, and was not searched for it
 FAILED = 0.1  # the error from which even knots hold no more than a Gaussian's worth
-TAIL_CARE = 10.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
+TAIL_CARE = 100.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
 MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
 DIRECT = 7  # steps for which that is then taken to hold
 SLACK = 12.0  # an error so far below its goal would meet it a rung lower
+HOPELESS = 20.0  # times its limit; a larger error counts as no more
 RETRY = 5.0  # so far above its goal, a graded fit is done again at once
 MEMORY = 0.8  # of the running error, so that one hard observation does not move the rung
 NEGLIGIBLE = 0.1  # of an even share of the relevance: below it, a row's limit grows in proportion
@@ -44,13 +45,13 @@ class Effort:
         even, load = _move(self.even, len(EVEN_SIZES), self.even_load, error / tolerance)
         return replace(self, even=even, even_load=load)
 
-    def after_graded(self, error: float, tolerance: float) -> "Effort":
-        graded, load = _move(self.graded, len(GRADED_SIZES), self.graded_load, error / graded_goal(tolerance))
+    def after_graded(self, load: float) -> "Effort":
+        graded, load = _move(self.graded, len(GRADED_SIZES), self.graded_load, load)
         return replace(self, graded=graded, graded_load=load)
 
-    def retry(self, error: float, tolerance: float, settings: Settings) -> "Effort | None":
+    def retry(self, load: float, settings: Settings) -> "Effort | None":
         """The effort with which to do a graded fit again at once, if it is that far off."""
-        if settings.basis_size or error < RETRY * graded_goal(tolerance) or self.graded + 1 == len(GRADED_SIZES):
+        if settings.basis_size or load < RETRY or self.graded + 1 == len(GRADED_SIZES):
             return None
         return replace(self, graded=min(self.graded + 2, len(GRADED_SIZES) - 1))
 
@@ -67,8 +68,14 @@ def suits(settings: Settings) -> bool:
     return free and (settings.basis_size or LEAST_GRADED) >= LEAST_GRADED
 
 
-def graded_goal(tolerance: float) -> float:
-    return max(tolerance / LASTING, GRADED_GOAL)
+def graded_limits(tolerance: float, lasting: Tensor) -> Tensor:
+    """For each row, by whether its errors last."""
+    return lasting.double().mul_(1 / LASTING - 1).add_(1).mul_(tolerance / 2).clamp_min_(GRADED_GOAL)
+
+
+def graded_load(errors: Tensor, limits: Tensor, weights: Tensor) -> float:
+    """The mean error as a share of the limits. A few rows that no knots would mend do not set the cost of all."""
+    return float(weights @ (errors / limits).clamp_max_(HOPELESS))
 
 
 def overlooked(tolerance: float) -> float:

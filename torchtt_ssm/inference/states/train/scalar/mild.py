@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import kernels, knots
-from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp
+from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp, tail_risk
 from .prediction import BUMP, STRAIN, Terms
 from .rows import Rows
 
@@ -136,9 +136,10 @@ def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
     mass = exp(values.sub_(top).clamp_min_(FLOOR))
     total = mass.sum(0)
     fourth, sharp = (fixed.checks @ values).chunk(2)
+    risk = tail_risk(sharp[:: size - 1])
     fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(SHARPEST).clamp_max_(0), sharp, value=2)
     faults = fourth.square_().mul_(INTERPOLATION**2 / 4).clamp_max_(1)
-    faults[:: size - 1] = 1.0
+    faults[:: size - 1] = risk
     error += faults.mul_(mass).sum(0).div_(total)
     log_likelihood = total.mul_(fixed.spacing / math.sqrt(math.pi * LOG2_E)).log_().add_(top)
     return Step(Curve(x, values, True), log_likelihood, error, terms)

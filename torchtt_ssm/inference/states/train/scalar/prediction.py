@@ -7,7 +7,7 @@ none, and far beyond the knots; and the model is called at the knots alone.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .curve import LOG2_E, Curve, exp, flattest, line, padded
+from .fitting import where
 from .kernels import Kernel, Remainder, kernel_at
 from .rows import Rows
 
@@ -22,6 +23,7 @@ BUMP = 0.72  # the least sd of a term, in spacings, at which their sum ripples b
 STRAIN = 0.12  # a term's error for each squared second difference of the transition's mean, in the term's sds
 CPU_BLOCK, DEVICE_BLOCK = 2**16, 2**24  # terms at once; on a CPU they stay in the cache
 STEEP = (3.0, 5.0)  # nats a cell, over which a parabola comes to be restrained; polynomial tails fall more slowly
+QUIET = 0.15  # spacings of noise, up to which its effect is of first order
 TINY = 1e-300
 
 
@@ -43,6 +45,17 @@ class Terms(NamedTuple):
         return x.flatten(0, 1), (self.mass / each).repeat(each, 1)
 
 
+class Carried(NamedTuple):
+    """For the `quiet` rows, whose noise is far below the spacing: the density itself, moved along with its knots."""
+
+    quiet: Tensor
+    curve: Curve
+    shift: Tensor
+
+    def select(self, rows: Tensor) -> "Carried":
+        return Carried(self.quiet[rows], self.curve.select(rows), self.shift[rows])
+
+
 @dataclass(frozen=True, eq=False)
 class Prediction:
     """The first and last terms are the tails, each cut off by the normal CDF of a linear function of x_t."""
@@ -53,13 +66,23 @@ class Prediction:
     overhang: Tensor  # (4, n): spacings beyond the knots for each unit of those arguments, and third differences there
     strain: Tensor  # the error of a term's log-density that the transition's curvature causes
     invalid: Tensor  # (n,) the probability of the knots at which the transition is undefined
+    lasting: Tensor  # (n,) whether the noise is less than the spacing, so that errors are not soon smoothed away
     remainder: Remainder | None = None  # what a law that is not normal adds to the terms
+    carried: Carried | None = None  # what replaces them
 
     def select(self, rows: Tensor) -> "Prediction":
         terms = Terms(*(part[:, rows] for part in self.terms))
-        heights, gates, overhang = self.heights[:, rows], self.gates[:, rows], self.overhang[:, rows]
-        remainder = self.remainder and self.remainder.select(rows)
-        return Prediction(terms, heights, gates, overhang, self.strain[:, rows], self.invalid[rows], remainder)
+        return Prediction(
+            terms,
+            self.heights[:, rows],
+            self.gates[:, rows],
+            self.overhang[:, rows],
+            self.strain[:, rows],
+            self.invalid[rows],
+            self.lasting[rows],
+            self.remainder and self.remainder.select(rows),
+            self.carried and self.carried.select(rows),
+        )
 
     @property
     def error(self) -> Tensor:
@@ -89,6 +112,8 @@ class Prediction:
             top = terms.amax(1, keepdim=True)
             parts.append(terms.sub_(top).exp2_().sum(1).log2_().add_(top[:, 0]))
         value = (torch.cat(parts) if len(parts) > 1 else parts[0]).div_(LOG2_E)
+        if self.carried is not None:
+            return torch.where(self.carried.quiet, self.carried.curve(x).add_(self.carried.shift), value)
         return value if self.remainder is None else torch.logaddexp(value.nan_to_num_(-math.inf), self.remainder(x))
 
 
@@ -100,19 +125,44 @@ def _quantiles(count: int, device: torch.device) -> Tensor:
 
 def predict(curve: Curve, rows: Rows) -> Prediction:
     """From the density of x_{t-1}."""
-    return _push(*kernel_at(curve, rows))
+    curve, kernel = kernel_at(curve, rows)
+    moves = padded(kernel.centre.diff(dim=0).abs_())[1:]
+    lasting = (curve.mass * (kernel.scale - moves)).nansum(0) < 0
+    if curve.even or not len(index := where(lasting)):
+        return _push(curve, kernel, lasting)
+    # On graded knots the terms' sum is a little off, which would add up. A step that does nothing shows by how much.
+    part = curve.select(index)
+    idle = _push(part, Kernel(part.knots, torch.zeros_like(part.knots), False), lasting[index])
+    defects = idle(part.knots).add_(part.log_total).sub_(part.values).nan_to_num_(0.0).clamp_(-1, 1)
+    found = _push(curve, kernel, lasting, torch.zeros_like(curve.values).index_copy_(1, index, defects))
+    return replace(found, carried=_carried(curve, kernel))
 
 
-def _push(curve: Curve, kernel: Kernel) -> Prediction:
+def _carried(curve: Curve, kernel: Kernel) -> Carried | None:
+    quiet = (QUIET * kernel.centre.diff(dim=0) - kernel.scale[1:]).amin(0) > 0
+    if kernel.remainder is not None or not bool(quiet.any()):
+        return None
+    (slopes, bends), gains = curve.parabolas, _gains(curve, kernel.centre)[0]
+    diffusion = torch.addcmul(bends, slopes, slopes).mul_((kernel.scale / gains).square_()).div_(2)
+    values = diffusion.clamp_max_(1 - 0.1 * curve.values).add_(curve.values).sub_(gains.log_()).sub_(curve.log_total)
+    return Carried(quiet, *Curve.through(torch.where(quiet, kernel.centre, curve.knots), values))
+
+
+def _gains(curve: Curve, centres: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and second derivatives of the transition's mean."""
+    secants, turns = curve.differences(centres)
+    gains = torch.addcmul(padded(secants)[1:], turns, padded(curve.widths)[1:], value=-0.5)
+    gains[-1].addcmul_(turns[-1], curve.widths[-1])
+    return gains.nan_to_num_(0.0, 0.0, 0.0), turns.nan_to_num_(0.0, 0.0, 0.0)
+
+
+def _push(curve: Curve, kernel: Kernel, lasting: Tensor, defects: Tensor | None = None) -> Prediction:
     ends, spans, (slopes, bends) = slice(None, None, curve.size - 1), curve.spans, curve.parabolas
     # A steep parabola draws its bump several knots inwards, where it must not rise above the density.
     steep = (slopes * spans).abs_().sub_(STEEP[0]).div_(STEEP[1] - STEEP[0]).clamp_(0, 1)
     bends = torch.lerp(bends, torch.minimum(bends, flattest(curve.values, slopes)), steep)
     noise, squares = kernel.scale.square(), spans.square()
-    secants, turns = curve.differences(kernel.centre)
-    gains = torch.addcmul(padded(secants)[1:], turns, padded(curve.widths)[1:], value=-0.5)
-    gains[-1].addcmul_(turns[-1], curve.widths[-1])
-    gains, turns = gains.nan_to_num_(0.0, 0.0, 0.0), turns.nan_to_num_(0.0, 0.0, 0.0)
+    gains, turns = _gains(curve, kernel.centre)
     steepness = gains.square()
 
     # A bump makes up what the variance of x' given x_t lacks to reach the next knot.
@@ -133,6 +183,8 @@ def _push(curve: Curve, kernel: Kernel) -> Prediction:
     relative = bumps / squares
     sharpening = (relative - 1 / 3).mul_(relative)[2:-2]
     logs[2:-2].addcmul_(curve.fourth[1:-1].clamp(-4, 4), sharpening, value=-3 / 8)
+    if defects is not None:
+        logs[1:-1].addcmul_(defects[1:-1], relative[1:-1].square(), value=-(BUMP**-4))
     factors = shrink.sqrt_().mul_(curve.weights).div_(overlap)
     mass = exp(logs).mul_(factors)
     total = mass.sum(0)
@@ -166,4 +218,4 @@ def _push(curve: Curve, kernel: Kernel) -> Prediction:
     usable[ends] = 0.0
     heights = heights.add_(faults).nan_to_num_(-math.inf, -math.inf, -math.inf)
     terms = Terms(centres.nan_to_num_(0.0, 0.0, 0.0), spreads.nan_to_num_(1.0, 1.0), usable.div_(usable.sum(0)))
-    return Prediction(terms, heights, gates, overhang, strain, invalid, kernel.remainder)
+    return Prediction(terms, heights, gates, overhang, strain, invalid, lasting, kernel.remainder)

@@ -119,14 +119,16 @@ def _guarded(task: Task) -> Outcome:
 
 def _graded(task: Task) -> Outcome:
     belief, rows, effort, (tolerance, relevance, _), settings, count = task
-    goal, dtype, weights = efforts.graded_goal(tolerance), rows.model.dtype, relevance / relevance.sum()
-    prediction = targets.refined(belief.merged(effort.graded_size(settings)), rows, weights, goal / efforts.TAIL_CARE)
-    target, limits = targets.Filtering(prediction, rows), goal * efforts.leniency(relevance, count)
+    dtype, weights = rows.model.dtype, relevance / relevance.sum()
+    goal = efforts.overlooked(tolerance) / efforts.TAIL_CARE
+    prediction = targets.refined(belief.merged(effort.graded_size(settings)), rows, weights, goal)
+    target = targets.Filtering(prediction, rows)
+    limits = efforts.graded_limits(tolerance, prediction.lasting) * efforts.leniency(relevance, count)
     curve, undefined = targets.survey(target)
     while True:
         fit = fit_graded(target, curve, effort.graded_size(settings), limits, dtype)
-        error = float(weights @ fit.error.masked_fill(fit.log_total.isinf(), 0.0))
-        if (harder := effort.retry(error, tolerance, settings)) is None:
+        load = efforts.graded_load(fit.error.masked_fill(fit.log_total.isinf(), 0.0), limits, weights)
+        if (harder := effort.retry(load, settings)) is None:
             break
         effort, curve = harder, fit.curve
     easy = -1.0 if settings.basis == "lagrange" else efforts.rough(tolerance) / 4
@@ -140,7 +142,7 @@ def _graded(task: Task) -> Outcome:
         basis_size=fit.curve.size,
     )
     after = Belief.of_graded(fit.curve, effort.even_size(settings), easy, dtype)
-    return Outcome(after, effort.after_graded(error, tolerance), found)
+    return Outcome(after, effort.after_graded(load), found)
 
 
 def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:

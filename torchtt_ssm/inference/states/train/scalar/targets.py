@@ -93,7 +93,7 @@ def refined(curve: Curve, rows: Rows, weights: Tensor, goal: float) -> Predictio
     for _ in range(REFINEMENTS):
         finer = (prediction.strain / math.sqrt(goal)).pow_(0.25).clamp_(0.5, knots.ZOOM)
         needed = (finer * prediction.terms.mass.pow(0.05)).clamp_min_(1).sum(0)
-        error, size = (torch.stack([prediction.error, needed]) @ weights).tolist()
+        error, size = (torch.stack([prediction.error.clamp_max(efforts.HOPELESS * goal), needed]) @ weights).tolist()
         if not error > goal:
             break
         size = min(round(1.2 * size), MOST_SOURCES)

@@ -48,6 +48,6 @@ def merged(
     target, most = mixture.select(index), effort.graded_size(settings)
     x = torch.cat([part.merged(most).knots for part in target.parts]).sort(0).values[:: len(target.parts)]
     scan = Fit.at(target, knots.increasing(x, dtype)).curve
-    found = fit_graded(target, scan, most, efforts.graded_goal(tolerance) * leniency[index], dtype)
+    found = fit_graded(target, scan, most, efforts.overlooked(tolerance) * leniency[index], dtype)
     redone = Belief.of_graded(found.curve, size, limit / 4, dtype)
     return Belief(fit.curve).updated(index, redone), error.index_copy(0, index, found.error)
