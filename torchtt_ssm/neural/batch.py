@@ -55,7 +55,7 @@ class Round(NamedTuple):
         """Of the log of each group's mean weight: by the filters' scatter, unless their own weights show more."""
         weights = normalised(self.log_weights)
         between = (variance(weights) / (1 - weights.square().sum(1)).clamp_min(1e-300)).log1p()
-        found = between.maximum(self.inner / weights.shape[1])
+        found = between.maximum((self.inner.expm1() / weights.shape[1]).log1p())
         return torch.where(self.log_weights.isfinite().any(1), found, math.inf)
 
 

@@ -7,36 +7,57 @@ import torch
 from torch import Tensor
 
 from ....models.datum import Datum
-from .algebra import identity, lower_inverse, root_or, total
+from .algebra import identity, jittered_root, lower_inverse, root_or, total, weighted_moments
 from .prediction import Form
 from .rows import Rows
 from .step import FrameStep, frame_step
 
 MOST_DEFENCE = 0.5  # so a useless guide costs at most half of the particles, and so does distrust of a good one
+NARROWEST, TRUST = 0.25, 0.8  # of a learned guide: its least share of the filter's variance, and its exponent
 
 
-class Guide(NamedTuple):
-    """For one step, in float64. d is an unconstrained state less `centre`.
+class Proposal(NamedTuple):
+    """For a step's noise: N(offset + gain x, (sharpness sharpness')^-1), at the state x that no noise would give."""
 
-    The noise is proposed from N(offset + gain d, (sharpness sharpness')^-1), at the state that no noise would give.
-    The later observations' log-likelihood is about d . pull - d' precision d / 2, at the state that is reached.
-    """
-
-    centre: Tensor  # (n, m, 1)
     offset: Tensor  # (n, q, 1)
     gain: Tensor  # (n, q, m)
     sharpness: Tensor  # (n, q, q), lower triangular
     spread: Tensor  # its inverse
+    defence: Tensor  # (n, 1) the share of the noise that is drawn as the model says: the step's measured error
+
+
+class Guide(NamedTuple):
+    """For one step, in float64 and in unconstrained coordinates. One row may stand for all.
+
+    The later observations' log-likelihood is about d . pull - d' precision d / 2, where d is the state less `centre`.
+    """
+
+    centre: Tensor  # (n, m, 1)
     pull: Tensor  # (n, m, 1)
     precision: Tensor  # (n, m, m)
-    defence: Tensor  # (n, 1) the share of the noise that is drawn as the model says: the step's measured error
+    proposal: Proposal | None = None
 
     def foresight(self, x: Tensor) -> Tensor:
         """(n, P), at unconstrained states (n, m, P)."""
         gap = x.mT - self.centre.mT
-        return total(torch.baddbmm(self.pull.mT, gap, self.precision.mT, alpha=-0.5).mul_(gap)).nan_to_num_(
-            0.0, 0.0, 0.0
-        )
+        slopes = (gap @ (self.precision.squeeze(0).mT / -2)).add_(self.pull.mT)
+        return total(slopes.mul_(gap)).nan_to_num_(0.0, 0.0, 0.0)
+
+
+def learned_guide(filtered: tuple[Tensor, Tensor], smoothed: Tensor) -> Guide:
+    """From the mean (1, m) and covariance of a filter's particles, and from the states (N, m) of whole paths.
+
+    The later observations' likelihood is the ratio of the two laws. It is taken to be flat where the paths spread
+    wider than the particles, and is flattened a little everywhere, since too sharp a guide does more harm.
+    """
+    centre, covariance = filtered
+    whiten = lower_inverse(jittered_root(covariance, centre, torch.float32))
+    u = ((smoothed - centre)[None] @ whiten.mT).nan_to_num(0.0, 0.0, 0.0)
+    mean, spread = weighted_moments(u, torch.full_like(u[..., 0], 1 / u.shape[1]))
+    variances, axes = torch.linalg.eigh(spread)
+    sharp = (axes / variances.clamp(NARROWEST, 1)[:, None]) @ axes.mT
+    precision = whiten.mT @ (sharp - identity(sharp)) @ whiten
+    return Guide(centre[..., None], TRUST * whiten.mT @ sharp @ mean[..., None], TRUST * precision)
 
 
 def guides(steps: list[FrameStep]) -> list[Guide]:
@@ -57,7 +78,9 @@ def guides(steps: list[FrameStep]) -> list[Guide]:
         offset, gain = covariance @ (loading.mT @ pull), -covariance @ weighed
         centre, defence = prediction.law.mean[..., None], increment.error.clamp_max(MOST_DEFENCE)[:, None]
         offset, gain = offset.nan_to_num_(0.0, 0.0, 0.0), gain.nan_to_num_(0.0, 0.0, 0.0)
-        found.append(Guide(centre, offset, gain, sharpness, spread, later_pull, later, defence))
+        found.append(
+            Guide(centre, later_pull, later, Proposal(offset - gain @ centre, gain, sharpness, spread, defence))
+        )
         if steps:
             precision, pull = precision.baddbmm_(weighed.mT, gain), pull - weighed.mT @ offset  # over the noise
             if prediction.residual is not None:

@@ -1,6 +1,6 @@
 """Whole paths as ancestral lines of small particle filters, which the frame may guide."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -50,11 +50,13 @@ def trace(
     counts: Sequence[int],
     kept: int = 1,
     z: Tensor | None = None,
+    watch: Callable[[Tensor, Tensor], None] | None = None,
 ) -> Lines:
     """Run `repeats` filters at each row, with `counts[t]` particles at step t, and keep `kept` lines of each.
 
     The particles are resampled by their weights times what the guide foresees of the later observations.
-    `z` (n, repeats * count, T + 1, q) replaces the random numbers of guided moves.
+    `z` (n, repeats * count, T + 1, q) replaces the random numbers of guided moves. `watch` is shown each step's
+    unconstrained particles (n, m, repeats * count) and their weights in each filter.
     """
     size, like = len(rows.theta), rows.model.like
     x = like.new_empty(size * repeats, counts[0], 0)
@@ -62,7 +64,8 @@ def trace(
     spread, states, parents, variances = torch.zeros_like(log_weights[:, 0]), [], [], []
     for t, (count, wanted) in enumerate(zip(counts, [*counts[1:], 0], strict=True)):
         now, guide = rows.at(data[t - 1]) if t else rows, guided[t] if guided else None
-        moved = advance(now, x.view(size, repeats * count, x.shape[2]), guide, None if z is None else z[:, :, t])
+        before, proposal = x.view(size, repeats * count, x.shape[2]), guide.proposal if guide else None
+        moved = advance(now, before, proposal, None if z is None else z[:, :, t])
         x, log_weights = (
             moved.x.view(size * repeats, count, -1),
             log_weights + finite(moved.log_weights).view(-1, count),
@@ -71,6 +74,8 @@ def trace(
         twisted = log_weights if ahead is None else log_weights + ahead
         weights, parent = normalised(twisted), None
         states.append(x)
+        if watch:
+            watch(now.unconstrained(moved.x), normalised(log_weights))
         variances.append(variance(weights) - spread)
         spread = spread + variances[-1]
         if wanted and max(count, wanted) > 1:
@@ -97,19 +102,22 @@ def run_filters(
     problem: Problem,
     data: Sequence[Datum],
     theta: Tensor,
-    guided: bool,
+    guided: bool | Sequence[Guide],
     repeats: int,
     counts: Sequence[int],
     kept: int = 1,
     z: Tensor | None = None,
 ) -> Lines:
-    """As `trace`, with the frame's pass if `guided`, and in as many blocks of rows as the memory calls for."""
+    """As `trace`, in as many blocks of rows as the memory calls for.
+
+    `guided` is True for the frame's guides at each row, or else it holds guides that serve all rows.
+    """
     each, parts = sum(counts) / len(counts), []
-    size = fitting_rows(problem, len(data), repeats * each, guided)
+    size = fitting_rows(problem, len(data), repeats * each, guided is True)
     for low in range(0, len(theta), size):
         block = slice(low, low + size)
         rows, own = Rows(problem.model, theta[block]), [datum.select(block) for datum in data]
-        plan = guides(frame_pass(rows, own)) if guided else None
+        plan = guides(frame_pass(rows, own)) if guided is True else guided or None
         share = min(fitting_rows(problem, len(data), each * len(rows.theta), False), repeats)  # of a large row
         runs = [slice(first, min(first + share, repeats)) for first in range(0, repeats, share)]
         found = [

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .algebra import total
-from .guides import Guide
+from .guides import Proposal
 from .rows import Rows, normal
 
 
@@ -17,7 +17,7 @@ class Moved(NamedTuple):
     log_ratio: Tensor  # (n, K) their part that is the transition over the proposal
 
 
-def advance(rows: Rows, before: Tensor, guide: Guide | None, z: Tensor | None = None) -> Moved:
+def advance(rows: Rows, before: Tensor, guide: Proposal | None, z: Tensor | None = None) -> Moved:
     """Draw x_t for each of the particles `before` (n, K, m), with a weight whose mean is p(y_t | x_{t-1}).
 
     The proposal is for the transition's noise, and the model computes the state from it. So the weight holds for
@@ -29,7 +29,7 @@ def advance(rows: Rows, before: Tensor, guide: Guide | None, z: Tensor | None = 
     else:
         width = guide.offset.shape[1]
         calm = rows.unconstrained(move(like.new_zeros(shape.numel(), width)))
-        mean = torch.baddbmm(guide.offset - guide.gain @ guide.centre, guide.gain, calm).nan_to_num_(0.0, 0.0, 0.0)
+        mean = torch.baddbmm(guide.offset, guide.gain, calm).nan_to_num_(0.0, 0.0, 0.0)
         z = normal(mean, *mean.shape) if z is None else z[..., :width].mT
         plain = torch.rand(shape, dtype=torch.float32, device=like.device) < guide.defence
         shocks = torch.where(plain[:, None], z, torch.baddbmm(mean, guide.spread.mT, z))

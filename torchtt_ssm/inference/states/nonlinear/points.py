@@ -15,7 +15,7 @@ from ....transport.points import Uniforms, seeded
 from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories
 from .algebra import Gaussian, jittered_root, weighted_moments
-from .guides import Guide, guides
+from .guides import Proposal, guides
 from .lines import can_guide
 from .particles import advance, ancestors, normalised, pick, variance
 from .paths import sample_lines
@@ -24,7 +24,9 @@ from .rows import Rows
 from .step import frame_step
 
 FEWEST = 256  # points of a row; with fewer, a rare large step of the state is lost
-WORK = 2**16  # numbers that a step computes for each unit of `budget`, unless the fewest points take more
+WORK = 2**17  # numbers that a usual step computes for each unit of `budget`
+SHARING_ROWS = 128  # more rows get more work, since a noisier likelihood would undo what they bring
+HARD = 4  # times the usual points, at most
 PILOT = 64  # points of a row, from which the step's variance is measured
 FEW_SURVIVE = 8  # the pilot's variance of a single weight above which the frame is asked for a proposal
 
@@ -51,8 +53,9 @@ class PointsFilter:
                 "observation() has no noise, which needs it to be linear in states that are linear and Gaussian. "
                 "Add noise to it: return a law such as Normal(value, scale)"
             )
+        count = _fitting(problem, len(theta), _usual(problem, len(theta)))
         with seeded(model.device, problem.seed, "points", 0):
-            moved = advance(Rows(model, theta), theta.new_empty(len(theta), _most(problem, len(theta)), 0), None)
+            moved = advance(Rows(model, theta), theta.new_empty(len(theta), count, 0), None)
         return cls(theta, moved.x.nan_to_num(0.0), normalised(finite(moved.log_weights)))
 
     def restart(self, problem: Problem, theta: Tensor) -> "PointsFilter":
@@ -61,26 +64,27 @@ class PointsFilter:
     def _parents(self, count: int) -> Tensor:
         return pick(self.x, ancestors(self.weights, count))
 
-    def _guide(self, rows: Rows, relevance: Tensor) -> Guide:
+    def _guide(self, rows: Rows, relevance: Tensor) -> Proposal | None:
         x = rows.model.states(self.t).unconstrain(self.x.flatten(0, 1)).view_as(self.x).double()
         mean, covariance = weighted_moments(x.nan_to_num(0.0, 0.0, 0.0), self.weights)
         previous = Gaussian(mean, jittered_root(covariance, mean, rows.model.dtype))
-        return guides([frame_step(rows, previous, Form.of(rows.model), relevance)])[0]
+        return guides([frame_step(rows, previous, Form.of(rows.model), relevance)])[0].proposal
 
-    def _plan(self, problem: Problem, rows: Rows, accuracy: Accuracy) -> tuple[Guide | None, int]:
+    def _plan(self, problem: Problem, rows: Rows, accuracy: Accuracy) -> tuple[Proposal | None, int]:
         relevance, parents = accuracy.relevance.double(), self._parents(PILOT)
 
-        def scatter(guide: Guide | None) -> float:
+        def scatter(guide: Proposal | None) -> float:
             return PILOT * float(relevance @ variance(normalised(finite(advance(rows, parents, guide).log_weights))))
 
-        guide, found, most = None, scatter(None), _most(problem, len(parents))
+        guide, found, usual = None, scatter(None), _usual(problem, len(parents))
         if found > FEW_SURVIVE and can_guide(rows.model):
             proposed = self._guide(rows, relevance)
             if (guided := scatter(proposed)) < found:
                 guide, found = proposed, guided
-        # The points also carry the past, so they thin out slowly after a hard step.
-        wanted = max(found / (4 * accuracy.tolerance + 1e-300), 0.8 * self.x.shape[1], FEWEST)
-        return guide, most if wanted > most else math.ceil(wanted)
+        # Where the budget binds, a sum of v / K is least at K in proportion to the root of v. The points also carry
+        # the past, so they thin out slowly after a hard step.
+        wanted = min(found / (4 * accuracy.tolerance + 1e-300), usual * min(math.sqrt(found), HARD))
+        return guide, _fitting(problem, len(parents), max(wanted, 0.8 * self.x.shape[1]))
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["PointsFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)
@@ -121,7 +125,14 @@ class PointsFilter:
         return sample_lines(problem, data, theta, repeats, tolerance, uniforms)
 
 
-def _most(problem: Problem, rows: int) -> int:
-    cost = problem.model.state_dim + problem.model.observation_dim + 8
-    allowed = min(WORK * min(max(problem.settings.budget, 1), 1000) / cost, problem.rows(4 * cost))
-    return max(int(allowed / rows), FEWEST)
+def _cost(problem: Problem) -> int:
+    return problem.model.state_dim + problem.model.observation_dim + 8
+
+
+def _usual(problem: Problem, rows: int) -> float:
+    """The points of a row at a step whose weights have a relative variance of one."""
+    return WORK * min(max(problem.settings.budget, 1), 1000) / (_cost(problem) * min(max(rows, 8), SHARING_ROWS))
+
+
+def _fitting(problem: Problem, rows: int, wanted: float) -> int:
+    return max(math.ceil(min(wanted, problem.rows(2 * _cost(problem)) / rows)), FEWEST)
