@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, LogNormal, Normal
 from torch.utils.data import DataLoader
 
-from torchtt_ssm import DataError, Posterior, SequentialLearner, StateSpaceModel, read_series
+from torchtt_ssm import DataError, StateSpaceModel, read_series
 from torchtt_ssm.data.series import Series
 from torchtt_ssm.inference.paths import Paths
 from torchtt_ssm.models.contract import Parameters, Prior, Step
@@ -34,6 +34,7 @@ KNOWN = 0.7
 WINDOW = 50
 REGRESSION_UPDATES = 500
 LAST_UPDATES = 10
+SCORE_VARIANCE = 2e-5  # of the test score, for each step: 0.14 nats on a thousand
 
 
 class Hybrid(StateSpaceModel):
@@ -125,11 +126,9 @@ def second_stage(law: ResidualTransition, train: Series, options: argparse.Names
     return paths, evidence.verdict.reliable
 
 
-def score(model: Hybrid, test: Series, options: argparse.Namespace) -> Posterior:
-    learner = SequentialLearner(
-        model, seed=options.seed, device=options.device, progress=False, target_ess=0.5, samples=500
-    )
-    return learner.fit(test)
+def score(model: Hybrid, test: Series, options: argparse.Namespace) -> Evidence:
+    target = math.exp(-SCORE_VARIANCE * min(len(test), 10_000))
+    return Evidence(model.to(options.device), [test], seed=options.seed, samples=128, target_ess=target)
 
 
 def plot_drift(law: ResidualTransition, paths: Paths, path: Path) -> None:
@@ -176,7 +175,7 @@ def main() -> None:
 
     plot_drift(law, paths, options.out / "drift.png")
     torch.save(law.state_dict(), options.out / "network.pt")
-    result = {"test_log_likelihood": scored.paths.log_evidence, "test_ess": scored.paths.ess}
+    result = {"test_log_likelihood": scored.paths[0].log_evidence, "test_ess": scored.verdict.ess}
     result |= dict(zip(("q", "r", "q_sd", "r_sd"), noise.mean.tolist() + noise.sd.tolist(), strict=True))
     result |= {"train_log_evidence": paths.log_evidence, "train_ess": paths.ess}
     print(json.dumps(result | {"reliable": reliable and scored.verdict.reliable, "cpu_seconds": time.process_time()}))

@@ -115,8 +115,8 @@ class Batch:
         dim, best = self.problem.model.parameters.dim, found.log_weights.topk(max(effort.filters // 4, 2)).values
         figures = torch.stack([found.inner, found.variance, best[:, 0] - best[:, -1]]).nan_to_num(math.inf)
         inner, outer, lead = figures.clamp_max(1e3).mean(1).tolist()
-        # A variance below one falls in proportion to the work.
-        factor = max(GROWTH, math.ceil(outer / aim.mean) if outer < 1 else 0)
+        # A variance that is not large falls in proportion to the work.
+        factor = max(GROWTH, math.ceil(outer / aim.mean) if outer < 2 else 0)
         most = WORK_SHARE * affordable(self.problem, steps + CALL_STEPS) / (effort.filters * effort.particles)
         factor = min(factor, int(most)) if self.problem.settings.budget else 0
         # The best draws of theta differ by more than the particles' noise explains, so they are not yet near it.
