@@ -10,7 +10,10 @@ from tests.inference.states.support import log_likelihoods, posed, run, weighted
 from tests.sketch import sketch
 from torchtt_ssm import ModelError, SequentialLearner
 from torchtt_ssm.inference.states.nonlinear.frame import FrameFilter
+from torchtt_ssm.inference.states.nonlinear.lines import trace
+from torchtt_ssm.inference.states.nonlinear.paths import Pilot, Plan
 from torchtt_ssm.inference.states.nonlinear.points import PointsFilter
+from torchtt_ssm.inference.states.nonlinear.rows import Rows
 
 Y = np.array([[2.0], [0.0], [np.nan], [4.0]])
 SHARES = torch.tensor([[0.7, 0.3]])
@@ -71,7 +74,7 @@ def by_monte_carlo(name, size=200_000):
 @pytest.mark.parametrize("name", MOVES)
 def test_the_likelihood_the_moments_and_the_paths(device, name):
     evidence, means = by_monte_carlo(name)
-    with posed(counts(name), Y, device, budget=2) as problem:
+    with posed(counts(name), Y, device, budget=4) as problem:
         states, increments = run(PointsFilter, problem)
         moments = states[-1].moments(problem)
         (paths,), (log_weights,) = weighted_paths(states[-1], problem, [[]], 1500)
@@ -110,3 +113,19 @@ def test_the_learner_finds_the_filter(device, name, used):
 def test_an_exact_observation_of_a_nonlinear_state_is_refused(device):
     with pytest.raises(ModelError, match=r"[Aa]dd noise"):
         SequentialLearner(counts("flow", lambda x, p, step: x.a), device=device, progress=False).fit(Y)
+
+
+def test_a_learned_guide_lowers_the_variance_and_leaves_the_likelihood_unbiased(device):
+    y = np.linspace(0, 7, 20)[:, None]  # a drift that only many observations together reveal
+    model = sketch(
+        transition=lambda x, p, step: dist.Normal(x, 0.3), observation=lambda x, p, step: dist.Normal(x, 2.0)
+    )
+    with posed(model, y, device) as problem:
+        pilot = Pilot(Rows(problem.model, problem.model.like.new_zeros(48, 0)), problem.data, 1e3, 1000)
+        plain = pilot.tried(Plan(None, torch.ones(21)), 64)._replace(shape=torch.ones(21))
+        learned = pilot.learned(plain)
+        assert pilot.tried(learned, 64).variance < 0.7 * plain.variance
+        found = trace(pilot.rows, problem.data, learned.guides, 8, [32, 64, 64] * 7).log_likelihood.flatten()
+    steps = np.arange(1, 21)
+    exact = stats.multivariate_normal.logpdf(y[:, 0], cov=1 + 0.09 * np.minimum.outer(steps, steps) + 4 * np.eye(20))
+    assert found.logsumexp(0).item() - np.log(len(found)) == pytest.approx(exact, abs=0.15)

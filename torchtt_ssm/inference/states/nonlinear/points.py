@@ -24,7 +24,7 @@ from .rows import Rows
 from .step import frame_step
 
 FEWEST = 256  # points of a row; with fewer, a rare large step of the state is lost
-WORK = 2**17  # numbers that a usual step computes for each unit of `budget`
+WORK = 2**16  # numbers that a usual step computes for each unit of `budget`
 SHARING_ROWS = 128  # more rows get more work, since a noisier likelihood would undo what they bring
 HARD = 4  # times the usual points, at most
 PILOT = 64  # points of a row, from which the step's variance is measured
@@ -84,7 +84,7 @@ class PointsFilter:
         # Where the budget binds, a sum of v / K is least at K in proportion to the root of v. The points also carry
         # the past, so they thin out slowly after a hard step.
         wanted = min(found / (4 * accuracy.tolerance + 1e-300), usual * min(math.sqrt(found), HARD))
-        return guide, _fitting(problem, len(parents), max(wanted, 0.8 * self.x.shape[1]))
+        return guide, _fitting(problem, len(parents), max(wanted, 0.7 * self.x.shape[1]))
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["PointsFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)
