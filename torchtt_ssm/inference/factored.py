@@ -116,6 +116,8 @@ class Factored:
         count, affordable = len(state.sampler.nodes), settings.samples * (2 if self.sampler.cheap else 0.5)
         if not (state.sampler.dim and settings.keep_history and count <= affordable):
             return state
+        if state.states.filter.name == "points":  # whose noise would pass for the train's error
+            return state
         allowed = settings.allowance / (TAIL_FACTOR if count * problem.length(self.t) <= LITTLE_WORK else 1)
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state
 
