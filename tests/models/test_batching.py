@@ -5,6 +5,7 @@ import torch
 from torch import nn
 from torch.distributions import Categorical, Independent, MixtureSameFamily, MultivariateNormal, Normal, Poisson
 
+from tests.sketch import sketch
 from torchtt_ssm import StateSpaceModel
 from torchtt_ssm.data.series import as_series
 from torchtt_ssm.learning.rows import rows_of
@@ -116,3 +117,17 @@ def test_series_of_different_widths_are_refused(device):
     bound = BoundModel(Pushed(lambda *_: 0.0), torch.float64, device, series[0][0].step)
     with pytest.raises(ValueError, match="series 6 has 1 observed columns and 0 covariates"):
         cohorts(bound, [*series, rows_of(as_series([1.0]), bound.like)])
+
+
+@pytest.mark.parametrize(("push", "count"), [(lambda u: u[0].tanh(), 1), (lambda u: u.tanh()[0], 5)])
+def test_an_entry_without_noise_is_checked_too(device, push, count):
+    model = sketch(
+        initial=lambda p: {"level": Normal(torch.zeros(2), 1.0), "total": 0.0},
+        transition=lambda x, p, step: {
+            "level": Normal(x.level, 1.0),
+            "total": x.total + push(step.covariates).sum(-1, True),
+        },
+        observation=lambda x, p, step: Normal(x.level, 1.0),
+    )
+    series = panel(device)
+    assert len(cohorts(BoundModel(model, torch.float64, device, series[0][0].step), series)) == count

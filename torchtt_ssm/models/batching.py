@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from ..transport.points import seeded
+from . import laws
 from .bound import BoundModel
 from .contract import Step
 from .datum import Datum
+from .noise import complete
 from .per_row import Numbers, PerRow, Vectors, Watched
 
 PROBED_ROWS = 37  # a prime, and an unlikely width, so that a wrong broadcast fails
@@ -142,15 +144,19 @@ class _Probe:
 
     def __init__(self, model: BoundModel, data: list[Datum]) -> None:
         self.model, self.p = model, model.parameters.view(model.parameters.sample(PROBED_ROWS))
-        self.before = model.draw(model.initial(self.p), PROBED_ROWS, 0)
-        self.after = model.draw(model.initial(self.p), PROBED_ROWS, 0)
+        self.before, self.after = (self._draw(model.flat.initial(self.p)) for _ in range(2))
         self.rows = torch.arange(PROBED_ROWS, device=model.device)
         seen = torch.cat([datum.y for datum in data])
         self.y = seen.gather(0, (~seen.isnan()).byte().argmax(0, keepdim=True))[0].nan_to_num(1.0)
 
+    def _draw(self, law: Any) -> Tensor:
+        return laws.draw(law, PROBED_ROWS).to(self.model.dtype)
+
     def _densities(self, step: Step, x: Tensor) -> Tensor:
-        moved = self.model.score(self.model.transition(self.before, self.p, step), x, step.t)
-        return torch.stack([moved, Datum(step, self.y, None, False).log_likelihood(self.model, x, self.p)], 1)
+        """With the cells that have no noise, which no density would show."""
+        flat, y = self.model.flat, self.y.expand(len(x), -1)
+        moved = complete(flat.transition(self.before, self.p, step), x)
+        return torch.column_stack([*moved, *complete(flat.observation(x, self.p, step), y)])
 
     def read(self, datum: Datum, names: list[str]) -> list[str]:
         step = Watched(datum.select(self.rows % len(datum.y)).step)
@@ -173,7 +179,7 @@ class _Probe:
         def taking(source: Step) -> Step:
             return replace(steps[0], **{name: getattr(source, name) for name in names})
 
-        x = self.model.draw(self.model.transition(self.before, self.p, steps[0]), PROBED_ROWS, datum.step.t)
+        x = self._draw(self.model.flat.transition(self.before, self.p, steps[0]))
         apart = torch.stack([self._densities(taking(steps[k]), x) for k in sorted(picks)])
         try:
             together = self._densities(taking(datum.select(owner).step), x)
