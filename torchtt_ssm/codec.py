@@ -129,6 +129,13 @@ def tensor_bytes(node: Any) -> int:
     return sum(tensor_bytes(getattr(node, key)) for key in _keys(node.__class__) or ())
 
 
+def uncached(node: Any) -> Any:
+    """A tree of dataclasses as it would be stored: with the same tensors, and without what its objects have cached."""
+    if isinstance(node, type) or not is_dataclass(node):
+        return node
+    return type(node)(**{key: uncached(getattr(node, key)) for key in _keys(type(node)) or ()})
+
+
 def _name(cls: type) -> str:
     return f"{cls.__module__}:{cls.__qualname__}"
 

@@ -1,8 +1,10 @@
 """How a panel's series are dealt out to filters, and what each is asked for."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 from ....models.pool import Block, Pool
+from ....settings import Settings
 from ..problem import Problem
 
 # The errors of the series add up, so they share a tolerance. Beyond this many, finer filters cost more than they gain:
@@ -25,13 +27,18 @@ def blocks(problem: Problem, each: int) -> list[Block]:
     return pool_of(problem).blocks(block_rows(problem) // each)
 
 
+@lru_cache(maxsize=16)
+def _with_share(settings: Settings, share: float) -> Settings:
+    return replace(settings, budget=settings.budget * share)
+
+
 def narrowed(problem: Problem, block: Block, each: int) -> Problem:
     """The block as a problem of its own, with its own random numbers and its share of the budget."""
     pool, settings = pool_of(problem), problem.settings
     count = len(pool.series)
     return replace(
         problem,
-        settings=replace(settings, budget=settings.budget * block.size / count),
+        settings=_with_share(settings, block.size / count),
         data=pool.data(block, each),
         seed=problem.seed * count + pool.members(block)[0],
         pool=None,

@@ -7,6 +7,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from ....codec import uncached
 from ....models.datum import Datum
 from ....models.pool import Block
 from ....transport.points import Uniforms
@@ -75,6 +76,11 @@ class PanelFilter:
         pairs = zip(self.blocks, self.ladders, strict=True)
         return next(ladder for old, ladder in pairs if old.cohort == block.cohort and block.low < old.high)
 
+    def _borrowed(self, k: int) -> Ladder:
+        """Of several blocks, a copy: its caches take half as much memory again, and should not outlive their use."""
+        ladder: Ladder = self.ladders[k] if len(self.ladders) == 1 else uncached(self.ladders[k])
+        return ladder
+
     def _going(self, problem: Problem, t: int) -> list[tuple[int, Problem, list[int]]]:
         """The blocks that have step `t`: the number of each, its problem, and its members that have not ended."""
         found = [(k, block, pool_of(problem).members(block, t)) for k, block in enumerate(self.blocks)]
@@ -90,7 +96,8 @@ class PanelFilter:
         for k, own, members in going:
             size, before = self.blocks[k].size, ladders[k]
             asked = Accuracy(tolerance, accuracy.relevance.repeat(size) / size, accuracy.pit)
-            ladders[k], found = before.advance(own, own.data[self.t], asked)
+            after, found = self._borrowed(k).advance(own, own.data[self.t], asked)
+            ladders[k] = after if len(ladders) == 1 else uncached(after)
             outdated = torch.zeros_like(found.error) if found.outdated is None else found.outdated
             terms = torch.stack([found.log_likelihood, found.missed, found.error, found.invalid, outdated])
             terms = terms.view(5, size, count)
@@ -118,7 +125,7 @@ class PanelFilter:
 
     def moments(self, problem: Problem) -> Moments:
         going = self._going(problem, self.t)
-        parts = zip(*(self.ladders[k].moments(own) for k, own, _ in going), strict=True)
+        parts = zip(*(self._borrowed(k).moments(own) for k, own, _ in going), strict=True)
         mean, variance, shares = (
             None if part[0] is None else _side_by_side(part, going, len(self.theta)) for part in parts
         )
@@ -130,7 +137,7 @@ class PanelFilter:
         for k, own, members in going:
             firsts = len(self.theta) * torch.arange(len(members), device=rows.device)
             parts.append(
-                self.ladders[k].sample(own, (firsts[:, None] + rows).flatten(), _Dealt(uniforms, len(members)))
+                self._borrowed(k).sample(own, (firsts[:, None] + rows).flatten(), _Dealt(uniforms, len(members)))
             )
         return _side_by_side(parts, going, len(rows))
 
