@@ -131,9 +131,10 @@ def tensor_bytes(node: Any) -> int:
 
 def uncached(node: Any) -> Any:
     """A tree of dataclasses as it would be stored: with the same tensors, and without what its objects have cached."""
-    if isinstance(node, type) or not is_dataclass(node):
+    kind: Any = type(node)
+    if not hasattr(kind, "__dataclass_fields__"):
         return node
-    return type(node)(**{key: uncached(getattr(node, key)) for key in _keys(type(node)) or ()})
+    return kind(**{key: uncached(getattr(node, key)) for key in _keys(kind) or ()})
 
 
 def _name(cls: type) -> str:

@@ -38,16 +38,14 @@ class Sampler:
     cheap: bool  # whether a row of the filter costs next to nothing
     schedule: Schedule = field(default_factory=Schedule)
     leapt: bool = False  # whether the posterior has outrun the nodes since the last search for other modes
-    room: int = MOST_NODES  # the nodes whose filters fit in memory, which limits those of a large panel
+    room: int | None = None  # in a panel, the nodes whose filters fit in memory
 
     @classmethod
     def start(cls, problem: Problem, states: StateFilter, cheap: bool) -> "Sampler":
         """At the prior. `states` is a filter to restart."""
         space, zero = problem.model.parameters, problem.model.like.new_zeros(1, dtype=torch.float64)
         single = Nodes.at(zero.new_zeros(1, 0), space.sample(1), (zero, zero, zero), states)
-        sampler = cls(
-            single, Quantiles.of(space) if space.dim else None, cheap, room=min(problem.node_room, MOST_NODES)
-        )
+        sampler = cls(single, Quantiles.of(space) if space.dim else None, cheap, room=problem.node_room)
         return replace(sampler, nodes=sampler._drawn(problem, [sampler.prior], sampler.count))
 
     @property
@@ -60,7 +58,7 @@ class Sampler:
 
     @property
     def usual_count(self) -> int:
-        return node_count(self.dim, self.cheap, self.room) if self.dim else 1
+        return node_count(self.dim, self.cheap, self.room is not None) if self.dim else 1
 
     @property
     def count(self) -> int:
@@ -70,7 +68,7 @@ class Sampler:
     @property
     def most(self) -> int:
         """Refinement holds fewer sets of nodes at once than a step does, so it may have twice the room."""
-        return min(max(self.room, self.usual_count) * min(self.schedule.strictness, 2), MOST_NODES)
+        return min(max(self.room or MOST_NODES, self.usual_count) * min(self.schedule.strictness, 2), MOST_NODES)
 
     @property
     def lost(self) -> bool:
@@ -84,7 +82,7 @@ class Sampler:
         if self.coordinates is None:
             return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, old.states.restart(problem, old.theta))
         scouts = scout_count(self.dim, old.t, float(foci[0].whole.roots[0].diagonal().log().sum()))
-        z, log_proposal, log_fit = propose(foci, count, scouts if scouts < self.room else 0)
+        z, log_proposal, log_fit = propose(foci, count, scouts if scouts < self.most else 0)
         theta, log_prior = self.coordinates.log_prior(problem.model.parameters, z)
         # The model is never called outside its prior's support; such a node has no weight, wherever it is put.
         theta = torch.where(log_prior.isfinite()[:, None], theta, theta[log_prior.argmax()])

@@ -24,10 +24,10 @@ STEP_SHARE = 0.125  # of the allowance. Paths have filters of their own, so the 
 COARSE_TOLERANCE = 0.01  # of a step's squared error, while the nodes only look for the posterior
 
 
-def node_count(dim: int, cheap: bool, room: int = MOST_NODES) -> int:
-    """A power of two, as Sobol points are most even then. Half as many do where `room` is short."""
+def node_count(dim: int, cheap: bool, pooled: bool = False) -> int:
+    """A power of two, as Sobol points are most even then. A panel's nodes are dear, and half as many do."""
     count = 2 ** math.ceil(math.log2(NODES_A_COORDINATE * dim))
-    count = max(count if count <= room else count // 2, FEWEST_NODES)
+    count = max(count // 2 if pooled else count, FEWEST_NODES)
     return max(count, CHEAP_NODES) if cheap else count
 
 

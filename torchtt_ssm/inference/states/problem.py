@@ -1,6 +1,5 @@
 """What every filter and recursion is given, and how they fail."""
 
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -14,6 +13,7 @@ from ...settings import Settings
 
 PATH_BYTES = 170 * 10**6  # keeps a run folder under 250 MB, and a process under 2 GB
 PANEL_PATHS = 500_000  # of all series together; 1,000 series then get 500, which place a mean to a twentieth of an sd
+PANEL_STATES = 8 * 10**6  # in all of a panel's paths, which takes a train filter about a minute
 KEPT_NUMBERS = 240  # for a node and a series, in the four or so sets of filters that a step holds at once
 FEWEST_PATHS = 200  # below which a verdict means little
 GRACE_STEPS = 15  # added to the length of a short series, whose first steps need the most replays
@@ -75,13 +75,15 @@ class Problem:
         series = 1 if self.pool is None else len(self.pool.series)
         size = (self.length(t) + series) * self.model.state_dim * self.model.like.element_size()
         fitting = min(PATH_BYTES // size, PANEL_PATHS // series)
+        if self.pool is not None:
+            fitting = min(fitting, PANEL_STATES // self.length(t))
         return min(samples, max(fitting, FEWEST_PATHS)) if samples == Settings.samples else samples
 
     @property
-    def node_room(self) -> int:
-        """At how many nodes the filters of all series fit in memory, as a power of two."""
+    def node_room(self) -> int | None:
+        """At how many nodes the filters of all series of a panel fit in memory, as a power of two."""
         if self.pool is None:
-            return sys.maxsize
+            return None
         return 1 << self.rows(len(self.pool.series) * (KEPT_NUMBERS + 16 * self.model.state_dim**2)).bit_length() - 1
 
     @property

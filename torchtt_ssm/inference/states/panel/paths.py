@@ -27,7 +27,7 @@ ALLOWED = 16  # times the tolerance: the variance that the log weights of whole 
 USUAL_TRIES = 4  # they cost about as much as the filter does; more are drawn only to reach `USABLE`
 USABLE = 0.4  # the variance that leaves an ESS of two thirds
 MOST_TRIES = 64
-LONG, MANY = 200, 1000  # steps and paths from which each series is drawn alone, so that its filter may interpolate
+LONG, MANY = 200, 768  # steps and paths from which each series is drawn alone, so that its filter may interpolate
 
 
 def _weighed(
