@@ -96,7 +96,7 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     # These filters' likelihoods are only as good as their measured errors, while the paths' weights are exact.
     rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * (history[-1].filter in ("gaussian", "points"))
     if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(rough, ROUGH_LIMIT):
-        reasons.append(f"the trains' log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
+        reasons.append(f"the filter's log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"
         (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")
