@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import interpolate, special
 
 Array = np.ndarray
 Filtered = tuple[Array, Array, Array]  # a step's log score, state mean and state variance, each (drifts, noises)
@@ -45,9 +45,10 @@ def integrate(axes: list[Array], priors: list[Any], steps: Iterable[Filtered]) -
 
 
 def cdf(axis: Array, mass: Array, values: Array) -> Array:
-    """Between the cells' edges, the normal scores are joined by straight lines."""
-    edges, scores = np.log(axis * np.sqrt(axis[1] / axis[0])), special.ndtri(mass.cumsum().clip(1e-300, 1 - 1e-16))
-    return special.ndtr(np.interp(np.log(values), edges, scores))
+    """Of a marginal, whose logarithm a spline carries onto a finer grid."""
+    fine = np.linspace(*np.log(axis[[0, -1]]), 20_000)
+    mass = np.exp(interpolate.Akima1DInterpolator(np.log(axis), np.log(mass + 1e-300))(fine[1:-1]))
+    return np.interp(np.log(values), fine[1:-1], (mass.cumsum() - mass / 2) / mass.sum())
 
 
 def kalman(y: Array, axes: list[Array], decay: float, start: tuple[float, float]) -> Iterator[Filtered]:

@@ -64,6 +64,7 @@ class Case(StateSpaceModel):
         random, self.kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
         pick, linear = lambda *options: options[random.integers(len(options))], self.kind in KINDS[:2]
         self.decay, self.trouble = pick(1.0, 1.0, 0.8), pick("none", "gaps", "outliers", "both", "constant")
+        self.decay = self.decay if linear else 1.0  # which could squeeze a state into one cell of the point masses
         unit = 1.0 if self.kind == "counts" else 10 ** random.uniform(-6, 6)
         self.centre = pick(-1.0, 1.0, 3.0, 6.0) if self.kind == "counts" else unit * pick(0.0, 0.0, 1e3, 1e6)
         self.truth = (pick(0.02, 0.1, 0.3), 1.0) if self.kind == "counts" else (unit * pick(0.02, 0.3, 2.0), unit)
