@@ -77,8 +77,19 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
     inside, bad = _inside(law, value), undefined(law)
     if isinstance(law, dist.Categorical):  # the value is an index
         value = torch.where(law.support.check(value), value, 0)
-    terms = law.log_prob(value) if inside is None else torch.where(inside, law.log_prob(value), -math.inf)
+    terms = _formula(law, value) if inside is None else torch.where(inside, _formula(law, value), -math.inf)
     return terms if bad is None else terms.masked_fill(bad, math.nan)
+
+
+def _formula(law: Any, value: Tensor) -> Tensor:
+    """`log_prob`, without torch's gamma function at every copy of a number that all rows share."""
+    if type(law) is dist.StudentT:
+        df, z = compact(law.df), (value - law.loc) / law.scale
+        constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (df * math.pi).log() / 2
+        return torch.addcmul(constant - compact(law.scale).log(), (z * z / df).log1p(), df + 1, value=-0.5)
+    if type(law) is dist.Poisson:
+        return value.xlogy(law.rate) - law.rate - (compact(value) + 1).lgamma()
+    return law.log_prob(value)
 
 
 def _inside(law: Any, value: Tensor) -> Tensor | None:

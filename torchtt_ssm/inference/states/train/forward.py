@@ -11,7 +11,7 @@ from ....tt.domains import Gaussian
 from .frames import gaussians, newton
 
 DRAWS = 16  # from the transition, for a first frame; Newton's method removes their noise
-DEFENSIVE = 0.05  # the transition's share, which bounds the weights where the target has other modes or long tails
+DEFENSIVE = 0.02  # the transition's share, which bounds the weights where the target has other modes or long tails
 
 
 def propose(model: BoundModel, theta: Tensor, before: Tensor, datum: Datum, uniform: Tensor) -> tuple[Tensor, Tensor]:

@@ -51,10 +51,14 @@ class Belief:
         return curve if self.rows is None or self.graded is None else curve.updated(self.rows, self.graded)
 
     @classmethod
-    def of_graded(cls, graded: Curve, size: int, limit: float, dtype: torch.dtype) -> "Belief":
-        """The rows that `size` even knots hold within `limit`, hidden modes and all, go back to these."""
+    def of_graded(cls, graded: Curve, size: int, limit: float | None, dtype: torch.dtype) -> "Belief":
+        """The rows that `size` even knots hold within a `limit`, hidden modes and all, go back to these."""
         mean, variance = graded.moments()
-        sketch = Fit.at(graded, knots.even(*knots.usable(mean, variance.sqrt(), dtype), size), True)
+        x = knots.even(*knots.usable(mean, variance.sqrt(), dtype), size)
+        if limit is None:
+            even = Curve.through(x, (knots.scores(size, x.device).square() / -2).expand_as(x), True)[0]
+            return cls(even, torch.arange(len(mean), device=x.device), graded)
+        sketch = Fit.at(graded, x, True)
         shift = sketch.log_total - sketch.curve.log_total
         gap = (sketch.curve(graded.knots) + shift).clamp_min_(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED))
         outside = graded.values[1:-1].add(knots.KEPT / 2).sign_().clamp_min_(0)

@@ -21,8 +21,9 @@ from .rows import Rows
 DRAWS = 8  # enough for one of them to fall in a law's peak
 SOURCES = 40  # even knots this dense leave only a law under a quarter of the state's sd to be split
 NARROW, WIDE = 0.7, 1.1  # in spacings: the trapezoid rule is good to 1e-3 for a Student law between these
+FEW = 0.05  # the share of rows with a narrow law for which the others need not pay
 LOCATED = (dist.StudentT, dist.Laplace, dist.Cauchy)
-BLOCK = 2**17
+BLOCK = 2**17  # densities at once
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +114,13 @@ def kernel_at(curve: Curve, rows: Rows) -> tuple[Curve, Kernel]:
     t, law = rows.datum.step.t, rows.transition(curve.knots)
     if (found := normal(rows, law, curve.knots.shape, t)) is not None:
         return curve, Kernel(*found, varies=any(found[1].stride()))
-    if curve.even and curve.size < SOURCES:
+    centre, scale = peak(rows, law, curve.knots.shape, t)
+    moves = (centre[-3] - centre[2]).abs_().div_(curve.size - 5)
+    if curve.even and curve.size < SOURCES and float((scale.mean(0) < WIDE * moves).double().mean()) > FEW:
         low, high = curve.knots[0], curve.knots[-1]
         curve = curve.on(torch.addcmul((low + high) / 2, high - low, line(SOURCES, low.device), value=0.55), True)
         law = rows.transition(curve.knots)
-    centre, scale = peak(rows, law, curve.knots.shape, t)
+        centre, scale = peak(rows, law, curve.knots.shape, t)
     nodes, weights = _nodes(centre.device)
     density = exp(finite(rows.score(law, torch.addcmul(centre, scale, nodes), t))).mul_(scale)
     mass = density * weights

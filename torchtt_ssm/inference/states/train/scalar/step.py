@@ -117,7 +117,8 @@ def _guarded(task: Task) -> Outcome:
     return outcome.updated(index, _graded(task.select(index))) if len(index) else outcome
 
 
-def _graded(task: Task) -> Outcome:
+def _graded(task: Task, stay: bool = False) -> Outcome:
+    """On graded knots. Unless they `stay`, the rows that even knots would hold go back to these."""
     belief, rows, effort, (tolerance, relevance, _), settings, count = task
     dtype, weights = rows.model.dtype, relevance / relevance.sum()
     goal = efforts.overlooked(tolerance) / efforts.TAIL_CARE
@@ -131,7 +132,7 @@ def _graded(task: Task) -> Outcome:
         if (harder := effort.retry(load, settings)) is None:
             break
         effort, curve = harder, fit.curve
-    easy = -1.0 if settings.basis == "lagrange" else efforts.rough(tolerance) / 4
+    easy = None if stay else efforts.rough(tolerance) / 4
     found = Increment(
         fit.log_total,
         (fit.error + prediction.error + prediction.extrapolation(fit.curve)).nan_to_num_(1.0).clamp_max_(1),
@@ -148,9 +149,10 @@ def _graded(task: Task) -> Outcome:
 def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:
     task, datum = Task(belief, rows, effort, accuracy, settings, len(rows.theta)), rows.datum
     if effort.direct or settings.basis == "lagrange":
-        outcome = _graded(task._replace(effort=replace(effort, direct=max(effort.direct - 1, 0))))
-        if (held := outcome.belief.rows) is None or len(held) > efforts.MOSTLY * task.total:
-            outcome = outcome._replace(effort=replace(outcome.effort, direct=0 if held is None else efforts.DIRECT))
+        outcome = _graded(task, stay=effort.direct != 1 or settings.basis == "lagrange")
+        held = 0 if outcome.belief.rows is None else len(outcome.belief.rows)
+        direct = effort.direct - 1 if effort.direct > 1 else efforts.DIRECT * (held > efforts.MOSTLY * task.total)
+        outcome = outcome._replace(effort=replace(outcome.effort, direct=direct))
     else:
         outcome = _mild(task)
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says
