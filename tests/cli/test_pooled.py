@@ -21,11 +21,12 @@ def summary(folder):
 
 def test_a_long_file_is_fitted_forecast_and_plotted(cli):
     FRAME.replace({"c": "=c/1"}).to_csv("long.csv", index=False)
-    assert "3, with 13 rows" in cli(f"{FIT} --data long.csv --by unit --out run --horizon 2").out
+    assert "3, with 13 rows" in cli(f"{FIT} --data long.csv --by unit --out run --horizon 2 --components").out
     assert summary("run")["series"] == {"a": 4, "b": 3, "=c/1": 6} and summary("run")["reliable"]
     assert summary("run")["log_evidence"] == pytest.approx(exact(FRAME)[0], abs=0.03)
     table = pd.read_csv("run/filtering.csv")
     assert table.series.tolist() == [*"aaaabbb", *["'=c/1"] * 6] and table.time.tolist() == FRAME.time.tolist()
+    assert pd.read_csv("run/components.csv").iloc[:, :3].equals(table[["series", "t", "time"]])
     with np.load("run/samples.npz") as samples:
         mean = np.average(samples["paths"][..., 0], 0, np.exp(samples["log_weights"]))
         own = mean[(samples["series"] == "b") & (samples["t"] > 0)]

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from torch.distributions import Exponential
+from torch.distributions import Exponential, Normal, Uniform
 
 from tests.learning.panels import GRID, exact, panel
 from tests.learning.support import Level, assert_same_run, found
+from tests.sketch import sketch
 from torchtt_ssm import DataError, InferenceError, as_panel, compare
 from torchtt_ssm.runs import saved
 
@@ -159,3 +160,34 @@ def test_pooled_fits_are_compared_whatever_the_order_of_their_series(make, tmp_p
     np.testing.assert_allclose(table.log_evidence, exact(FRAME)[0], atol=0.03)
     with pytest.raises(DataError, match="series differ in labels or lengths"):
         compare(one, make().fit(FRAME[1:], by="unit"))
+
+
+def test_dates_and_named_states_reach_every_output(make):
+    model = sketch(
+        prior=lambda: {"noise": Uniform(0.3, 1.5)},
+        initial=lambda p: {"level": Normal(0.0, 1.0), "before": 0.0},
+        transition=lambda x, p, step: {"level": Normal(0.8 * x.level, 0.6), "before": x.level},
+        observation=lambda x, p, step: Normal(x.level, p.noise),
+    )
+    months = pd.date_range("2024-01-31", periods=7, freq="ME")
+    frame = FRAME.assign(time=months[FRAME.groupby("unit").cumcount()])
+    posterior = make(model, dtype="float32").fit(frame, by="unit")
+    ahead, smoothed = posterior.forecast(1), posterior.to_pandas("smoothing")
+    assert posterior.to_pandas(ahead).index[:2].tolist() == [months[4], months[3]]
+    for _, own in smoothed.groupby("series"):
+        np.testing.assert_allclose(own.before_mean[1:], own.level_mean[:-1], atol=1e-5)
+    assert [axes.get_ylabel() for axes in posterior.plot(ahead).axes] == list("abcd")
+    pytest.importorskip("arviz")
+    level = posterior.to_arviz()["posterior"]["level"]
+    assert level["series"].values.tolist() == frame.unit.tolist()
+    np.testing.assert_allclose(level.mean(["chain", "draw"]), smoothed.level_mean, atol=0.1)
+
+
+def test_a_run_that_was_out_of_time_takes_its_other_rows_later(make, tmp_path):
+    early = make(out=tmp_path, max_seconds=1e-9).fit(FRAME, by="unit")
+    assert early.t < 7 and not early.verdict.reliable
+    with pytest.raises(DataError, match="different data"):
+        compare(tmp_path, make().fit(FRAME, by="unit"))
+    assert make(out=tmp_path, resume=True).fit(FRAME, by="unit").paths.log_evidence == pytest.approx(
+        exact(FRAME)[0], abs=0.03
+    )
