@@ -7,16 +7,18 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ....models import laws
+from ....models import laws, noise
 from ....models.bound import BoundModel, finite
 from ....models.contract import Parameters
 from ....models.datum import Datum
 from ....models.parameters import ParameterSpace
+from ..protocol import Unsuited
 from . import lookahead
 from .belief import CLOUD_POINTS, Belief
 from .frames import Frames, gaussians
 from .slices import ALL, Tilt
 
+NOISY = 0.9  # the share of the points that must have noise; at a few, a scale may underflow
 WILD = 12.0  # median distances from the median, which no Gaussian draw reaches
 CPU_POINTS = 2**15  # of one coordinate; larger batches fall out of the cache
 
@@ -119,6 +121,8 @@ class Target:
         law = model.transition(before.flatten(0, 1), p, step)
         stated = laws.moments(law) if model.states(step.t).free else None
         x = model.draw(law, count * size, step.t)
+        if float(noise.noisy_cells(law, x).all(1).double().mean()) < NOISY:
+            raise Unsuited(f"a coordinate has no noise at step {step.t}")
         centre, variance = x, torch.zeros_like(x)
         if stated is not None:
             known = (stated[0] + stated[1]).isfinite()

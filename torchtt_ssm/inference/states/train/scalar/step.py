@@ -84,7 +84,8 @@ def _mild(task: Task) -> Outcome:
     outcome = Outcome(Belief(curve), task.effort, found)
     if again:
         index = where(error > limit)
-        outcome = outcome.updated(index, _guarded(task.select(index)))
+        known = task.belief.rows is not None and len(task.belief.rows) > efforts.MOSTLY * len(index)
+        outcome = outcome.updated(index, (_graded if known else _guarded)(task.select(index)))
     return outcome._replace(effort=outcome.effort.after_even(load, tolerance))
 
 
