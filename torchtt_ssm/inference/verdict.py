@@ -94,7 +94,8 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
         reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the trains miss mass. {remedy}")
     # These filters' likelihoods are only as good as their measured errors, while the paths' weights are exact.
-    rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * (history[-1].filter in ("gaussian", "points"))
+    inexact = history[-1].filter in ("gaussian", "collapsed", "points")
+    rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * inexact
     if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(rough, ROUGH_LIMIT):
         reasons.append(f"the filter's log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
     if paths.invalid:

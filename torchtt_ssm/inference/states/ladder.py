@@ -16,10 +16,11 @@ from .nonlinear.frame import FrameFilter
 from .nonlinear.points import PointsFilter
 from .problem import Problem
 from .protocol import Accuracy, Increment, Moments, StateFilter, Trajectories, Unsuited
+from .regimes.collapsed import CollapsedFilter
 from .regimes.discrete import RegimeFilter
 from .train.filter import TrainFilter
 
-RUNGS: list[type[StateFilter]] = [KalmanFilter, RegimeFilter, FrameFilter, TrainFilter, PointsFilter]
+RUNGS: list[type[StateFilter]] = [KalmanFilter, RegimeFilter, FrameFilter, TrainFilter, CollapsedFilter, PointsFilter]
 EXACT = ("kalman", "regimes")
 CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its share of the calls
 # The frame's squared errors may add up to the first, and the second for each step. It matches moments, so its log
@@ -89,7 +90,7 @@ class Ladder:
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["Ladder", Increment]:
         try:
             state, found = self.filter.advance(problem, datum, accuracy)
-            if isinstance(state, FrameFilter):
+            if isinstance(state, FrameFilter | CollapsedFilter):
                 self._check_frame(problem, found, accuracy)
         except Unsuited as reason:
             higher = self._climb(problem, self.theta, reason)

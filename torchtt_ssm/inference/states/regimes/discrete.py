@@ -16,7 +16,7 @@ from ....transport.points import Uniforms
 from ..copies import Rows, repeated
 from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
-from .moves import Moves, chunk_size, require_few
+from .moves import Moves, arrivals, chunk_size, require_few
 
 
 def choose(weights: Tensor, uniform: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,12 +141,12 @@ class RegimeFilter:
         count, last = len(record[0].rows.theta), record[-1]
         rows = torch.arange(count, device=out.device).repeat_interleave(out.shape[1] // count)
         regimes, total = choose(last.probability[:, rows], uniforms.take(1)[:, 0])
-        moves, arrivals = last.moves, last.moves.arrivals()
+        moves, table = last.moves, arrivals(last.moves.target, len(last.moves.values))
         for state, before in zip(record[::-1], record[-2::-1], strict=False):
             out[state.t] = state._states(regimes, rows)
             if state.moves is not moves:
-                moves, arrivals = state.moves, state.moves.arrivals()
-            options = arrivals[regimes].T
+                moves, table = state.moves, arrivals(state.moves.target, len(state.moves.values))
+            options = table[regimes].T
             sources = options // moves.probability.shape[1]
             weights = before.probability[sources, rows] * moves.probability.flatten(0, 1)[options, rows]
             choice, log_mass = choose(weights * (options >= 0), uniforms.take(1)[:, 0])

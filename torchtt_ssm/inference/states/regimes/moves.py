@@ -112,13 +112,14 @@ class Moves:
         flows = (before[:, None] * self.probability).flatten(0, 1)
         return flows.new_zeros(len(self.values), flows.shape[1]).index_add_(0, self.target, flows)
 
-    def arrivals(self) -> Tensor:
-        """The moves (S', F) that reach each regime, padded with -1."""
-        target, order = self.target.sort(stable=True)
-        place = torch.arange(len(order), device=order.device) - torch.searchsorted(target, target)
-        table = order.new_full((len(self.values), int(place.max()) + 1), -1)
-        table[target, place] = order
-        return table
+
+def arrivals(target: Tensor, regimes: int) -> Tensor:
+    """From the regime that each move reaches, the moves (regimes, F) that reach each regime, padded with -1."""
+    target, order = target.sort(stable=True)
+    place = torch.arange(len(order), device=order.device) - torch.searchsorted(target, target)
+    table = order.new_full((regimes, int(place.max()) + 1), -1)
+    table[target, place] = order
+    return table
 
 
 class _Caller:
