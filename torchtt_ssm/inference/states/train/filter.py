@@ -23,6 +23,10 @@ from .slices import Slice
 from .switching.filter import SwitchingFilter
 from .target import Target
 
+POINT_NUMBERS = 64  # working numbers for each coordinate of a point, the model's own included
+SLICE_NUMBERS = 64  # kept for each row, step and squared coordinate
+MOST_ROWS = 512  # that share a train when paths are drawn; more would raise its rank
+
 
 @dataclass(frozen=True, eq=False)
 class TrainFilter:
@@ -57,7 +61,7 @@ class TrainFilter:
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["TrainFilter", Increment]:
         t, model = self.t + 1, problem.model
-        batch = problem.rows(64 * (model.state_dim + 2))
+        batch = problem.rows(POINT_NUMBERS * (model.state_dim + 2))
         target = Target(model, self.theta, self.belief if self.t else None, datum, batch)
         relevance, shift = accuracy.relevance.to(model.dtype), self.shifts[-1] if self.shifts else None
         with seeded(model.device, problem.seed, "step", t):
@@ -120,7 +124,7 @@ class TrainFilter:
     ) -> Trajectories:
         model, steps = problem.model, len(data)
         uniform = uniforms.take((steps + 1) * model.state_dim).view(len(theta), repeats, steps + 1, -1)
-        size, parts = min(problem.rows(64 * steps * model.state_dim**2), 512), []
+        size, parts = min(problem.rows(SLICE_NUMBERS * steps * model.state_dim**2), MOST_ROWS), []
         for low in range(0, len(theta), size):
             block = slice(low, low + size)
             state, slices, count = self.restart(problem, theta[block]), [], len(theta[block])

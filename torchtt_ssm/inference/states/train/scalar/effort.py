@@ -57,7 +57,7 @@ class Effort:
 
 
 def _move(rung: int, rungs: int, load: float, latest: float) -> tuple[int, float]:
-    load = MEMORY * load + (1 - MEMORY) * min(latest, 4.0)
+    load = MEMORY * load + (1 - MEMORY) * min(latest, RETRY)
     step = (load > 1 and rung + 1 < rungs) - (load < 1 / SLACK and rung > 0)
     return rung + step, 0.4 if step else load
 

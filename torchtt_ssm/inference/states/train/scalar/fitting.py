@@ -10,6 +10,7 @@ from . import knots
 from .curve import Curve
 
 REFRAMINGS = 3  # Newton's method has converged by then, or the target is far from Gaussian
+MISFRAMED = 0.7  # sds off centre, or thrice the log of the ratio of widths; a frame that is closer is not the fault
 PASSES = 16  # each closes in about tenfold, so this spans the precision of float64
 PROGRESS = 0.3  # a pass that leaves more of the error than this share is the last
 
@@ -52,7 +53,9 @@ def fit_even(target: Target, mean: Tensor, sd: Tensor, size: int, limits: Tensor
         if not len(failed := where(latest.error > limits)):
             break
         found, spread = knots.frame(latest.curve.select(failed))
-        moved = where(torch.maximum((found - mean[failed]).abs() / spread, 3 * (spread / sd[failed]).log().abs()) > 0.7)
+        moved = where(
+            torch.maximum((found - mean[failed]).abs() / spread, 3 * (spread / sd[failed]).log().abs()) > MISFRAMED
+        )
         if not len(moved):
             break
         failed, (mean, sd) = failed[moved], knots.usable(found[moved], spread[moved], dtype)

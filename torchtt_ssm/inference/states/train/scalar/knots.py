@@ -6,17 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .curve import Curve, exp, line, padded
+from .curve import FLAT, Curve, exp, line, padded
 
 CONVEX = 0.8  # the second difference of a likelihood that may hide a pole or a mode; a Cauchy pole's flank has 1.2
 SEEN = 3.0  # sds of the posterior, within which its own knots would show a pole
 RESOLVED = 0.3  # the least variance, in squared spacings, that sums over the knots can measure
+SPILLED = 0.01  # the mass on the end knots from which moments say nothing of where the rest lies
 DEPTH = 36.0  # nats below the heaviest knot down to which the knots reach: a mode that deep can still come back
 KEPT = 100.0  # and down to which they stay, since with little noise a far mode gains for many steps on end
 FINENESS = 0.5  # the spacing that is wanted at the top, in local sds
 EASING = 24.0  # nats of depth for which that spacing grows by as much again
 GRADING = 0.35  # the most by which the spacing grows from one cell to the next
 ZOOM = 16.0  # the most by which one pass refines a cell, as curvature that is not resolved is not to be trusted
+DEEP_ZOOM = 1.5  # and deep down, away from a peak, where a cliff would take all the knots
 SHARP = 4.0  # the second difference from which a peak's height is unknown
 
 
@@ -71,14 +73,14 @@ def frame(curve: Curve) -> tuple[Tensor, Tensor]:
     """A curve's mean and sd; for a peak that its knots do not resolve, those of the parabola through the top."""
     mean, variance = curve.moments()
     spacing = curve.spans[0] if curve.even else (curve.mass * curve.spans).sum(0)
-    sound = (variance > RESOLVED * spacing.square()) & (curve.mass[0] + curve.mass[-1] < 0.01)
+    sound = (variance > RESOLVED * spacing.square()) & (curve.mass[0] + curve.mass[-1] < SPILLED)
     if bool(sound.all()):
         return mean, variance.sqrt_()
     top = curve.values.max(0, keepdim=True).indices.clamp_(1, curve.size - 2)
     x, following, value, next_value = (
         part.gather(0, index)[0] for part in (curve.knots, curve.values) for index in (top, top + 1)
     )
-    bend, width = curve.bends.gather(0, top)[0].clamp_max_(-0.05 / spacing.square()), following - x
+    bend, width = curve.bends.gather(0, top)[0].clamp_max_(FLAT / spacing.square()), following - x
     mode = x + width / 2 - (next_value - value) / (width * bend)
     return torch.where(sound, mean, mode), torch.where(sound, variance, -1 / bend).sqrt_()
 
@@ -116,7 +118,7 @@ def graded(curve: Curve, size: int, dtype: torch.dtype, finer: Tensor | None = N
     x, spans, (depth, peaks) = curve.knots, curve.spans, depths(curve)
     zoom = curve.bends.abs().mul_(spans.square()).sqrt_().div_(FINENESS)
     zoom = (zoom if finer is None else torch.maximum(zoom, finer)).div_(depth / EASING + 1)
-    zoom = zoom.clamp_max_(torch.maximum(exp(depth / -3), peaks).mul_(ZOOM - 1.5).add_(1.5))
+    zoom = zoom.clamp_max_(torch.maximum(exp(depth / -3), peaks).mul_(ZOOM - DEEP_ZOOM).add_(DEEP_ZOOM))
     alive = (KEPT - depth).sign_().clamp_min_(0)
     extent = x[-1:] - x[:1]
     beyond = extent * (1 - depth[:: curve.size - 1] / DEPTH).clamp_min_(0).square_().mul_(2).add_(1e-3)

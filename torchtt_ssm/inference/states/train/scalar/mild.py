@@ -14,7 +14,7 @@ from torch import Tensor
 
 from . import kernels, knots
 from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp, tail_risk
-from .prediction import BUMP, STRAIN, Terms
+from .prediction import BUMP, MOST_LIFT, STRAIN, UNBUMPED, Terms
 from .rows import Rows
 
 GHOSTS = 4  # on each side; they cover a frame that moves by two sds
@@ -96,7 +96,7 @@ def _terms(curve: Curve, rows: Rows) -> tuple[Terms, Tensor] | None:
     variances = shrink.square().mul_(bumps)
     shifts = variances * slopes
     logs = torch.addmm(values, fixed.moves[len(before) :], bumps, alpha=-0.5).addcmul_(shifts, slopes, value=0.5)
-    logs.addcmul_(fourth.mul_(bumps), bumps - 1 / 3, value=-3 / 8).clamp_max_(values.mul_(0.2).add_(1))
+    logs.addcmul_(fourth.mul_(bumps), bumps - 1 / 3, value=-3 / 8).clamp_max_(values.mul_(1 - MOST_LIFT).add_(1))
     mass = exp(logs).mul_(shrink)
     mass.div_(mass.sum(0))
     spreads = torch.addcmul(noise, steepness, variances)
@@ -104,7 +104,7 @@ def _terms(curve: Curve, rows: Rows) -> tuple[Terms, Tensor] | None:
     strain = turns.square_()
     if any(scale.stride()):
         strain.add_((fixed.moves[: len(before)] @ scale).square_(), alpha=2)
-    strain = strain.div_(spreads).mul_(bumps.add_(0.1)).square_().mul_(mass).sum(0)
+    strain = strain.div_(spreads).mul_(bumps.add_(UNBUMPED)).square_().mul_(mass).sum(0)
     return Terms(centres, spreads, mass), torch.add(scale.amin(0).sqrt_().mul_(0), strain, alpha=STRAIN**2 / 4)
 
 

@@ -24,6 +24,8 @@ STRAIN = 0.12  # a term's error for each squared second difference of the transi
 CPU_BLOCK, DEVICE_BLOCK = 2**16, 2**24  # terms at once; on a CPU they stay in the cache
 STEEP = (3.0, 5.0)  # nats a cell, over which a parabola comes to be restrained; polynomial tails fall more slowly
 QUIET = 0.15  # spacings of noise, up to which its effect is of first order
+MOST_LIFT = 0.8  # of a knot's depth: a Gaussian's terms rise less, and those at a cliff must not make a mode
+UNBUMPED = 0.1  # what is left of the strain, in squared spacings, where the trapezoid rule needs no bump
 TINY = 1e-300
 
 
@@ -175,9 +177,9 @@ def _push(curve: Curve, kernel: Kernel, lasting: Tensor, defects: Tensor | None 
     lifts = (shifts * slopes).div_(2)
     tails = (variances[ends] * (math.pi / 2)).log_().div_(2).add_(lifts[ends]).add_(curve.values[ends], alpha=1 + 1e-9)
 
-    # Bumps of unequal widths sum to 1 + (width^2)'' / 2. The cap on a lift acts only at cliffs.
+    # Bumps of unequal widths sum to 1 + (width^2)'' / 2.
     overlap = curve.differences(bumps)[1].div_(2).add_(1).clamp_(0.5, 2)
-    logs = lifts.clamp_max_(1 - 0.8 * curve.values).add_(curve.values)
+    logs = lifts.clamp_max_(1 - MOST_LIFT * curve.values).add_(curve.values)
     logs[ends] = curve.values[ends]
     # The sum sharpens the log-density by its fourth difference times this, which would build up over quiet steps.
     relative = bumps / squares
@@ -209,7 +211,7 @@ def _push(curve: Curve, kernel: Kernel, lasting: Tensor, defects: Tensor | None 
     strain = turns.mul_(squares).square_()
     if kernel.varies:
         strain[1:].add_(kernel.scale.diff(dim=0).square_().nan_to_num_(0.0), alpha=2)
-    strain.div_(spreads).mul_(relative.add_(0.1)).mul_(STRAIN).nan_to_num_(0.0)
+    strain.div_(spreads).mul_(relative.add_(UNBUMPED)).mul_(STRAIN).nan_to_num_(0.0)
 
     faults = torch.add(centres, spreads).add_(kernel.scale.sqrt()).mul_(0)  # NaN where the law is not usable
     mass = mass.div_(total).nan_to_num_(0.0)
