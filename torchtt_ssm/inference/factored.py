@@ -26,6 +26,7 @@ MISSED_LIMIT = 0.1  # of the state's mass, over all steps
 STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
 TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
+WORTH_PARTICLES = 0.45  # the same for paths by particles, which have had as many as their error and the budget allow
 LITTLE_WORK = 2**15  # nodes times steps
 
 
@@ -143,6 +144,9 @@ class Factored:
         sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
         asked = problem.settings.target_ess > Settings.target_ess
         if ess >= WORTH_REFINING and not asked and len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK:
+            return None
+        name = self.states.filter.name
+        if ess >= WORTH_PARTICLES and not asked and name in ("gaussian", "points") and problem.model.state_dim > 2:
             return None
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
         exact = self.states.cheap(problem)
