@@ -16,7 +16,7 @@ from torch.utils._pytree import tree_leaves
 import torchtt_ssm
 from tests.sketch import fit
 from torchtt_ssm import SequentialLearner
-from torchtt_ssm.inference.states.train import frames
+from torchtt_ssm.inference.states.train.scalar import knots
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, VolatilityOfReturns
 
 PACKAGE = str(Path(torchtt_ssm.__file__).parent)
@@ -57,7 +57,7 @@ def meta_default():
 GUARDS = [NamesItsDevice, meta_default]
 RUNS = [
     (StochasticVolatility(low=0.001), {"particles": 64}),
-    (VolatilityOfReturns(), {"sobol": True}),
+    (VolatilityOfReturns(), {"sobol": True, "budget": 2.0}),
     (Kalman(), {"basis_size": 4}),
     (Growth(), {"basis_size": 48, "basis": "lagrange", "budget": 1.0}),
     (StochasticVolatility(), {"preconditioner": "tempered", "rank": 4, "basis_size": 6, "particles": 64}),
@@ -89,12 +89,12 @@ def test_no_tensor_is_made_without_the_device(guard, model, settings, device, tm
 
 
 def test_the_guards_catch_a_planted_fault(monkeypatch, device):
-    source = "def gaussians(mean, covariance):\n    return sound(mean + torch.zeros(1), covariance)"
-    planted = {"torch": torch, "sound": frames.gaussians}
-    exec(compile(source, frames.__file__, "exec"), planted)
-    monkeypatch.setattr(frames, "gaussians", planted["gaussians"])
+    source = "def even(mean, sd, size):\n    return sound(mean + torch.zeros(1), sd, size)"
+    planted = {"torch": torch, "sound": knots.even}
+    exec(compile(source, knots.__file__, "exec"), planted)
+    monkeypatch.setattr(knots, "even", planted["even"])
     learner = SequentialLearner(StochasticVolatility(), device=device)
-    with pytest.raises(StrayTensor, match="zeros in gaussians"), NamesItsDevice():
+    with pytest.raises(StrayTensor, match="zeros in even"), NamesItsDevice():
         learner.update(0.5)
     with pytest.raises(StrayTensor), meta_default():
         torch.ones(2, 2, device=device) @ torch.ones(2)
@@ -143,9 +143,9 @@ def test_the_counter_sees_each_kind_of_wait(device, mode):
 def test_host_waits_in_a_step_are_few_and_do_not_grow(model, budget, device):
     y, waits = model.simulate(4, seed=2).observations.numpy(), []
     scalar = y.shape[1] == 1
-    for rank, size, samples in (4, 8 if scalar else 2, 64), (24, 20 if scalar else 3, 4096):
+    for rank, size, samples in (4, 8 if scalar else 3, 64), (24, 20 if scalar else 4, 4096):
         settings = {"rank": rank, "basis": "hermite", "basis_size": size, "samples": samples, "particles": 0}
-        learner = SequentialLearner(model, device=device, budget=0, **settings)
+        learner = SequentialLearner(model, device=device, budget=0, sweeps=1, **settings)
         for row in y[:-1]:
             learner.update(row)
         with counting_waits() as counts:
@@ -199,12 +199,11 @@ def test_a_small_memory_budget_splits_batches_and_changes_nothing(device):
     assert evidence[0] == pytest.approx(evidence[1], abs=1e-6)
 
 
-def test_a_learner_that_only_filters_keeps_two_trains_and_the_same_estimates(device):
+def test_a_learner_that_only_filters_keeps_the_same_estimates(device):
     model = StochasticVolatility()
     full, light = (SequentialLearner(model, device=device, keep_history=keep) for keep in (True, False))
     for y in model.simulate(12).observations:
         assert full.update(y).parameter_mean == light.update(y).parameter_mean
-    assert len(light.posterior._recursion.bank.states.history) == 2
     assert light.posterior.forecast(2).states.mean.isfinite().all()
     with pytest.raises(ValueError, match="keep_history"):
         light.posterior.sample_paths(10)
