@@ -15,6 +15,7 @@ from ...models.parameters import ParameterSpace
 
 KNOTS = 2049  # neighbouring slopes then differ by well under one per cent
 REACH = 36.0  # the largest |z| whose tail probability is a float64; beyond, the last line goes on
+FIRST_REACH = 200.0  # in logs of the prior's scale. A shorter table would give a Cauchy law a variance
 PASSES = 3  # each spreads the knots by the quantiles that the last one found
 PRIOR_DRAWS = 1024
 
@@ -34,7 +35,7 @@ class Quantiles:
         line = torch.linspace(-1, 1, KNOTS, dtype=draws.dtype, device=draws.device).expand(space.dim, -1)
         normal = (line * math.asinh(REACH)).sinh()
         scale = ((high - low) / 2).clamp_min(1e-12 * centre.abs() + 1e-300)
-        plain, free = centre + scale * normal, centre + scale * (16 * line).sinh()
+        plain, free = centre + scale * normal, centre + scale * (FIRST_REACH * line * (0.1 + 0.9 * line.abs())).sinh()
         for _ in range(PASSES):
             found = _normal_scores(free, space.log_marginals(free.T).T)
             free = _lookup(found, free, torch.lerp(*_ends(found), (line + 1) / 2).sinh())[0]

@@ -15,6 +15,7 @@ from .nodes import Nodes
 LEVELS = 0.05, 0.95
 FAR_OUT = 9.0  # squared sds, beyond which a normal law has a five-hundredth of its variance to spare
 LASTING = 0.08  # of the summed squared errors: about how far they move the evidence, as each step keeps two moments
+REMOTE = 1e-40  # a variance that nodes of so little weight hold is infinite, but for the end of the coordinates
 STATE_DRAWS = 256  # stratified, and the same at every step, so that a band does not jitter
 
 
@@ -56,6 +57,8 @@ def estimate(problem: Problem, nodes: Nodes) -> Estimates:
     shares = shares / unit
     terms = torch.cat([weights, pulls / unit.sqrt(), (shares - weights * (variance / unit)) / 2], 1)
     error = ((terms - terms[nodes.neighbours]).square().sum(0).max() / 2).sqrt()
+    held = shares.nan_to_num(0.0).amax(1)
+    error = error.maximum(held @ (nodes.weights < REMOTE).double())
     root = nodes.weights.sqrt().sum() / math.sqrt(len(nodes))
     step_error, lately, total, missed = nodes.errors @ nodes.weights
     figures = [
@@ -70,7 +73,7 @@ def estimate(problem: Problem, nodes: Nodes) -> Estimates:
     discrete = mean[:0] if found.probabilities is None else nodes.weights @ found.probabilities.nan_to_num(0.0)
     numbers = iter(torch.cat([torch.stack(figures), mean, variance.sqrt(), discrete]).tolist())
     (evidence, ess, *errors), *moments = (list(islice(numbers, n)) for n in (len(figures), len(mean), len(mean), None))
-    tails = (shares.nan_to_num(0.0).amax(1) - FAR_OUT * nodes.weights).clamp_min(0)
+    tails = (held - FAR_OUT * nodes.weights).clamp_min(0)
     return Estimates._make((evidence, ess if math.isfinite(evidence) else 0.0, *errors, *moments, tails))
 
 

@@ -26,6 +26,7 @@ from .schedule import (
 FLATTENING = 0.7  # a node that counts little now may count more after this step
 SETBACK = 0.2  # of the ESS, which by chance alone seldom falls so far
 DISCOVERY = 0.3  # nats of evidence, which show that the few nodes that count have found a new mode
+TAIL_ROUNDS = 3  # they reach the variance of a log-normal prior with a log sd of about four
 LEAP = 0.25  # an exponent of the weights below which a mode may have fallen between the nodes
 
 
@@ -118,7 +119,7 @@ class Sampler:
 
     def adapt(self, problem: Problem, found: Estimates) -> tuple["Sampler", Estimates]:
         """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends."""
-        sampler, aimed, plain = self, False, False
+        sampler, aimed, plain, vain = self, False, False, 0
         for _ in range(MOST_ROUNDS):
             if not sampler.affords(problem):  # the next step tries again, as it brings more budget
                 return sampler, found
@@ -141,6 +142,10 @@ class Sampler:
                 break
             # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
             if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):
+                if schedule.bottomless(found):
+                    if (vain := vain + 1) < TAIL_ROUNDS:  # each round reaches further out; more nodes would not
+                        continue
+                    break
                 full = schedule.growth >= MOST_GROWTH or sampler.count >= sampler.most
                 if full or found.sampling_error <= WANTED_ERROR:
                     break

@@ -20,6 +20,7 @@ SETTLED_ERROR = 0.125  # half of it
 LOST_NODES = 10  # effective ones; fewer do not say where the posterior is
 MOST_ROUNDS = 60  # of replays at one step; each narrows the proposal some tenfold
 STALLED = 1.25  # a round must raise the ESS by this factor, or cut the error by it, to be repeated as it was
+PATIENCE = 1.1, 2.0  # the series grows by this before a retry: after uneven weights, and after a heavy tail alone
 STEP_SHARE = 0.125  # of the allowance. Paths have filters of their own, so the nodes' errors only touch the estimates
 COARSE_TOLERANCE = 0.01  # of a step's squared error, while the nodes only look for the posterior
 
@@ -53,11 +54,17 @@ class Schedule:
         return STEP_SHARE * problem.settings.allowance / (self.strictness * (t + 10))
 
     def due(self, found: Estimates) -> bool:
-        return found.ess < self.ess / DECAY or found.sampling_error > max(WANTED_ERROR, 1.5 * self.error)
+        worse = found.sampling_error > max(WANTED_ERROR, 1.5 * self.error) and self.error <= 2 * SETTLED_ERROR
+        return found.ess < self.ess / DECAY or worse
 
     def retry(self, found: Estimates, t: int) -> bool:
         """Whether to try again after a replay that fell short, since a posterior gets simpler as it narrows."""
-        return found.sampling_error > SETTLED_ERROR and t >= 1.1 * self.t + 1
+        wait = PATIENCE[self.ess >= ENOUGH_ESS]
+        return found.sampling_error > SETTLED_ERROR and t >= wait * self.t + 1
+
+    def bottomless(self, found: Estimates) -> bool:
+        """Whether the weights are even and still one node holds a variance, which then is likely to be infinite."""
+        return found.ess >= ENOUGH_ESS and found.sampling_error > 2 * SETTLED_ERROR
 
     def content(self, found: Estimates) -> bool:
         return found.ess >= ENOUGH_ESS / self.growth and found.sampling_error <= WANTED_ERROR
