@@ -9,6 +9,7 @@ from .....settings import Settings
 
 EVEN_SIZES = (16, 20, 26, 34)  # the squared error falls as the eighth power of the spacing: about sixfold a rung
 GRADED_SIZES = (40, 52, 68, 88, 116, 152, 200, 256)
+MOST_TERMS = 2**19  # rows times knots squared; beyond it two rungs are left, and the error says what they miss
 LEAST_GRADED = 24  # fewer knots cannot span two modes or a heavy tail
 ROUGH = 1e-4  # a row's error on even knots from which graded ones pay: it is 2% in the density
 GRADED_GOAL = 1e-5  # graded knots cost ten times as much, so they are not held to less than this
@@ -49,11 +50,18 @@ class Effort:
         graded, load = _move(self.graded, len(GRADED_SIZES), self.graded_load, load)
         return replace(self, graded=graded, graded_load=load)
 
-    def retry(self, load: float, settings: Settings) -> "Effort | None":
+    def within(self, rows: int) -> "Effort":
+        return replace(self, graded=min(self.graded, _top(rows)))
+
+    def retry(self, load: float, rows: int, settings: Settings) -> "Effort | None":
         """The effort with which to do a graded fit again at once, if it is that far off."""
-        if settings.basis_size or load < RETRY or self.graded + 1 == len(GRADED_SIZES):
+        if settings.basis_size or load < RETRY or self.graded >= _top(rows):
             return None
-        return replace(self, graded=min(self.graded + 2, len(GRADED_SIZES) - 1))
+        return replace(self, graded=min(self.graded + 2, _top(rows)))
+
+
+def _top(rows: int) -> int:
+    return max(sum(rows * size**2 <= MOST_TERMS for size in GRADED_SIZES) - 1, 1)
 
 
 def _move(rung: int, rungs: int, load: float, latest: float) -> tuple[int, float]:

@@ -121,7 +121,7 @@ def _guarded(task: Task) -> Outcome:
 def _graded(task: Task, stay: bool = False) -> Outcome:
     """On graded knots. Unless they `stay`, the rows that even knots would hold go back to these."""
     belief, rows, effort, (tolerance, relevance, _), settings, count = task
-    dtype, weights = rows.model.dtype, relevance / relevance.sum()
+    effort, dtype, weights = effort.within(count), rows.model.dtype, relevance / relevance.sum()
     goal = efforts.overlooked(tolerance) / efforts.TAIL_CARE
     prediction = targets.refined(belief.merged(effort.graded_size(settings)), rows, weights, goal)
     target = targets.Filtering(prediction, rows)
@@ -130,7 +130,7 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
     while True:
         fit = fit_graded(target, curve, effort.graded_size(settings), limits, dtype)
         load = efforts.graded_load(fit.error.masked_fill(fit.log_total.isinf(), 0.0), limits, weights)
-        if (harder := effort.retry(load, settings)) is None:
+        if (harder := effort.retry(load, count, settings)) is None:
             break
         effort, curve = harder, fit.curve
     easy = None if stay else efforts.rough(tolerance) / 4

@@ -18,7 +18,8 @@ from .prediction import Prediction, predict
 from .rows import Rows
 
 REFINEMENTS = 3  # of the knots under a transition that bends; each may be sixteenfold
-MOST_SOURCES = 384
+MOST_SOURCES, FEW_SOURCES = 384, 96  # for a few rows, and for many
+MOST_TERMS_A_KNOT = 2**14  # over all rows, between these
 SEARCH_POINTS = 2048  # for a likelihood whose support fell between the points of a scan
 
 
@@ -96,7 +97,7 @@ def refined(curve: Curve, rows: Rows, weights: Tensor, goal: float) -> Predictio
         error, size = (torch.stack([prediction.error.clamp_max(efforts.HOPELESS * goal), needed]) @ weights).tolist()
         if not error > goal:
             break
-        size = min(round(1.2 * size), MOST_SOURCES)
+        size = min(round(1.2 * size), MOST_SOURCES, max(MOST_TERMS_A_KNOT // len(weights), FEW_SOURCES))
         curve = curve.on(knots.graded(curve, size, rows.model.dtype, finer))
         prediction = predict(curve, rows)
     return prediction
