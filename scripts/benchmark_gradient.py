@@ -2,7 +2,7 @@
 
     python scripts/benchmark_gradient.py
 
-Both use Fisher's identity: one on paths from the trains, the other on the ancestral lines of its particles. The
+Both use Fisher's identity: one on the paths of `Evidence`, the other on the ancestral lines of its particles. The
 truth is autograd through a Kalman filter. Errors are root mean squares over seeds, relative to the gradient's norm.
 """
 
@@ -52,7 +52,7 @@ def gradient(value: Tensor, model: nn.Module) -> Tensor:
     return torch.autograd.grad(value, list(model.parameters()))[0]
 
 
-def by_trains(model: Linear, y: Tensor, samples: int, sobol: bool) -> Tensor:
+def by_evidence(model: Linear, y: Tensor, samples: int, sobol: bool) -> Tensor:
     return gradient(Evidence(model, y, samples=samples, sobol=sobol).estimate(), model)
 
 
@@ -91,10 +91,10 @@ def compare(r: float, missing: float, steps: int, samples: int, repeats: int) ->
     with bound.context():
         kalman = KalmanFilter.start(problem, y.new_zeros(1, 0)).through(problem, rows)
     exact = gradient(kalman.log_likelihood[0], bound.module)
-    by_trains(model, y[:5], samples, True)  # fills the caches
+    by_evidence(model, y[:5], samples, True)  # fills the caches
     count, found = 20_000, []
     for _ in range(repeats + 1):  # in turns, so that a machine's changing speed affects all alike
-        trains = [measure(partial(by_trains, model, y, samples, sobol), exact) for sobol in (False, True)]
+        trains = [measure(partial(by_evidence, model, y, samples, sobol), exact) for sobol in (False, True)]
         found.append([*trains, measure(partial(by_bootstrap, bound, rows, count), exact)])
         count = round(count * trains[0][1] / found[-1][-1][1])
     means = torch.tensor(found[1:]).mean(0).tolist()  # the first round only sets the count
@@ -104,12 +104,12 @@ def compare(r: float, missing: float, steps: int, samples: int, repeats: int) ->
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--steps", type=int, default=100)
-    parser.add_argument("--samples", type=int, default=4096, help="paths from the trains")
+    parser.add_argument("--samples", type=int, default=4096, help="paths of Evidence")
     parser.add_argument("--repeats", type=int, default=8)
     options = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
-    print("| Case | Trains | Trains, `sobol=True` | Bootstrap filter | Its particles |\n" + "|---" * 5 + "|")
+    print("| Case | `Evidence` | With `sobol=True` | Bootstrap filter | Its particles |\n" + "|---" * 5 + "|")
     for name, case in CASES.items():
         print(f"| {name} | {compare(*case, options.steps, options.samples, options.repeats)} |", flush=True)
 

@@ -31,7 +31,7 @@ LEAD = 0.7  # a hard step needs particles that are near it already, so the one b
 class Plan(NamedTuple):
     guides: list[Guide] | None
     shape: Tensor  # (T + 1,) on the CPU, with a mean of one: each step's share of the particles
-    count: float = 0  # their mean number
+    particles: float = 0  # their mean number
     variance: float = math.inf  # of a filter's log-likelihood
     paths: Tensor | None = None  # (N, T + 1, m) that the pilot drew
 
@@ -96,14 +96,14 @@ class Pilot:
         while True:
             plan = self.tried(plan, count)
             if plan.framed and count == UNGUIDED and plan.variance > USABLE:
-                plan = min(plan, self.tried(plain, GUIDE_COST * plan.count), key=lambda found: found.variance)
+                plan = min(plan, self.tried(plain, GUIDE_COST * plan.particles), key=lambda found: found.variance)
             if plan.variance < 1 or count >= min(self.limit(plan), self.room):
                 break
             count *= GROWTH
         latest = plan
         for _ in range(0 if plan.framed else LESSONS):
-            if plan.count * plan.variance > USABLE * POLISH * self.most:
-                latest = self.tried(self.learned(latest), plan.count)
+            if plan.particles * plan.variance > USABLE * POLISH * self.most:
+                latest = self.tried(self.learned(latest), plan.particles)
                 plan = min(plan, latest, key=lambda found: found.variance)
         return plan
 
@@ -117,9 +117,9 @@ def _planned(
     rows, own = Rows(problem.model, theta[chosen]), [datum.select(chosen) for datum in data]
     pilot = Pilot(rows, own, affordable(problem, len(data)) / total, room)
     plan = pilot.best()
-    single, most = plan.count * plan.variance, pilot.limit(plan)
+    single, most = plan.particles * plan.variance, pilot.limit(plan)
     wanted = max(single / max(allowed, USABLE), min(single / allowed, POLISH * most))
-    wanted = max(wanted, plan.count / GROWTH + 1) if plan.count > 1 else wanted
+    wanted = max(wanted, plan.particles / GROWTH + 1) if plan.particles > 1 else wanted
     return plan.framed or plan.guides or False, plan.counts(min(math.ceil(max(wanted, 1)), most))
 
 
