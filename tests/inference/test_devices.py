@@ -8,16 +8,17 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.distributions import Normal, Uniform
 from torch.overrides import TorchFunctionMode
 from torch.utils._device import _device_constructors
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchtt_ssm
-from tests.sketch import fit
+from tests.sketch import fit, sketch
 from torchtt_ssm import SequentialLearner
 from torchtt_ssm.inference.states.train.scalar import knots
-from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, VolatilityOfReturns
+from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, Switching, VolatilityOfReturns
 
 PACKAGE = str(Path(torchtt_ssm.__file__).parent)
 MODEL_METHODS = ("prior", "initial", "transition", "observation")
@@ -54,11 +55,20 @@ def meta_default():
         yield
 
 
+SHARES = sketch(  # for the Gaussian frame
+    prior=lambda: {"q": Uniform(0.1, 0.3)},
+    initial=lambda p: Normal(p.q.expand(-1, 2), 0.3),
+    transition=lambda x, p, step: Normal(0.9 * x, p.q),
+    observation=lambda x, p, step: Normal(x.sigmoid(), 0.2),
+)
 GUARDS = [NamesItsDevice, meta_default]
 RUNS = [
     (StochasticVolatility(low=0.001), {"particles": 64}),
     (VolatilityOfReturns(), {"sobol": True, "budget": 2.0}),
     (Kalman(), {"basis_size": 4}),
+    (Kalman(), {}),
+    (Switching(), {"budget": 6.0}),
+    (SHARES, {}),
     (Growth(), {"basis_size": 48, "basis": "lagrange", "budget": 1.0}),
     (StochasticVolatility(), {"preconditioner": "tempered", "rank": 4, "basis_size": 6, "particles": 64}),
 ]
@@ -153,6 +163,21 @@ def test_host_waits_in_a_step_are_few_and_do_not_grow(model, budget, device):
         waits.append(counts.total())
         assert 0 < waits[-1] <= budget, +counts
     assert waits[1] <= waits[0]
+
+
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [(Kalman(), "kalman"), (Switching(), "regimes"), (SHARES, "gaussian"), (StochasticVolatility(), "train")],
+)
+def test_host_waits_are_few_in_a_step_of_each_default_filter(model, name, device):
+    y, learner = model.simulate(4, seed=2).observations.numpy(), SequentialLearner(model, device=device, budget=0)
+    for row in y[:-1]:
+        learner.update(row)
+    with counting_waits() as counts:
+        step = learner.update(y[-1])
+    assert step.filter == name
+    assert 0 < counts.total() <= 24, +counts
+    print(name, counts.total())
 
 
 @pytest.mark.parametrize(("model", "steps"), [(StochasticVolatility(), 100), (Kalman(), 20)])
