@@ -150,3 +150,9 @@ def test_a_state_too_wide_for_a_grid_goes_through_the_cross(device):
     assert_matches(
         fit(model, y, device), exact.log_evidence[-1], exact.means[-1], np.diag(exact.covariances[-1]) ** 0.5
     )
+
+
+def test_draws_of_the_parameters_and_of_the_state_match_row_by_row_across_blocks(device):
+    model = sketch(prior=lambda: {"a": Normal(0.0, 1.0)}, transition=lambda x, p, step: Normal(0 * x + p.a, 0.001))
+    posterior = fit(model, [0.3, 0.1], device, memory_mb=1)
+    assert float((posterior.parameters(300).values - posterior.filtering(300).values).abs().max()) < 0.01

@@ -12,6 +12,7 @@ from ..transport.points import Uniforms, seeded
 from ..transport.weights import systematic
 from .parameters.density import Fitted, fit_density
 from .parameters.estimates import Estimates, estimate, intervals
+from .parameters.proposal import refocus
 from .parameters.sampler import Sampler
 from .parameters.schedule import SETTLED_ERROR
 from .parameters.search import Watch, search
@@ -139,8 +140,18 @@ class Factored:
             return self
         return self._with(*finer.adapt(problem, estimate(problem, sampler.nodes)), self.watch)
 
+    def _climbed(self, problem: Problem, states: Ladder) -> "Factored | None":
+        if not self.sampler.affords(problem):
+            return None
+        foci = [refocus(self.sampler.nodes) if self.sampler.dim else self.sampler.prior]
+        sampler = self.sampler.replay(problem, foci, states=states)
+        return self._with(*sampler.settle(problem, outdated=False), self.watch)
+
     def refine(self, problem: Problem, ess: float = 0.0) -> "Factored | None":
-        """More nodes if the parameters' train is what spoils the weights; else finer filters for the paths."""
+        """More nodes if the parameters' train is what spoils the weights; else finer filters for the paths.
+
+        An `ess` of zero stands for paths that are not reliable, after which an approximate filter gives way.
+        """
         sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
         asked = problem.settings.target_ess > Settings.target_ess
         if ess >= WORTH_REFINING and not asked and len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK:
@@ -148,6 +159,8 @@ class Factored:
         name = self.states.filter.name
         if ess >= WORTH_PARTICLES and not asked and name in ("gaussian", "points") and problem.model.state_dim > 2:
             return None
+        if not ess and isinstance(self.states, Ladder) and (higher := self.states.higher(problem)) is not None:
+            return self._climbed(problem, higher)
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
         exact = self.states.cheap(problem)
         if exact or parameters > loss / TAIL_FACTOR or ess < WORTH_REFINING:

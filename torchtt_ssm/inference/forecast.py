@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..models.simulation import run_forward, schedule
-from ..transport.points import Uniforms
+from ..transport.points import Uniforms, seeded
 from .paths import Draws
 from .recursion import Recursion
 from .states.problem import Problem
@@ -27,7 +27,10 @@ class Forecast:
 
 def _in_blocks(problem: Problem, draw: Callable[[Problem, Uniforms], Sequence[Tensor]], count: int) -> list[Draws]:
     rows, device, sobol = problem.rows(2048), problem.model.device, problem.settings.sobol
-    parts = [draw(problem, Uniforms(min(rows, count - low), device, sobol=sobol)) for low in range(0, count, rows)]
+    key, parts = int(torch.randint(2**62, (), device="cpu")), []
+    for low in range(0, count, rows):
+        with seeded(device, key, low):  # so that a block's theta is the same whether or not states were drawn before
+            parts.append(draw(problem, Uniforms(min(rows, count - low), device, sobol=sobol)))
     weights = torch.full((count,), 1 / count, dtype=torch.float64, device=device)
     return [Draws(torch.cat(part), weights) for part in zip(*parts, strict=True)]
 

@@ -75,7 +75,7 @@ class Nodes:
     def advance(self, problem: Problem, accuracy: Accuracy) -> tuple["Nodes", Increment]:
         states, found = self.states.advance(problem, problem.data[self.t], accuracy)
         _, lately, total, missed = self.errors
-        lately = torch.maximum(found.error, FADING * lately)
+        lately = torch.maximum(found.error, FADING * lately) if found.carried is None else found.carried
         errors = torch.stack([found.error, lately, total + found.error, missed + found.missed])
         log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)
         nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size)

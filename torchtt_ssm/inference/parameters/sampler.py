@@ -47,7 +47,7 @@ class Sampler:
         space, zero = problem.model.parameters, problem.model.like.new_zeros(1, dtype=torch.float64)
         single = Nodes.at(zero.new_zeros(1, 0), space.sample(1), (zero, zero, zero), states)
         sampler = cls(single, Quantiles.of(space) if space.dim else None, cheap, room=problem.node_room)
-        return replace(sampler, nodes=sampler._drawn(problem, [sampler.prior], sampler.count))
+        return replace(sampler, nodes=sampler._drawn(problem, [sampler.prior], sampler.count, states))
 
     @property
     def dim(self) -> int:
@@ -78,16 +78,16 @@ class Sampler:
     def affords(self, problem: Problem, count: int | None = None) -> bool:
         return problem.affords(self.schedule.spent, self.nodes.t, (count or self.count) / self.usual_count)
 
-    def _drawn(self, problem: Problem, foci: list[Focus], count: int) -> Nodes:
+    def _drawn(self, problem: Problem, foci: list[Focus], count: int, states: StateFilter) -> Nodes:
         old = self.nodes
         if self.coordinates is None:
-            return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, old.states.restart(problem, old.theta))
+            return Nodes.at(old.z, old.theta, (old.log_prior,) * 3, states.restart(problem, old.theta))
         scouts = scout_count(self.dim, old.t, float(foci[0].whole.roots[0].diagonal().log().sum()))
         z, log_proposal, log_fit = propose(foci, count, scouts if scouts < self.most else 0)
         theta, log_prior = self.coordinates.log_prior(problem.model.parameters, z)
         # The model is never called outside its prior's support; such a node has no weight, wherever it is put.
         theta = torch.where(log_prior.isfinite()[:, None], theta, theta[log_prior.argmax()])
-        return Nodes.at(z, theta, (log_prior, log_proposal, log_fit), old.states.restart(problem, theta))
+        return Nodes.at(z, theta, (log_prior, log_proposal, log_fit), states.restart(problem, theta))
 
     def advance(self, problem: Problem) -> tuple["Sampler", Increment]:
         relevance = (FLATTENING * self.nodes.log_weights).softmax(0)
@@ -95,9 +95,11 @@ class Sampler:
         nodes, found = self.nodes.advance(problem, accuracy)
         return replace(self, nodes=nodes), found
 
-    def replay(self, problem: Problem, foci: list[Focus], count: int | None = None) -> "Sampler":
-        """Draw new nodes around the `foci`, and filter the series so far at them."""
-        t, nodes = self.nodes.t, self._drawn(problem, foci, count or self.count)
+    def replay(
+        self, problem: Problem, foci: list[Focus], count: int | None = None, states: StateFilter | None = None
+    ) -> "Sampler":
+        """Draw new nodes around the `foci`, and filter the series so far at them; by `states`, if that is given."""
+        t, nodes = self.nodes.t, self._drawn(problem, foci, count or self.count, states or self.nodes.states)
         expected = FLATTENING * (nodes.log_fit - nodes.log_proposal)
         tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
         for done in range(t):

@@ -26,6 +26,7 @@ CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its sha
 # The frame's squared errors may add up to the first, and the second for each step. It matches moments, so its log
 # evidence is then off by a tenth or two, and the particles of its paths make up for the rest.
 FRAME_START, FRAME_RATE = 0.1, 0.006
+FRAME_CARRIED = 0.03  # of errors that last, where a train could do better; a row is not settled from half of it
 TRAIN_STATES = 2  # beyond these, a train at each node of the parameters costs more than weighted points
 POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
@@ -84,6 +85,12 @@ class Ladder:
         except Unsuited as reason:
             return self._climb(problem, theta, reason)
 
+    def higher(self, problem: Problem) -> "Ladder | None":
+        """The next rung, to restart from, if this one approximates and a more exact one is within reach."""
+        if not isinstance(self.filter, FrameFilter | CollapsedFilter) or problem.model.state_dim > POINTS_STATES:
+            return None
+        return self._climb(problem, self.theta, Unsuited("its paths were not reliable"))
+
     def _climb(self, problem: Problem, theta: Tensor, reason: Unsuited) -> "Ladder":
         return self.start(problem, theta, self.rung + 1, [f"{self.filter.name}: {reason}"])
 
@@ -102,6 +109,8 @@ class Ladder:
             change = change.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
             return higher, found._replace(log_likelihood=change, missed=missed)
         totals = self.totals + torch.stack([found.log_likelihood, found.error, found.missed])
+        if isinstance(state, CollapsedFilter):  # whose errors may last as long as a regime does
+            found = found._replace(carried=totals[1])
         return replace(self, filter=state, totals=totals), found
 
     def _check_frame(self, problem: Problem, found: Increment, accuracy: Accuracy) -> None:
@@ -109,8 +118,10 @@ class Ladder:
         if problem.model.state_dim > POINTS_STATES and TrainFilter not in rungs(problem):
             return
         weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(1 / len(self.theta))
-        error = float(weights @ (self.totals[1] + found.error))
-        if error > FRAME_START + max(FRAME_RATE, accuracy.tolerance) * self.t:
+        assert found.carried is not None
+        error, carried = (torch.stack([self.totals[1] + found.error, found.carried]) @ weights).tolist()
+        lasting = carried > FRAME_CARRIED and TrainFilter in rungs(problem) and problem.model.has_density
+        if lasting or error > FRAME_START + max(FRAME_RATE, accuracy.tolerance) * self.t:
             raise Unsuited(f"a Gaussian is too far from the state's law, with squared errors of {error:.2g} in all")
 
     def moments(self, problem: Problem) -> Moments:
@@ -120,7 +131,12 @@ class Ladder:
         return self.filter.sample(problem, rows, uniforms)
 
     def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
-        return self.filter.log_prob(problem, x)
+        state = self.filter
+        if isinstance(state, PointsFilter) and problem.model.has_density:  # which a train has, and points have not
+            state, even = TrainFilter.start(problem, self.theta), torch.full_like(self.totals[0], 1 / len(self.theta))
+            for datum in problem.data[: self.t]:
+                state = state.advance(problem, datum, Accuracy(problem.settings.allowance / 16, even))[0]
+        return state.log_prob(problem, x)
 
     def paths(self, problem: Problem, data: Sequence[Datum], theta: Tensor, *more: Any, **named: Any) -> Trajectories:
         try:

@@ -47,6 +47,7 @@ class Increment(NamedTuple):
             `restart` mends that. None if the filter has no such weakness.
         rank: The largest rank of the step's train; one for a Gaussian.
         basis_size: Its largest basis.
+        carried: The squared error of the law of x_t from all steps so far, for a filter whose errors can last.
     """
 
     log_likelihood: Tensor
@@ -57,6 +58,7 @@ class Increment(NamedTuple):
     outdated: Tensor | None = None
     rank: int = 1
     basis_size: int = 1
+    carried: Tensor | None = None
 
 
 class Moments(NamedTuple):

@@ -18,7 +18,7 @@ from .lines import can_guide
 from .paths import sample_lines
 from .prediction import Form
 from .rows import Rows
-from .step import frame_step
+from .step import FrameStep, frame_step
 
 MOMENT_PAIRS = 64  # for a state that has bounds
 
@@ -35,6 +35,7 @@ class FrameFilter:
     width: int  # of the last transition's noise
     linear: bool  # whether that transition was linear Gaussian
     start_error: Tensor  # (n,) of the Gaussian for x_0, which the first step reports
+    carried: Tensor  # (n,) the part of all earlier errors that the state has not forgotten
     t: int = 0
 
     @classmethod
@@ -46,7 +47,7 @@ class FrameFilter:
             raise Unsuited("the observation has no noise")
         with seeded(model.device, problem.seed, "frame", 0):
             step = frame_step(Rows(model, theta), None, Form(0), theta.new_zeros(len(theta), dtype=torch.float64))
-        return cls(theta, *step.filtered, *Form.of(model), step.increment.error)
+        return cls(theta, *step.filtered, *Form.of(model), step.increment.error, 0 * step.increment.error)
 
     def restart(self, problem: Problem, theta: Tensor) -> "FrameFilter":
         return self.start(problem, theta)
@@ -57,9 +58,11 @@ class FrameFilter:
             step = frame_step(
                 rows, Gaussian(self.mean, self.root), Form(self.width, self.linear), relevance, accuracy.pit
             )
-        error = (step.increment.error + self.start_error).clamp_max(1)
-        state = FrameFilter(self.theta, *step.filtered, *step.prediction.form, torch.zeros_like(error), self.t + 1)
-        return state, step.increment._replace(error=error)
+        kept, magnified = _inheritance(step)
+        error = (step.increment.error + self.start_error + magnified * self.carried).nan_to_num(1.0).clamp_max(1)
+        carried = (kept * self.carried + error).clamp_max(1)
+        state = FrameFilter(self.theta, *step.filtered, *step.prediction.form, 0 * error, carried, self.t + 1)
+        return state, step.increment._replace(error=error, carried=carried)
 
     def moments(self, problem: Problem) -> Moments:
         model = problem.model
@@ -95,3 +98,17 @@ class FrameFilter:
         coordinates: Tensor | None = None,
     ) -> Trajectories:
         return sample_lines(problem, data, theta, repeats, tolerance, uniforms)
+
+
+def _inheritance(step: FrameStep) -> tuple[Tensor, Tensor]:
+    """The share of the last law's squared error that this step keeps, and the multiple of it that a surprise adds.
+
+    What a Gaussian with the right moments lacks first is the third Hermite term. A step shrinks that by the cube of
+    its correlation, and an observation that moves x_{t-1} by d sds weighs it by He_3(d) / sqrt(6).
+    """
+    mean, root = step.prediction.law
+    columns = torch.cat([step.prediction.slope, (step.filtered.mean - mean)[..., None]], 2)
+    links, shift = torch.linalg.solve_triangular(root, columns, upper=False).tensor_split([-1], 2)
+    correlation = (links.mT @ links).square().sum((1, 2)).sqrt().nan_to_num(1.0).clamp_max(1)  # squared, and a bound
+    moved = (links.mT @ shift).square().sum((1, 2)).nan_to_num(0.0).clamp_max(1e4)
+    return correlation**3, moved * (moved - 3).clamp_min(0).square() / 6

@@ -56,7 +56,7 @@ class Outcome(NamedTuple):
             None if mine is None or theirs is None else mine.index_copy(0, index, theirs)
             for mine, theirs in zip(old[:5], new[:5], strict=True)
         )
-        increment = Increment._make((*merged, None, max(old.rank, new.rank), max(old.basis_size, new.basis_size)))
+        increment = Increment._make((*merged, None, max(old.rank, new.rank), max(old.basis_size, new.basis_size), None))
         return Outcome(self.belief.updated(index, other.belief), other.effort, increment)
 
 

@@ -1,0 +1,64 @@
+"""Scalar models, made wide by a coordinate that nothing observes, so that they start on the Gaussian frame."""
+
+import numpy as np
+import pytest
+import torch
+from torch import distributions as dist
+
+from tests.sketch import fit, sketch
+from torchtt_ssm import SequentialLearner
+
+CASES = {  # the start's sd, the decay, the noise, the observation's law and the series
+    "counts": (5.0, 1.0, 0.75, lambda x: dist.Poisson(x.exp()), [0, 0, 0, 0, 0, 0, 1, 0, 12, 9]),
+    "crash": (1.0, 0.95, 0.4, lambda x: dist.Normal(0.0, (x / 2).exp()), [0.3, -0.1, 0.05, 0.02, -0.1, 0.04, 9, -3]),
+    "ones": (5.0, 1.0, 0.1, lambda x: dist.Bernoulli(logits=x), [1] * 25),
+}
+
+
+def widened(name, extra):
+    start, decay, noise, law, _ = CASES[name]
+    return sketch(
+        initial=lambda p: dist.Normal(0.0, torch.tensor([start] + [1.0] * extra)),
+        transition=lambda x, p, step: dist.Normal(
+            x * x.new_tensor([decay] + [0.5] * extra), x.new_tensor([noise] + [1.0] * extra)
+        ),
+        observation=lambda x, p, step: law(x[:, :1]),
+    )
+
+
+def on_a_grid(name):
+    start, decay, noise, law, y = CASES[name]
+    x = torch.linspace(-25, 25, 1501, dtype=torch.float64)
+    kernel = dist.Normal(decay * x[:, None], noise).log_prob(x).softmax(1)
+    mass, evidence = dist.Normal(0.0, start).log_prob(x).softmax(0), 0.0
+    for value in y:
+        mass = mass @ kernel * law(x).log_prob(x.new_tensor(value)).exp()
+        evidence, mass = evidence + float(mass.sum().log()), mass / mass.sum()
+        yield evidence, float(mass @ x), float(mass @ (x - mass @ x).square()) ** 0.5
+
+
+@pytest.mark.parametrize("extra", [1, 7])
+@pytest.mark.parametrize("name", CASES)
+def test_errors_that_last_or_that_a_surprise_magnifies_leave_no_wrong_row_settled(name, extra, device):
+    learner = SequentialLearner(widened(name, extra), device=device)
+    rows = [learner.update(float(value)) for value in CASES[name][-1][: 25 if extra == 1 else 10]]
+    for row, (evidence, mean, sd) in zip(rows, on_a_grid(name), strict=False):
+        errors = row.log_evidence - evidence, (row.state_mean[0] - mean) / sd, row.state_sd[0] / sd - 1
+        assert not row.settled or np.abs(errors).max() < 0.25, (row.t, row.filter, errors)
+    assert rows[-1].filter != "gaussian" or not rows[-1].settled
+
+
+def test_weighted_points_leave_the_density_of_the_state_to_a_train(device):
+    model = sketch(
+        prior=lambda: {"q": dist.Uniform(0.99, 1.01)},
+        initial=lambda p: dist.Normal(torch.zeros(3), 1.0),
+        transition=lambda x, p, step: dist.Normal(0 * x, p.q),
+        observation=lambda x, p, step: dist.StudentT(3.0, x, 0.3),
+    )
+    y = torch.tensor([[3.0, -2.0, 0.0], [0.5, 0.2, 1.0]], dtype=torch.float64)
+    posterior, line = fit(model, y, device, samples=64, budget=0), torch.linspace(-8, 8, 1601).double()[:, None]
+    log_target = lambda x: dist.Normal(0.0, 1.0).log_prob(x) + dist.StudentT(3.0, x, 0.3).log_prob(y[1])  # noqa: E731
+    exact = (log_target(y[1]) - (log_target(line).exp().sum(0) * 0.01).log()).sum()
+    assert posterior.history[-1].filter == "points"
+    found = posterior.log_prob([[1.0]], y[1:]) - posterior.log_prob([[1.0]])
+    assert float(found) == pytest.approx(float(exact), abs=0.4)
