@@ -31,7 +31,7 @@ class Diagnostics:
         particle_ess: The ESS of the accompanying particle filter, as a fraction; NaN without one.
         particle_log_evidence: Its estimate of the log evidence.
         seconds: The wall time of the step.
-        filter: The state filter: kalman, regimes, gaussian, train, collapsed or points; joint for the paper's recursion.
+        filter: The state filter: kalman, regimes, gaussian, train, collapsed or points; joint in the paper's method.
         error: How far off these figures may be: one standard error of the evidence in nats, of a mean in sds, or of
             an sd relative to itself, whichever is largest.
         parameter_ess: The ESS of the parameters' weights, as a fraction of the nodes.
