@@ -62,3 +62,17 @@ def test_weighted_points_leave_the_density_of_the_state_to_a_train(device):
     assert posterior.history[-1].filter == "points"
     found = posterior.log_prob([[1.0]], y[1:]) - posterior.log_prob([[1.0]])
     assert float(found) == pytest.approx(float(exact), abs=0.4)
+
+
+def test_rows_whose_flow_explodes_do_not_draw_the_nodes_to_them(device):
+    """Some draws from this prior throw the state to -1e50, where a fit may give any likelihood."""
+    model = sketch(
+        prior=lambda: {"a": dist.HalfNormal(torch.ones(3)), "precision": dist.Gamma(2.0, torch.ones(2))},
+        transition=lambda x, p, step: dist.Normal(
+            x + p.a[:, :1] - p.a[:, 1:2] * (p.a[:, 2:] * x).exp(), p.precision[:, :1].rsqrt()
+        ),
+        observation=lambda x, p, step: dist.Normal(x, p.precision[:, 1:].rsqrt()),
+    )
+    learner = SequentialLearner(model, device=device, budget=5)
+    rows = [learner.update(value) for value in (0.5, 0.6, 0.6, 0.5, 0.7, 0.6)]
+    assert all(-2 < row.log_score < 0 for row in rows)

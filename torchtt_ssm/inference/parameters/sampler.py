@@ -17,6 +17,7 @@ from .schedule import (
     MOST_GROWTH,
     MOST_NODES,
     MOST_ROUNDS,
+    SETTLED_ERROR,
     WANTED_ERROR,
     Schedule,
     node_count,
@@ -24,6 +25,7 @@ from .schedule import (
 )
 
 FLATTENING = 0.7  # a node that counts little now may count more after this step
+HOPELESS = 30.0  # nats behind the median node, from which a node no longer sets the cost of a replay
 SETBACK = 0.2  # of the ESS, which by chance alone seldom falls so far
 DISCOVERY = 0.3  # nats of evidence, which show that the few nodes that count have found a new mode
 TAIL_ROUNDS = 3  # they reach the variance of a log-normal prior with a log sd of about four
@@ -104,7 +106,8 @@ class Sampler:
         tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
         for done in range(t):
             problem.on_replay(done, t)
-            relevance = (expected + (nodes.log_posterior.isneginf() * -700.0).double()).softmax(0)
+            behind = (nodes.log_likelihood - nodes.log_likelihood.median() + HOPELESS).nan_to_num(-700.0).clamp(-700, 0)
+            relevance = (expected + behind).softmax(0)
             nodes = nodes.advance(problem, Accuracy(tolerance, relevance))[0]
         problem.on_replay(t, t)
         schedule = self.schedule.charged(t, (count or self.count) / self.usual_count)
@@ -121,7 +124,8 @@ class Sampler:
 
     def adapt(self, problem: Problem, found: Estimates) -> tuple["Sampler", Estimates]:
         """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends."""
-        sampler, aimed, plain, vain = self, False, False, 0
+        sampler, aimed, plain = self, False, False
+        vain = 0 if self.schedule.error <= SETTLED_ERROR else TAIL_ROUNDS  # a tail that was chased in vain gets one try
         for _ in range(MOST_ROUNDS):
             if not sampler.affords(problem):  # the next step tries again, as it brings more budget
                 return sampler, found
@@ -141,6 +145,8 @@ class Sampler:
             sampler = replace(trial, leapt=trial.leapt or focus.exponent < LEAP)
             schedule = sampler.schedule
             if schedule.content(found) and focus.exponent >= LEAP:
+                break
+            if vain >= TAIL_ROUNDS and schedule.bottomless(found):
                 break
             # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
             if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):

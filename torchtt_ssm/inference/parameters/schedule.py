@@ -21,7 +21,8 @@ LOST_NODES = 10  # effective ones; fewer do not say where the posterior is
 MOST_ROUNDS = 60  # of replays at one step; each narrows the proposal some tenfold
 STALLED = 1.25  # a round must raise the ESS by this factor, or cut the error by it, to be repeated as it was
 PATIENCE = 1.1, 2.0  # the series grows by this before a retry: after uneven weights, and after a heavy tail alone
-STEP_SHARE = 0.125  # of the allowance. Paths have filters of their own, so the nodes' errors only touch the estimates
+LOOSEST = 1e-3  # of a step's squared error, which moves a mean by a sixteenth of an sd at most
+STEP_SHARE = 1.5  # of the allowance. Paths have filters of their own, so the nodes' errors only touch the estimates
 COARSE_TOLERANCE = 0.01  # of a step's squared error, while the nodes only look for the posterior
 
 
@@ -45,13 +46,13 @@ class Schedule:
     error: float = 0.0
     t: int = 0
     growth: int = 1  # multiplies the number of nodes
-    strictness: int = 1  # refinement raises it. It multiplies the number of nodes, and divides the tolerances
+    strictness: int = 1  # refinement raises it. It multiplies the number of nodes, and tightens the tolerance
     spent: float = 0.0  # replayed steps, each counted by its nodes over the usual number
     replayed: int = 0  # replayed steps, as they are
 
     def tolerance(self, problem: Problem, t: int) -> float:
         """Of one step. The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
-        return STEP_SHARE * problem.settings.allowance / (self.strictness * (t + 10))
+        return min(STEP_SHARE * problem.settings.allowance / (t + 10), LOOSEST) / min(self.strictness, 2)
 
     def due(self, found: Estimates) -> bool:
         worse = found.sampling_error > max(WANTED_ERROR, 1.5 * self.error) and self.error <= 2 * SETTLED_ERROR

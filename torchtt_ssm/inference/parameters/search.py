@@ -16,7 +16,7 @@ LONG = 1200  # steps, after which rare events come by chance, and a false alarm 
 SPACING = 3  # the series grows by this factor between searches, so that they cost a bounded number of passes
 RIVAL_MARGIN = 6.0  # nats of height by which another mode must be worse to be left out
 APART = 3.5  # standard deviations beyond the typical distance, at which a node is no part of the present modes
-MOST_ROUNDS = 12
+MOST_ROUNDS = 12  # which in few dimensions narrow the prior a millionfold
 
 
 @dataclass(frozen=True)
@@ -49,11 +49,11 @@ def search(problem: Problem, sampler: Sampler, found: Estimates) -> tuple[Sample
     dim, t = sampler.dim, sampler.nodes.t
     here = refocus(sampler.nodes) if found.ess else None
     top, best = sampler.nodes.log_posterior.max(), sampler.nodes.z[sampler.nodes.log_posterior.argmax()][None]
-    focus, scouts, homing, promising = replace(sampler.prior, exponent=0.0), sampler, 0, False
+    focus, scouts, homing, promising = sampler.prior, sampler, 0, False
     for _ in range(MOST_ROUNDS):
         if not scouts.affords(problem, sampler.usual_count):
             return replace(sampler, schedule=scouts.schedule), found, Watch(0.0, t, put_off=True)
-        scouts = scouts.replay(problem, [focus], sampler.usual_count)
+        scouts = scouts.replay(problem, [replace(focus, exponent=0.0)], sampler.usual_count)
         nodes = scouts.nodes
         if not nodes.ess:
             break

@@ -16,6 +16,7 @@ GRADED_GOAL = 1e-5  # graded knots cost ten times as much, so they are not held 
 LASTING = 30.0  # steps for which the error in a minor mode may last, and add up
 SUSPECT = 0.02  # the error of a row that may have a pole or another mode, and was not searched for it
 FAILED = 0.1  # the error from which even knots hold no more than a Gaussian's worth
+VOID = 0.9  # the error from which a row's likelihood means nothing
 TAIL_CARE = 100.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
 MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
 DIRECT = 7  # steps for which that is then taken to hold

@@ -147,6 +147,15 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
     return Outcome(after, effort.after_graded(load), found)
 
 
+def _restrained(found: Increment, relevance: Tensor) -> Increment:
+    """A row whose fit says nothing may have any integral. It gains no more than the sound rows do, if these are most."""
+    failed = found.error >= efforts.VOID
+    sound = relevance.masked_fill(failed, 0.0)
+    usual = (sound.log() + found.log_likelihood).logsumexp(0) - sound.sum().log()
+    capped = failed & (sound.sum() > relevance.sum() / 2)
+    return found._replace(log_likelihood=torch.where(capped, found.log_likelihood.minimum(usual), found.log_likelihood))
+
+
 def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:
     task, datum = Task(belief, rows, effort, accuracy, settings, len(rows.theta)), rows.datum
     if effort.direct or settings.basis == "lagrange":
@@ -156,6 +165,7 @@ def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, sett
         outcome = outcome._replace(effort=replace(outcome.effort, direct=direct))
     else:
         outcome = _mild(task)
+    outcome = outcome._replace(increment=_restrained(outcome.increment, accuracy.relevance))
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says
         value = outcome.increment.log_likelihood
         kept = value.isinf() if datum.empty or datum.present is None else value.isinf() | datum.present.any(1)
