@@ -16,7 +16,7 @@ HEAVY_WEIGHT = 10.0  # times the mean; a tail that has no such weight is harmles
 EVEN_ESS = 0.8  # so is the tail of weights as even as this
 EVIDENCE_LIMIT = 0.25  # nats between two estimates of the evidence, beyond their noise
 NOISE_SDS = 3  # the Monte Carlo error that is allowed on top
-ROUGH_LIMIT = 0.75  # so that a gap of a nat is never excused
+ROUGH_LIMIT = 0.25  # nats more for an approximate filter, whose gap is then noted
 ONLINE_EVIDENCE_LIMIT = 0.5  # nats; the step-by-step estimate has had no refinement, so it gets twice the room
 INVALID_LIMIT = 0.01  # the share of paths that may be dropped without moving a 5% quantile much
 NOTED_INVALID = 0.001  # a step's share that earns a note
@@ -34,7 +34,7 @@ class Verdict:
         reliable: Whether the weighted paths can be trusted.
         ess: Their effective sample size, as a fraction.
         pareto_k: The shape of their weights' upper tail.
-        evidence_gap: The log of their mean weight, less the trains' own log evidence.
+        evidence_gap: The log of their mean weight, less the filter's own log evidence.
         reasons: Why they cannot be trusted, with what to change; empty if they can.
         notes: Lesser findings, which leave `reliable` as it is.
     """
@@ -92,12 +92,14 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     elif ess * count < LEAST_EFFECTIVE_PATHS:
         reasons.append(f"{count} paths are too few to judge by. Raise samples")
     elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
-        reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the trains miss mass. {remedy}")
+        reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the paths miss mass. {remedy}")
     # These filters' likelihoods are only as good as their measured errors, while the paths' weights are exact.
     inexact = history[-1].filter in ("gaussian", "collapsed", "points")
     rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * inexact
     if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(rough, ROUGH_LIMIT):
         reasons.append(f"the filter's log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
+    elif abs(gap) > EVIDENCE_LIMIT + NOISE_SDS * noise:
+        notes.append(f"the approximate filter's log evidence is {abs(gap):.2f} off, so use that of the paths")
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"
         (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")

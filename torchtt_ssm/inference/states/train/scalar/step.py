@@ -148,7 +148,7 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
 
 
 def _restrained(found: Increment, relevance: Tensor) -> Increment:
-    """A row whose fit says nothing may have any integral. It gains no more than the sound rows do, if these are most."""
+    """A row whose fit has failed may have any integral. It gains no more than the sound rows, if these are most."""
     failed = found.error >= efforts.VOID
     sound = relevance.masked_fill(failed, 0.0)
     usual = (sound.log() + found.log_likelihood).logsumexp(0) - sound.sum().log()
