@@ -61,7 +61,8 @@ class Factored:
 
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
         t, datum = self.t + 1, problem.data[self.t]
-        sampler, step = replace(self.sampler, cheap=self.states.cheap(problem)).advance(problem)
+        schedule = replace(self.sampler.schedule, noisy=self.states.filter.name == "points")
+        sampler, step = replace(self.sampler, cheap=self.states.cheap(problem), schedule=schedule).advance(problem)
         invalid, outdated, *pit = self._predictive(step, sampler.nodes.weights, len(datum.y)).tolist()
         sampler, found = sampler.settle(problem, outdated > 0.5)
         watch = self.watch if datum.empty else self.watch.after(pit)
@@ -118,7 +119,7 @@ class Factored:
         count, affordable = len(state.sampler.nodes), settings.samples * (2 if self.sampler.cheap else 0.5)
         if not (state.sampler.dim and settings.keep_history and count <= affordable):
             return state
-        if state.states.filter.name == "points":  # whose noise would pass for the train's error
+        if state.sampler.schedule.noisy:  # the noise would pass for the train's error
             return state
         allowed = settings.allowance / (TAIL_FACTOR if count * problem.length(self.t) <= LITTLE_WORK else 1)
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state

@@ -155,7 +155,7 @@ class Sampler:
                         continue
                     break
                 full = schedule.growth >= MOST_GROWTH or sampler.count >= sampler.most
-                if full or found.sampling_error <= WANTED_ERROR:
+                if full or found.sampling_error <= schedule.wanted:
                     break
                 sampler = replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth))
             aimed = aimed or focus.exponent >= LEAP

@@ -49,13 +49,19 @@ class Schedule:
     strictness: int = 1  # refinement raises it. It multiplies the number of nodes, and tightens the tolerance
     spent: float = 0.0  # replayed steps, each counted by its nodes over the usual number
     replayed: int = 0  # replayed steps, as they are
+    noisy: bool = False  # whether the filter's likelihoods are random
+
+    @property
+    def wanted(self) -> float:
+        """Random likelihoods add an error that no proposal removes."""
+        return SETTLED_ERROR if self.noisy else WANTED_ERROR
 
     def tolerance(self, problem: Problem, t: int) -> float:
         """Of one step. The length of the series is unknown, so step t may use a share 1 / t of the allowance."""
         return min(STEP_SHARE * problem.settings.allowance / (t + 10), LOOSEST) / min(self.strictness, 2)
 
     def due(self, found: Estimates) -> bool:
-        worse = found.sampling_error > max(WANTED_ERROR, 1.5 * self.error) and self.error <= 2 * SETTLED_ERROR
+        worse = found.sampling_error > max(self.wanted, 1.5 * self.error) and self.error <= 2 * SETTLED_ERROR
         return found.ess < self.ess / DECAY or worse
 
     def retry(self, found: Estimates, t: int) -> bool:
@@ -68,7 +74,7 @@ class Schedule:
         return found.ess >= ENOUGH_ESS and found.sampling_error > 2 * SETTLED_ERROR
 
     def content(self, found: Estimates) -> bool:
-        return found.ess >= ENOUGH_ESS / self.growth and found.sampling_error <= WANTED_ERROR
+        return found.ess >= ENOUGH_ESS / self.growth / (1 + self.noisy) and found.sampling_error <= self.wanted
 
     def stalled(self, before: Estimates, found: Estimates) -> bool:
         return found.ess < STALLED * before.ess and found.sampling_error > before.sampling_error / STALLED

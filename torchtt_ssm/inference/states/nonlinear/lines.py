@@ -15,7 +15,7 @@ from .particles import advance, ancestors, normalised, pick, variance
 from .rows import Rows
 
 RESAMPLE_BELOW = 0.5  # of the particles, as an effective sample size
-WORK = 1.5e8  # numbers computed for each unit of `budget`: about two seconds
+WORK = 4e7  # numbers computed for each unit of `budget`: about half a second
 
 
 class Lines(NamedTuple):

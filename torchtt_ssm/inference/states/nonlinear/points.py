@@ -24,7 +24,7 @@ from .rows import Rows
 from .step import frame_step
 
 FEWEST = 256  # points of a row; with fewer, a rare large step of the state is lost
-WORK = 2**16  # numbers that a usual step computes for each unit of `budget`
+WORK = 2**14  # numbers that a usual step computes for each unit of `budget`
 SHARING_ROWS = 128  # more rows get more work, since a noisier likelihood would undo what they bring
 HARD = 4  # times the usual points, at most
 PILOT = 64  # points of a row, from which the step's variance is measured
