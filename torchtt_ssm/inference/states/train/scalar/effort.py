@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .....settings import Settings
+from .curve import Curve
 
 EVEN_SIZES = (16, 20, 26, 34)  # the squared error falls as the eighth power of the spacing: about sixfold a rung
 GRADED_SIZES = (40, 52, 68, 88, 116, 152, 200, 256)
@@ -16,6 +17,8 @@ GRADED_GOAL = 1e-5  # graded knots cost ten times as much, so they are not held 
 LASTING = 30.0  # steps for which the error in a minor mode may last, and add up
 SUSPECT = 0.02  # the error of a row that may have a pole or another mode, and was not searched for it
 FAILED = 0.1  # the error from which even knots hold no more than a Gaussian's worth
+DIFFUSE_STEPS, DIFFUSE_SIZE = 24, 116  # a start is forgotten by then; these many knots cost eight times the fewest
+DIFFUSE_RANGE = 500.0  # the knots' extent over their least spacing
 VOID = 0.9  # the error from which a row's likelihood means nothing
 TAIL_CARE = 100.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
 MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
@@ -75,6 +78,14 @@ def suits(settings: Settings) -> bool:
     """Whether the settings leave the basis to the knots. A rank or another basis asks for the general train."""
     free = settings.basis in (None, "lagrange") and not (settings.domain or settings.rank)
     return free and (settings.basis_size or LEAST_GRADED) >= LEAST_GRADED
+
+
+def diffuse_size(curve: Curve, lasting: Tensor, weights: Tensor, t: int, settings: Settings) -> int | None:
+    """More knots while a diffuse start leaves detail that has next to no mass, yet decides what later data do."""
+    if settings.basis_size or t > DIFFUSE_STEPS or curve.size >= DIFFUSE_SIZE:
+        return None
+    wide = (curve.knots[-1] - curve.knots[0]) > DIFFUSE_RANGE * curve.widths.amin(0)
+    return DIFFUSE_SIZE if float(weights @ (wide & lasting).double()) > 0.25 else None
 
 
 def graded_limits(tolerance: float, lasting: Tensor) -> Tensor:

@@ -133,6 +133,8 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
         if (harder := effort.retry(load, count, settings)) is None:
             break
         effort, curve = harder, fit.curve
+    if (size := efforts.diffuse_size(fit.curve, prediction.lasting, weights, rows.datum.step.t, settings)) is not None:
+        fit = fit_graded(target, fit.curve, size, limits, dtype)
     easy = None if stay else efforts.rough(tolerance) / 4
     found = Increment(
         fit.log_total,
