@@ -110,6 +110,21 @@ class Regimes(Checkup):
         return _forward(np.full((len(stay), 2), 0.5), moves, scores, states)
 
 
+class Shocks(Regimes):
+    """Half of the noise's variance is moved into two Gaussian states, which leaves the answer as it was."""
+
+    title, steps = "regimes and shocks", 12
+
+    def initial(self, p: Parameters) -> Any:
+        return super().initial(p) | {"shocks": Normal(0.0, torch.full_like(p.stay, 0.5).expand(-1, 2))}
+
+    def transition(self, x: Any, p: Parameters, step: Step) -> Any:
+        return super().transition(x, p, step) | {"shocks": Normal(0 * x.shocks, 0.5)}
+
+    def observation(self, x: Any, p: Parameters, step: Step) -> Any:
+        return Normal(p.gap * x.high + x.shocks.sum(1, keepdim=True), math.sqrt(0.5))
+
+
 class _Hidden(Checkup):
     """Independent autoregressions, each seen through a column of its own, so the likelihood is a product."""
 
@@ -185,4 +200,4 @@ class Squares(_Hidden):
         return _log_normal(value, states**2, 1.0)
 
 
-CHECKUPS: list[type[Checkup]] = [Level, Regimes, Counts, Volatility, Magnitudes, Squares]
+CHECKUPS: list[type[Checkup]] = [Level, Regimes, Shocks, Counts, Volatility, Magnitudes, Squares]

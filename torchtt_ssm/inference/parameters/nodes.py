@@ -11,6 +11,7 @@ from ..states.problem import Problem
 from ..states.protocol import Accuracy, Increment, StateFilter
 
 FADING = 0.8  # of a squared error in the state, with each later step
+GROSS, GROSS_WEIGHT = 0.01, 25.0  # a larger error of one step moves the evidence by about its root, and for good
 STRATIFIED_DIM = 5  # with more coordinates, a few hundred Sobol points are little better than random ones
 
 
@@ -76,7 +77,8 @@ class Nodes:
         states, found = self.states.advance(problem, problem.data[self.t], accuracy)
         _, lately, total, missed = self.errors
         lately = torch.maximum(found.error, FADING * lately) if found.carried is None else found.carried
-        errors = torch.stack([found.error, lately, total + found.error, missed + found.missed])
+        total = total + found.error + GROSS_WEIGHT * (found.error - GROSS).clamp_min(0)
+        errors = torch.stack([found.error, lately, total, missed + found.missed])
         log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)
         nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size)
         if "ordered" in vars(self):

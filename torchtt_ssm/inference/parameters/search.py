@@ -11,7 +11,7 @@ from .sampler import Sampler
 
 MISFIT_LIMIT = 12.0  # nats
 MISFIT_MARGIN = 0.2  # nats a step, which keeps chance from adding up
-UNKNOWN_MISFIT = 0.25  # for a step without a PIT
+UNKNOWN_MISFIT = 0.1  # for a step without a PIT, so that such a series is searched from about 120 steps on
 LONG = 1200  # steps, after which rare events come by chance, and a false alarm costs a long pass
 SPACING = 3  # the series grows by this factor between searches, so that they cost a bounded number of passes
 RIVAL_MARGIN = 6.0  # nats of height by which another mode must be worse to be left out

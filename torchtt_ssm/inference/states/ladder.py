@@ -97,6 +97,8 @@ class Ladder:
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["Ladder", Increment]:
         try:
             state, found = self.filter.advance(problem, datum, accuracy)
+            if isinstance(state, CollapsedFilter):  # whose errors may last as long as a regime does
+                found = found._replace(carried=self.totals[1] + found.error)
             if isinstance(state, FrameFilter | CollapsedFilter):
                 self._check_frame(problem, found, accuracy)
         except Unsuited as reason:
@@ -109,8 +111,6 @@ class Ladder:
             change = change.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
             return higher, found._replace(log_likelihood=change, missed=missed)
         totals = self.totals + torch.stack([found.log_likelihood, found.error, found.missed])
-        if isinstance(state, CollapsedFilter):  # whose errors may last as long as a regime does
-            found = found._replace(carried=totals[1])
         return replace(self, filter=state, totals=totals), found
 
     def _check_frame(self, problem: Problem, found: Increment, accuracy: Accuracy) -> None:
@@ -120,7 +120,8 @@ class Ladder:
         weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(1 / len(self.theta))
         assert found.carried is not None
         error, carried = (torch.stack([self.totals[1] + found.error, found.carried]) @ weights).tolist()
-        lasting = carried > FRAME_CARRIED and TrainFilter in rungs(problem) and problem.model.has_density
+        trainable = TrainFilter in rungs(problem)[self.rung :] and problem.model.has_density
+        lasting = trainable and carried > FRAME_CARRIED
         if lasting or error > FRAME_START + max(FRAME_RATE, accuracy.tolerance) * self.t:
             raise Unsuited(f"a Gaussian is too far from the state's law, with squared errors of {error:.2g} in all")
 

@@ -21,6 +21,7 @@ from .rows import Rows
 from .step import FrameStep, frame_step
 
 MOMENT_PAIRS = 64  # for a state that has bounds
+JITTER = 3e-4  # carried error that the rounding of a singular covariance alone can add up to
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +60,8 @@ class FrameFilter:
                 rows, Gaussian(self.mean, self.root), Form(self.width, self.linear), relevance, accuracy.pit
             )
         kept, magnified = _inheritance(step)
-        error = (step.increment.error + self.start_error + magnified * self.carried).nan_to_num(1.0).clamp_max(1)
+        inherited = (self.carried - (0.0 if problem.model.has_density else JITTER)).clamp_min(0)
+        error = (step.increment.error + self.start_error + magnified * inherited).nan_to_num(1.0).clamp_max(1)
         carried = (kept * self.carried + error).clamp_max(1)
         state = FrameFilter(self.theta, *step.filtered, *step.prediction.form, 0 * error, carried, self.t + 1)
         return state, step.increment._replace(error=error, carried=carried)

@@ -24,8 +24,9 @@ from .rows import Rows
 from .step import frame_step
 
 FEWEST = 256  # points of a row; with fewer, a rare large step of the state is lost
-WORK = 2**14  # numbers that a usual step computes for each unit of `budget`
+WORK = 2**16  # numbers that a usual step computes for each unit of `budget`
 SHARING_ROWS = 128  # more rows get more work, since a noisier likelihood would undo what they bring
+MANY_ROWS_SHARE = 0.25  # of the work. The nodes of a posterior average each other's noise, and are replayed often
 HARD = 4  # times the usual points, at most
 PILOT = 64  # points of a row, from which the step's variance is measured
 FEW_SURVIVE = 8  # the pilot's variance of a single weight above which the frame is asked for a proposal
@@ -131,7 +132,8 @@ def _cost(problem: Problem) -> int:
 
 def _usual(problem: Problem, rows: int) -> float:
     """The points of a row at a step whose weights have a relative variance of one."""
-    return WORK * min(max(problem.settings.budget, 1), 1000) / (_cost(problem) * min(max(rows, 8), SHARING_ROWS))
+    work = WORK * min(max(problem.settings.budget, 1), 1000) * (MANY_ROWS_SHARE if rows >= SHARING_ROWS else 1)
+    return work / (_cost(problem) * min(max(rows, 8), SHARING_ROWS))
 
 
 def _fitting(problem: Problem, rows: int, wanted: float) -> int:

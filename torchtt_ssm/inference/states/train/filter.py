@@ -26,6 +26,7 @@ from .target import Target
 POINT_NUMBERS = 64  # working numbers for each coordinate of a point, the model's own included
 SLICE_NUMBERS = 64  # kept for each row, step and squared coordinate
 MOST_ROWS = 512  # that share a train when paths are drawn; more would raise its rank
+MEMORY = 0.95  # of an error, from step to step, for a state that forgets slowly
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,7 @@ class TrainFilter:
     latest: Slice | None = None
     links: tuple[lookahead.Link, ...] = ()  # a small matrix for each step, shared by the rows
     shifts: tuple[Tensor | None, ...] = ()  # for the steps still to be replayed, the last one first
+    drift: Tensor | None = None  # (n,) the roots of the steps' errors, added up as if they all pointed one way
 
     @cached_property
     def belief(self) -> Belief:
@@ -74,7 +76,8 @@ class TrainFilter:
             increments = torch.where(increments.isfinite(), 0.0, increments)
         favoured = (relevance.log() + increments).softmax(0).to(model.dtype)
         link = lookahead.link(self.latest, latest, favoured, shift)
-        state = TrainFilter(self.theta, t, effort, latest, (*self.links, link), self.shifts[:-1])
+        drift = errors.squared.double().sqrt() + (0.0 if self.drift is None else MEMORY * self.drift)
+        state = TrainFilter(self.theta, t, effort, latest, (*self.links, link), self.shifts[:-1], drift)
         weights = (prediction.weights / prediction.weights.sum(1, keepdim=True)).nan_to_num(0.0)
         undefined = ~(prediction.log_likelihood + prediction.log_prior < torch.inf)
         pit = None
@@ -92,6 +95,7 @@ class TrainFilter:
             lookahead.outdated(link, t).expand(len(weights)),
             rank=max(latest.train.ranks),
             basis_size=latest.train.bases[0].size,
+            carried=drift.square().clamp_max(1),
         )
 
     def moments(self, problem: Problem) -> Moments:
