@@ -167,7 +167,7 @@ def test_an_idle_stream_is_saved(make, tmp_path, monkeypatch):
 
 def test_the_run_is_saved_before_a_long_replay(make, tmp_path, monkeypatch):
     monkeypatch.setattr("torchtt_ssm.runs.recorder.SAVE_SECONDS", 1e4)
-    monkeypatch.setattr("torchtt_ssm.learning.learner.LONG_REPLAY", 2)
+    monkeypatch.setattr("torchtt_ssm.learning.progress.LONG_REPLAY", 2)
     learner = make(out=tmp_path, target_ess=0.999999)
     assert any([learner.update(y).replayed for y in 5 * Y][1:])
     assert (tmp_path / "checkpoint" / "head.pt").exists()

@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 
-from ..data.header import Header
 from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Series, Standardization, as_series
 from ..inference.estimate import Sampler
@@ -33,27 +32,9 @@ from .checks import PathChecks
 from .clock import cut_short
 from .devices import choose_device, choose_dtype
 from .listeners import Listeners
-from .progress import Progress
+from .progress import Progress, Replays
 from .rows import one_row, rows_of
 from .run import Run, Setup, blaming, make_settings
-
-LONG_REPLAY = 200  # steps; the run is saved before one
-
-
-class _Replays:
-    """Hears of replays. It is apart from the learner so that a posterior does not keep the learner alive."""
-
-    def __init__(self, progress: Progress) -> None:
-        self.progress = progress
-        self.save: weakref.WeakMethod[Any] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Replays, (self.progress,)
-
-    def __call__(self, done: int, total: int) -> None:
-        if done == 0 and total >= LONG_REPLAY and self.save is not None and (save := self.save()) is not None:
-            save()
-        self.progress.replay(done, total)
 
 
 class SequentialLearner:
@@ -98,7 +79,7 @@ class SequentialLearner:
         like = torch.empty(0, dtype=choose_dtype(dtype), device=self.device)
         self._listeners = Listeners(callbacks, loggers, self.device)
         self._progress, self._checks = Progress(progress), PathChecks()
-        self._replays = _Replays(self._progress)
+        self._replays = Replays(self._progress)
         self._setup = Setup(model, self.settings, self.seed, like, self._replays)
         self._options = self._setup.options
         self._recorder = None if folder is None else Recorder(folder, self._options)
@@ -351,30 +332,3 @@ class SequentialLearner:
         final = estimate_of(posterior).recursion
         engine = Engine(run.state, concluded=True, refined=None if final is run.state.recursion else final)
         recorder.offer(run.snapshot(self._options, True, engine))
-
-
-class ManagedLearner(SequentialLearner):
-    """A learner with what the command line needs beyond the public interface."""
-
-    @property
-    def setup(self) -> Setup:
-        return self._setup
-
-    @property
-    def header(self) -> Header | None:
-        """That of the steps so far, if there are any."""
-        return self._started().header if self.t else None
-
-    @property
-    def seconds(self) -> float:
-        """The time spent on learning so far."""
-        return self._started().seconds
-
-    def describe(self, config: Mapping[str, Any]) -> None:
-        """Add what only the caller knows, such as the source of the data, to the run's configuration."""
-        if self._recorder is not None:
-            self._recorder.config |= config
-
-    def draw_with(self, sampler: Sampler | None) -> None:
-        """Let `sampler` draw the paths at the end of `fit`."""
-        self._sampler = sampler

@@ -1,5 +1,6 @@
 """The progress bar."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from ..inference.recursion import Diagnostics
+
+LONG_REPLAY = 200  # steps; the run is saved before one
 
 
 class Progress:
@@ -53,3 +56,19 @@ class Progress:
         if self._bar is not None:
             self._bar.set_postfix_str("", refresh=False)
             self._bar.set_description_str(text)
+
+
+class Replays:
+    """Hears of replays. It is apart from the learner so that a posterior does not keep the learner alive."""
+
+    def __init__(self, progress: Progress) -> None:
+        self.progress = progress
+        self.save: weakref.WeakMethod[Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replays, (self.progress,)
+
+    def __call__(self, done: int, total: int) -> None:
+        if done == 0 and total >= LONG_REPLAY and self.save is not None and (save := self.save()) is not None:
+            save()
+        self.progress.replay(done, total)
