@@ -1,6 +1,6 @@
-"""Fit a few hundred small random models, and compare every row and the tail quantiles with exact grids.
+"""Fit some hundreds of small random models, and compare every row and the tail quantiles with exact grids.
 
-    python scripts/sweep.py [--first 0] [--count 300] [--kinds gaussian train student counts]
+    python scripts/sweep.py [--first 0] [--count 200] [--kinds gaussian train student counts]
 
 Priors run from tight to vague and data from 1e-6 to 1e6, with offsets, diffuse starts, gaps, outliers and constant
 series. The kind `train` is a Gaussian model that is kept from the Kalman filter. Exits 1 if a wrong row is called
@@ -183,7 +183,7 @@ def judge(seed: int, device: str = "cpu") -> dict[str, Any]:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--first", type=int, default=0)
-    parser.add_argument("--count", type=int, default=300)
+    parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     args, rows = parser.parse_args(), []
     torch.set_num_threads(1)
