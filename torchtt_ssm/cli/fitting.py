@@ -14,7 +14,7 @@ from ..inference.estimate import Sampler
 from ..inference.verdict import ReliabilityWarning, Verdict
 from ..learning import sharing
 from ..learning.devices import Rank, gather, threads
-from ..learning.managed import ManagedLearner
+from ..learning.learner import ManagedLearner
 from ..learning.reference import ReferenceErrors
 from ..learning.run import make_settings
 from ..runs import outputs

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from ..data.header import Header
 from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Series, Standardization, as_series
 from ..inference.estimate import Sampler
@@ -332,3 +333,30 @@ class SequentialLearner:
         final = estimate_of(posterior).recursion
         engine = Engine(run.state, concluded=True, refined=None if final is run.state.recursion else final)
         recorder.offer(run.snapshot(self._options, True, engine))
+
+
+class ManagedLearner(SequentialLearner):
+    """A learner with what the command line needs beyond the public interface."""
+
+    @property
+    def setup(self) -> Setup:
+        return self._setup
+
+    @property
+    def header(self) -> Header | None:
+        """That of the steps so far, if there are any."""
+        return self._started().header if self.t else None
+
+    @property
+    def seconds(self) -> float:
+        """The time spent on learning so far."""
+        return self._started().seconds
+
+    def describe(self, config: Mapping[str, Any]) -> None:
+        """Add what only the caller knows, such as the source of the data, to the run's configuration."""
+        if self._recorder is not None:
+            self._recorder.config |= config
+
+    def draw_with(self, sampler: Sampler | None) -> None:
+        """Let `sampler` draw the paths at the end of `fit`."""
+        self._sampler = sampler
