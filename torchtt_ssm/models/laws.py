@@ -74,7 +74,7 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
         return (parts + law.mixture_distribution.logits).logsumexp(-1)
     if isinstance(law, dist.Independent) and law.reinterpreted_batch_ndims == 1:
         return log_terms(law.base_dist, value).sum(-1)
-    inside, bad = _inside(law, value), undefined(law)
+    inside, bad = _inside(law, value if getattr(law, "event_shape", None) != () else compact(value)), undefined(law)
     if isinstance(law, dist.Categorical):  # the value is an index
         value = torch.where(law.support.check(value), value, 0)
     terms = _formula(law, value) if inside is None else torch.where(inside, _formula(law, value), -math.inf)
@@ -88,7 +88,8 @@ def _formula(law: Any, value: Tensor) -> Tensor:
         constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (df * math.pi).log() / 2
         return torch.addcmul(constant - compact(law.scale).log(), (z * z / df).log1p(), df + 1, value=-0.5)
     if type(law) is dist.Poisson:
-        return value.xlogy(law.rate) - law.rate - (compact(value) + 1).lgamma()
+        count = compact(value)
+        return (count * law.rate.masked_fill(count == 0, 1.0).log() - law.rate).sub_((count + 1).lgamma())
     return law.log_prob(value)
 
 

@@ -16,6 +16,8 @@ MOST_BENT = 8  # leading coordinates that the others may depend on nonlinearly
 SCALE_DRIVERS = 6  # those that set the others' scales
 CURVED_DRIVERS = 3  # and of these, the ones whose products do
 MANY = 16  # coordinates, beyond which the means stay linear and the points go to the scales
+COUNTED = 0.01  # of an even weight. A lighter point says little of the scales about it
+BEYOND = 0.5  # by which a log-scale may pass those at the other points; unchecked, it throws a tail out to infinity
 SCORING_STEPS = 3  # of weighted maximum likelihood, to start the descent from
 
 
@@ -48,6 +50,11 @@ class Autoregressive:
     shape: Shape
     means: Tensor  # (d, features)
     log_scales: Tensor  # (d, features)
+    limits: tuple[Tensor, Tensor] | None = None  # (d, 1) the least and the largest log-scale
+
+    def _log_scale(self, features: Tensor) -> Tensor:
+        log_scale = self.log_scales @ features
+        return log_scale if self.limits is None else log_scale.clamp_(*self.limits)
 
     def standardized(self, x: Tensor) -> Tensor:
         return (x.T[self.order] - self.centre) / self.scale
@@ -55,15 +62,15 @@ class Autoregressive:
     def whiten(self, x: Tensor) -> tuple[Tensor, Tensor]:
         w = self.standardized(x)
         for_mean, for_scale = _features(w, self.shape)
-        log_scale = self.log_scales @ for_scale
+        log_scale = self._log_scale(for_scale)
         return ((w - self.means @ for_mean) * (-log_scale).exp()).T, -(log_scale + self.scale.log()).T
 
     def color(self, u: Tensor) -> tuple[Tensor, Tensor]:
         w = u.new_zeros(u.T.shape)
         for j, column in enumerate(u.T):
             for_mean, for_scale = _features(w, self.shape)
-            w[j] = self.means[j] @ for_mean + (self.log_scales[j] @ for_scale).exp() * column
-        log_slopes = -(self.log_scales @ for_scale + self.scale.log())
+            w[j] = self.means[j] @ for_mean + self._log_scale(for_scale)[j].exp() * column
+        log_slopes = -(self._log_scale(for_scale) + self.scale.log())
         return (self.centre + self.scale * w)[self.order.argsort()].T, log_slopes.T
 
 
@@ -112,6 +119,8 @@ class _Fit:
         centre = weights @ x
         scale = (weights @ (x - centre).square()).sqrt().clamp_min(1e-300)
         self.map = Autoregressive(order, centre[order, None], scale[order, None], shape, x[:0], x[:0])
+        self.counted = weights > COUNTED / len(weights)
+        self.constant = -(scale * math.sqrt(2 * math.pi)).log().sum()
         self.w, ridge = self.map.standardized(x), 1e-3 / sample.effective
         (self.for_mean, self.mean_root), (self.for_scale, self.scale_root) = (
             _orthonormal(features, weights, ridge) for features in _features(self.w, shape)
@@ -149,14 +158,16 @@ class _Fit:
             of_scales = (pulled * u - cotangent) @ self.for_scale.T * self.scale_mask * math.sqrt(0.5)
             return torch.cat([of_means.flatten(), of_scales.flatten()])
 
-        return -torch.addcmul(log_scale, u, u, value=0.5).sum(0), backward
+        return self.constant - torch.addcmul(log_scale, u, u, value=0.5).sum(0), backward
 
     def result(self, vector: Tensor) -> Autoregressive:
+        parts = self._unpack(vector)
         means, log_scales = (
             torch.linalg.solve_triangular(root, part, upper=False, left=False)
-            for root, part in zip((self.mean_root, self.scale_root), self._unpack(vector), strict=True)
+            for root, part in zip((self.mean_root, self.scale_root), parts, strict=True)
         )
-        return replace(self.map, means=means, log_scales=log_scales)
+        low, high = (parts[1] @ self.for_scale[:, self.counted]).aminmax(dim=1, keepdim=True)
+        return replace(self.map, means=means, log_scales=log_scales, limits=(low - BEYOND, high + BEYOND))
 
 
 def _shrunk(coefficients: Tensor, error: Tensor | float) -> Tensor:

@@ -2,9 +2,11 @@
 
 Maximum likelihood treats the weights as a random sample, and needs many points for each coefficient. These fits
 descend KL(w || v) instead, where w are the target's weights and v those that the law itself would have at the same
-points. The two share their sampling noise, which cancels.
+points. The two share their sampling noise, which cancels. That loss is blind to mass which the law puts where there is
+no point, so such mass is added to it once it passes what chance explains.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,9 +17,11 @@ from torch import Tensor
 MEMORY = 6  # of the quasi-Newton method
 STIFFNESS = 0.1  # in points. Nothing else holds back a coefficient that the points say nothing about
 LEAST_PROGRESS = 0.003  # of the loss, in a step
+CHANCE = 1.5  # over the root of the effective points: the share of a law's mass that they may miss by chance
+ONSET = 0.1  # more of that share, over which the penalty sets in smoothly
 
 Evaluate = Callable[[Tensor], tuple[Tensor, Callable[[Tensor], Tensor]]]
-"""From coefficients to the law's log-density (N,) at the points, and the map from its cotangent to their gradient."""
+"""From coefficients to the law's normalised log-density (N,) at the points, and the map back from its cotangent."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +54,17 @@ def descend(sample: Sample, evaluate: Evaluate, size: int, goal: float, steps: i
     """Limited-memory BFGS from zero, for `size` coefficients of about unit curvature. Returns them and the loss."""
     weights, stiffness = sample.weights, STIFFNESS / sample.effective
     entropy = torch.special.entr(weights).sum()
+    expected = math.log(len(weights)) - CHANCE / math.sqrt(sample.effective)
 
     def at(vector: Tensor) -> tuple[float, Tensor]:
         log_density, backward = evaluate(vector)
-        own = (log_density - sample.log_proposal).clamp_min(-1e12).log_softmax(0)
-        loss = 0.5 * stiffness * (vector @ vector) - weights @ own - entropy
-        return float(loss), backward(own.exp() - weights) + stiffness * vector
+        own = (log_density - sample.log_proposal).clamp_min(-1e12)
+        seen = own.logsumexp(0)
+        loss = 0.5 * stiffness * (vector @ vector) - weights @ own.sub_(seen) - entropy
+        value, unseen = torch.stack([loss, expected - seen]).tolist()
+        pull = min(max(unseen / ONSET, 0.0), 1.0)
+        gradient = backward(own.exp_().mul_(1 - pull).sub_(weights)) + stiffness * vector
+        return value + pull * (unseen - pull * ONSET / 2), gradient
 
     vector, rate = weights.new_zeros(size), 0.7
     (loss, gradient), pairs = at(vector), list[tuple[Tensor, Tensor, float]]()

@@ -57,7 +57,9 @@ def coefficients(dim: int) -> int:
 def match_gaussian(x: Tensor, weights: Tensor) -> Mixture:
     """The moments of points (N, d) under weights that sum to one. A trace of their own spread keeps it regular."""
     mean = weights @ x
-    return Mixture.gaussian(mean, triangular_root((x - mean) * (weights + 1e-12 / len(x)).sqrt()[:, None]))
+    centred = x - mean
+    trace = torch.diag(1e-6 * centred.abs().median(0).values)  # which a few wild points do not move
+    return Mixture.gaussian(mean, triangular_root(torch.cat([centred * weights.sqrt()[:, None], trace])))
 
 
 def fit_flow(sample: Sample, goal: float, steps: int) -> tuple[Flow, float]:
@@ -103,6 +105,7 @@ def _fit_mixture(sample: Sample, size: int, goal: float, steps: int) -> tuple[Mi
     u = outer.residuals(sample.x)[0].T
     start = _seeded(u, sample.weights, size, sample.effective) if size > 1 else Mixture.standard(dim, u)
     changes = _Changes(start, u)
+    sample = Sample(u, sample.log_weights, sample.log_proposal + outer.roots[0].diagonal().log().sum())
     vector, loss = descend(sample, changes.evaluate, size * (1 + dim + dim * dim), goal / 2, steps)
     return _colored(changes.result(vector), outer), loss * sample.inflation(size * coefficients(dim))
 
@@ -146,6 +149,8 @@ class _Changes:
 
     def evaluate(self, vector: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         log_weights, shifts, factors = self._unpack(vector)
+        raised = self.start.log_weights[:, None] + log_weights
+        log_weights = log_weights - raised.logsumexp(0)
         diagonal, residuals = factors.diagonal(dim1=1, dim2=2), torch.baddbmm(shifts, factors, self.base)
         terms = self.offset + (log_weights + diagonal.log().sum(1, keepdim=True)) - 0.5 * residuals.square().sum(1)
         peak = terms.amax(0)
@@ -158,7 +163,8 @@ class _Changes:
             of_factors = -pulled @ self.base.mT
             of_diagonal = (of_factors.diagonal(dim1=1, dim2=2) * diagonal + mass) * math.sqrt(0.5)
             of_factors = of_factors.tril(-1) + torch.diag_embed(of_diagonal)
-            return (torch.cat([mass, -pulled.sum(2), of_factors.flatten(1)], 1) * self.scaling).flatten()
+            of_weights = mass - raised.softmax(0) * cotangent.sum()
+            return (torch.cat([of_weights, -pulled.sum(2), of_factors.flatten(1)], 1) * self.scaling).flatten()
 
         return total.log() + peak, backward
 

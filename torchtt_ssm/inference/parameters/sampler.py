@@ -7,6 +7,7 @@ import torch
 from ...transport.mixture import Mixture
 from ..states.problem import Problem
 from ..states.protocol import Accuracy, Increment, StateFilter
+from ..states.relevance import lag
 from .coordinates import Quantiles
 from .estimates import Estimates, estimate
 from .nodes import Nodes
@@ -25,7 +26,6 @@ from .schedule import (
 )
 
 FLATTENING = 0.7  # a node that counts little now may count more after this step
-HOPELESS = 30.0  # nats behind the median node, from which a node no longer sets the cost of a replay
 SETBACK = 0.2  # of the ESS, which by chance alone seldom falls so far
 DISCOVERY = 0.3  # nats of evidence, which show that the few nodes that count have found a new mode
 TAIL_ROUNDS = 3  # they reach the variance of a log-normal prior with a log sd of about four
@@ -106,9 +106,7 @@ class Sampler:
         tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
         for done in range(t):
             problem.on_replay(done, t)
-            behind = (nodes.log_likelihood - nodes.log_likelihood.median() + HOPELESS).nan_to_num(-700.0).clamp(-700, 0)
-            relevance = (expected + behind).softmax(0)
-            nodes = nodes.advance(problem, Accuracy(tolerance, relevance))[0]
+            nodes = nodes.advance(problem, Accuracy(tolerance, lag(nodes.log_likelihood).add_(expected).softmax(0)))[0]
         problem.on_replay(t, t)
         schedule = self.schedule.charged(t, (count or self.count) / self.usual_count)
         return replace(self, nodes=nodes, schedule=schedule)

@@ -14,6 +14,8 @@ PIECES = 4  # of a cell, at which the sampler's log-density is within 2e-3 of th
 WIDER = 0.7  # half the range of an even curve that is put on more knots, as a share of its own range
 AGREEMENT = 0.5  # nats within which even knots must follow graded ones, as far down as `TRUSTED`
 TRUSTED = 18.0  # nats
+DEEP_SLACK = 0.25  # of the depth below that: a shoulder no higher than this is as much the knots' as the density's
+CONCAVE = 0.01  # the largest second difference that is rounding, or the knots' grading
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +53,13 @@ class Belief:
         return curve if self.rows is None or self.graded is None else curve.updated(self.rows, self.graded)
 
     @classmethod
-    def of_graded(cls, graded: Curve, size: int, limit: float | None, dtype: torch.dtype) -> "Belief":
-        """The rows that `size` even knots hold within a `limit`, hidden modes and all, go back to these."""
+    def of_graded(
+        cls, graded: Curve, size: int, limit: Tensor | float | None, dtype: torch.dtype, lasting: Tensor | bool = True
+    ) -> "Belief":
+        """The rows that `size` even knots hold within a `limit`, hidden modes and all, go back to these.
+
+        The tails of a log-concave row hide nothing, so they need agree only if its errors are `lasting`.
+        """
         mean, variance = graded.moments()
         x = knots.even(*knots.usable(mean, variance.sqrt(), dtype), size)
         if limit is None:
@@ -60,10 +67,12 @@ class Belief:
             return cls(even, torch.arange(len(mean), device=x.device), graded)
         sketch = Fit.at(graded, x, True)
         shift = sketch.log_total - sketch.curve.log_total
-        gap = (sketch.curve(graded.knots) + shift).clamp_min_(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED))
-        outside = graded.values[1:-1].add(knots.KEPT / 2).sign_().clamp_min_(0)
-        convex = (graded.bends * graded.spans.square())[1:-1].mul_(outside).amax(0) > AGREEMENT
-        kept = where((sketch.error > limit) | (gap.abs_().amax(0) > AGREEMENT) | convex)
+        values, within = sketch.curve(graded.knots).add_(shift), graded.values > -knots.KEPT / 2
+        gap = values.clamp_min(-TRUSTED).sub_(graded.values.clamp_min(-TRUSTED)).abs_().amax(0)
+        lost = (graded.values - values).add_(graded.values.add(TRUSTED).clamp_max_(0), alpha=DEEP_SLACK)
+        convexity = (graded.bends * graded.spans.square()).mul_(within)[1:-1].amax(0)
+        hidden = (convexity > AGREEMENT) & (lost.mul_(within).amax(0) > AGREEMENT)
+        kept = where((sketch.error > limit) | hidden | (gap > AGREEMENT) & ((convexity > CONCAVE) | lasting))
         even = Curve(sketch.curve.knots, sketch.curve.values, True)
         return cls(even, kept, graded.select(kept)) if len(kept) else cls(even)
 

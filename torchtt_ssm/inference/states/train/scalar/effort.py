@@ -26,6 +26,9 @@ DIRECT = 7  # steps for which that is then taken to hold
 SLACK = 12.0  # an error so far below its goal would meet it a rung lower
 HOPELESS = 20.0  # times its limit; a larger error counts as no more
 RETRY = 5.0  # so far above its goal, a graded fit is done again at once
+FRAME_SHARE = 0.25  # of the tolerance, for the frame alone, whose errors point the same way from step to step
+LONGEST_REST = 15  # steps; a try of the frame alone that fails costs half a step
+SPLIT_ROWS = 400  # that the frame alone must hold, to save what the calls for the other rows cost
 MEMORY = 0.8  # of the running error, so that one hard observation does not move the rung
 NEGLIGIBLE = 0.1  # of an even share of the relevance: below it, a row's limit grows in proportion
 
@@ -39,6 +42,19 @@ class Effort:
     even_load: float = 0.5
     graded_load: float = 0.5
     direct: int = 0  # steps for which all rows go straight to graded knots
+    rest: int = 0  # steps for which the frame alone is not tried
+    pause: int = 0  # the last such rest
+
+    def refused(self) -> "Effort":
+        pause = min(2 * self.pause + 1, LONGEST_REST)
+        return replace(self, rest=pause, pause=pause)
+
+    def rested(self) -> "Effort":
+        return replace(self, rest=self.rest - 1) if self.rest else self.refused()
+
+    def anew(self) -> "Effort":
+        """For another pass over the series."""
+        return replace(self, rest=0, pause=0)
 
     def even_size(self, settings: Settings) -> int:
         return settings.basis_size or EVEN_SIZES[self.even]
@@ -105,6 +121,15 @@ def overlooked(tolerance: float) -> float:
 
 def rough(tolerance: float) -> float:
     return max(tolerance / 4, ROUGH)
+
+
+def worth_splitting(held: Tensor) -> bool:
+    return len(held) > SPLIT_ROWS and int(held.sum()) > max(SPLIT_ROWS, MOSTLY * len(held))
+
+
+def release_limits(tolerance: float, relevance: Tensor) -> Tensor:
+    """The error on even knots at which each graded row goes back to them. Together these are not worth a rung."""
+    return (overlooked(tolerance) / (2 * len(relevance)) / relevance).clamp(rough(tolerance) / 4, FAILED / 4)
 
 
 def leniency(relevance: Tensor, count: int) -> Tensor:

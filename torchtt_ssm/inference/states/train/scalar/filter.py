@@ -13,6 +13,7 @@ from .....models.datum import Datum
 from .....transport.points import Uniforms
 from ...problem import Problem
 from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
+from ...relevance import lag
 from . import step, targets
 from .belief import Belief
 from .effort import Effort
@@ -41,14 +42,14 @@ class ScalarFilter:
         return cls(theta)
 
     def restart(self, problem: Problem, theta: Tensor) -> "ScalarFilter":
-        return ScalarFilter(theta, effort=self.effort)
+        return ScalarFilter(theta, effort=self.effort.anew())
 
     def _belief(self, problem: Problem, datum: Datum) -> Belief:
         return self.belief or targets.begin(Rows(problem.model, self.theta, datum), self.effort, problem.settings)
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["ScalarFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)
-        belief, effort, found = step.advance(
+        belief, effort, found, _ = step.advance(
             self._belief(problem, datum), rows, self.effort, accuracy, problem.settings
         )
         return ScalarFilter(self.theta, self.t + 1, effort, belief), found
@@ -86,11 +87,14 @@ class ScalarFilter:
                 self.restart(problem, theta[rows]),
                 History(problem.settings.memory_mb * 2**20, len(data), len(rows)),
             )
-            accuracy = Accuracy(each, torch.full_like(rows, 1 / len(rows), dtype=torch.float64))
+            total = torch.zeros_like(rows, dtype=torch.float64)
+            accuracy = Accuracy(each, total.softmax(0))
             state = replace(state, belief=state._belief(problem, data[0].select(rows)))
             history.add(state._belief(problem, data[0]))
             for datum in data:
-                state = state.advance(problem, datum.select(rows), accuracy)[0]
+                state, found = state.advance(problem, datum.select(rows), accuracy)
+                if datum.shared:  # so the rows' likelihoods compare
+                    accuracy = Accuracy(each, lag(total.add_(found.log_likelihood)).softmax(0))
                 history.add(state._belief(problem, datum))
             return history
 

@@ -66,12 +66,16 @@ def fit_even(target: Target, mean: Tensor, sd: Tensor, size: int, limits: Tensor
 
 
 def fit_graded(target: Target, scan: Curve, size: int, limits: Tensor, dtype: torch.dtype) -> Fit:
-    """From the target on a `scan`. Each row moves its knots until its error is within its limit or stops falling."""
+    """From the target on a `scan`. Each row moves its knots until its error is within its limit or stops falling.
+
+    It gives up sooner if its density is so low that the passes left could not close in on a peak.
+    """
     fit = latest = Fit.at(target, knots.graded(scan, size, dtype))
     rows, before = None, torch.full_like(limits, torch.inf)
-    for _ in range(PASSES):
+    for left in range(PASSES, 0, -1):
         hopeful = (latest.error > limits) & (latest.error < PROGRESS * before)
-        if not len(going := where((hopeful | knots.unexplored(latest.curve)) & (latest.log_total + limits).isfinite())):
+        reachable = (latest.log_total > -(knots.ZOOM ** (2 * left + 2))) & limits.isfinite()
+        if not len(going := where((hopeful | knots.unexplored(latest.curve)) & reachable)):
             break
         rows, target, limits = going if rows is None else rows[going], target.select(going), limits[going]
         before = latest.error[going]

@@ -2,7 +2,7 @@
 
 The mathematics is that of `prediction`. But differences are products with fixed matrices, a few extrapolated knots
 stand for the tails, and nothing is guarded: a row that would need a guard gets a large error, and is done again there.
-Lengths are in spacings of the knots.
+Lengths are relative to each row's knots, so float32 holds them.
 """
 
 import math
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from . import kernels, knots
-from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, exp, tail_risk
+from .curve import FLOOR, INTERPOLATION, LOG2_E, SHARPEST, Curve, tail_risk
 from .prediction import BUMP, MOST_LIFT, STRAIN, UNBUMPED, Terms
 from .rows import Rows
 
@@ -28,12 +28,15 @@ FINE = 4  # cells of the quick sampler in each of the curve's
 
 
 class Stencils(NamedTuple):
-    extend: Tensor  # (Q, K) values at the knots and the ghosts, which continue the outermost parabolas
-    sources: Tensor  # (4 Q, K) these values, and their first, second and fourth differences
+    """Those up to `below` are in float32."""
+
+    sources: Tensor  # (4 Q, K) values and their first, second and fourth differences; ghosts continue the parabolas
     moves: Tensor  # (2 Q, Q) first and second differences
     checks: Tensor  # (2 K, K) fourth and second differences
-    bumps: Tensor  # (5 K, K) in float32: values less the bumps' sharpening, and their first to fourth differences
-    below: Tensor  # (K, K) in float32: cumulative sums
+    layers: Tensor  # (K, 1, 1) `scores`
+    bumps: Tensor  # (5 K, K) values less the bumps' sharpening, and their first to fourth differences
+    below: Tensor  # (K, K) cumulative sums
+    extended: Tensor  # (Q, 1) the knots and the ghosts, where the knots run from zero to one
     fine: Tensor  # (FINE (K - 1), K) linear interpolation to the middles of smaller cells
     bulge: Tensor  # (FINE (K - 1), 1) what a standard normal adds to it
     scores: Tensor  # (K, 1) the knots in their frame
@@ -61,12 +64,13 @@ def stencils(size: int, device: torch.device) -> Stencils:
     spacing = 2 * knots.reach(size) / (size - 1)
     share = (torch.arange(FINE, dtype=torch.float64, device=device)[:, None] + 0.5) / FINE
     return Stencils(
-        outer[0],
-        torch.cat([*outer[:3], outer[4]]),
-        torch.cat(_differences(size + 2 * GHOSTS, 0, device)[1:3]),
-        torch.cat([own[4], own[2]]),
+        torch.cat([*outer[:3], outer[4]]).float(),
+        torch.cat(_differences(size + 2 * GHOSTS, 0, device)[1:3]).float(),
+        torch.cat([own[4], own[2]]).float(),
+        scores.float()[..., None],
         torch.cat([own[0] - 3 / 8 * BUMP**2 * (BUMP**2 - 1 / 3) * own[4], *own[1:]]).float(),
         own[0].cumsum(0).float(),
+        torch.arange(-GHOSTS, size + GHOSTS, dtype=torch.float64, device=device)[:, None] / (size - 1),
         torch.lerp(own[0][:-1, None], own[0][1:, None], share).flatten(0, 1),
         (share * (1 - share) * spacing**2 / 2).repeat(size - 1, 1),
         scores,
@@ -74,75 +78,104 @@ def stencils(size: int, device: torch.device) -> Stencils:
     )
 
 
+class Predicted(NamedTuple):
+    """Terms in float32, of (x_t - `origin`) / `unit`."""
+
+    standard: Terms
+    origin: Tensor
+    unit: Tensor
+
+    def points(self, each: int) -> tuple[Tensor, Tensor]:
+        x, weights = self.standard.points(each)
+        return torch.addcmul(self.origin, self.unit, x.double()), weights
+
+
 class Step(NamedTuple):
     curve: Curve
     log_likelihood: Tensor
     error: Tensor  # NaN where anything was undefined
-    terms: Terms
+    predicted: Predicted
 
 
-def _terms(curve: Curve, rows: Rows) -> tuple[Terms, Tensor] | None:
-    """The prediction, and the error (n,) that the transition's curvature causes in it."""
-    fixed = stencils(curve.size, curve.knots.device)
-    before = fixed.extend @ curve.knots
+def transition(curve: Curve, rows: Rows, between: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor] | None:
+    """A normal transition at points (Q, 1), where the knots run from zero to one; None for another law.
+
+    Returns its means and scales in float32, and the origin and the unit (n,) in which they are given.
+    """
+    low = curve.knots[0]
+    extent = curve.knots[-1] - low
+    before = torch.addcmul(low, extent, between)
     if (found := kernels.normal(rows, rows.transition(before), before.shape, rows.datum.step.t)) is None:
         return None
-    centres, scale = found
-    values, slopes, bends, fourth = (fixed.sources @ curve.values).chunk(4)
+    (centres, scale), middle = found, len(between) // 2
+    origin, unit = centres[middle], extent.add_(scale[middle])
+    return (centres - origin).div_(unit).float(), (scale / unit).float(), origin, unit
+
+
+def _predict(curve: Curve, rows: Rows) -> tuple[Predicted, Tensor] | None:
+    """The prediction, and the error (n,) that the transition's curvature causes in it."""
+    fixed = stencils(curve.size, curve.knots.device)
+    if (found := transition(curve, rows, fixed.extended)) is None:
+        return None
+    (centres, scale, origin, unit), count = found, len(fixed.extended)
+    values, slopes, bends, fourth = (fixed.sources @ curve.values.float()).chunk(4)
     gains, turns = (fixed.moves @ centres).chunk(2)
-    noise, steepness = scale.square(), gains.square()
+    noise, steepness = scale * scale, gains * gains
     bumps = (BUMP**2 - noise / torch.add(steepness, noise, alpha=fixed.spacing**2)).clamp_min_(0)
     shrink = (1 - bends.clamp_max_(MOST_CONVEX).mul_(bumps)).rsqrt_()
-    variances = shrink.square().mul_(bumps)
+    variances = (shrink * shrink).mul_(bumps)
     shifts = variances * slopes
-    logs = torch.addmm(values, fixed.moves[len(before) :], bumps, alpha=-0.5).addcmul_(shifts, slopes, value=0.5)
+    logs = torch.addmm(values, fixed.moves[count:], bumps, alpha=-0.5).addcmul_(shifts, slopes, value=0.5)
     logs.addcmul_(fourth.mul_(bumps), bumps - 1 / 3, value=-3 / 8).clamp_max_(values.mul_(1 - MOST_LIFT).add_(1))
-    mass = exp(logs).mul_(shrink)
+    mass = logs.mul_(LOG2_E).exp2_().mul_(shrink)
     mass.div_(mass.sum(0))
-    spreads = torch.addcmul(noise, steepness, variances)
-    centres = torch.addcmul(centres, gains, shifts).addcmul_(turns, bumps, value=0.5)
-    strain = turns.square_()
-    if any(scale.stride()):
-        strain.add_((fixed.moves[: len(before)] @ scale).square_(), alpha=2)
-    strain = strain.div_(spreads).mul_(bumps.add_(UNBUMPED)).square_().mul_(mass).sum(0)
-    return Terms(centres, spreads, mass), torch.add(scale.amin(0).sqrt_().mul_(0), strain, alpha=STRAIN**2 / 4)
+    spreads = noise.addcmul_(steepness, variances)
+    centres.addcmul_(gains, shifts).addcmul_(turns, bumps, value=0.5)
+    strain, change = turns.mul_(turns), fixed.moves[:count] @ scale
+    strain.addcmul_(change, change, value=2).div_(spreads).mul_(bumps.add_(UNBUMPED))
+    error = (strain * mass).mul_(strain).sum(0).mul_(STRAIN**2 / 4).add_(scale.amin(0).sqrt_(), alpha=0)
+    return Predicted(Terms(centres, spreads, mass), origin, unit), error
 
 
 def advance(curve: Curve, rows: Rows, size: int) -> Step | None:
     """From x_{t-1} on even knots to x_t on `size` of them; None if the transition is not normal."""
-    if (predicted := _terms(curve, rows)) is None:
+    if (found := _predict(curve, rows)) is None:
         return None
-    (terms, error), scan, fixed = predicted, knots.scan(curve.knots.device), stencils(size, curve.knots.device)
+    (predicted, error), scan, fixed = found, knots.scan(curve.knots.device), stencils(size, curve.knots.device)
+    terms, origin, unit = predicted
     mean, sd = terms.frame()
     if not rows.datum.empty:
-        factor = rows.log_likelihood(torch.addcmul(mean, sd, scan.points))
-        shift, variance = scan.powers @ (factor + scan.log_weights).softmax(0)
+        factor = rows.log_likelihood(torch.addcmul(origin.addcmul(unit, mean), unit * sd, scan.points))
+        shift, variance = (scan.powers @ (factor + scan.log_weights).softmax(0)).float()
         variance.addcmul_(shift, shift, value=-1).clamp_min_(NARROWEST)
-        if not float((convexity := (scan.convexity @ factor).amax(0)).max()) <= knots.CONVEX:
-            error += (convexity > knots.CONVEX) & knots.hidden(factor, shift, variance)
+        if not float((convexity := scan.convexity @ factor).max()) <= knots.CONVEX:
+            error += (convexity.amax(0) > knots.CONVEX) & knots.hidden(factor, shift, variance)
         mean, sd = mean.addcmul_(sd, shift), sd.mul_(variance.sqrt_())
-    x = torch.addcmul(mean, sd, fixed.scores)
+    x = torch.addcmul(origin.addcmul(unit, mean), unit * sd, fixed.scores)
 
     rates = (terms.variances * (2 / LOG2_E)).rsqrt_()
-    starts = (mean - terms.centres).mul_(rates).float()
-    heights = (rates.mul_(sd) * terms.mass).float().log2_()
-    parts = torch.addcmul(starts, fixed.scores.float()[..., None], rates.float())
+    starts = (mean - terms.centres).mul_(rates)
+    heights = (rates.mul_(sd) * terms.mass).log2_()
+    parts = torch.addcmul(starts, fixed.layers, rates)
     parts = torch.addcmul(heights, parts, parts, value=-1, out=parts).exp2_()
     density = parts.sum(1)
-    error.add_((parts[:, 0] + parts[:, -1]).div_(density).amax(0).square_(), alpha=EDGE)
-    values = rows.log_likelihood(x).add_(density.log_())
+    edge = (parts[:, 0] + parts[:, -1]).div_(density).amax(0)
+    after, log_total = settled(x, rows.log_likelihood(x).add_(density.log_()), error.addcmul_(edge, edge, value=EDGE))
+    return Step(after, log_total.sub_(math.log(math.pi * LOG2_E) / 2), error.double(), predicted)
 
-    top = values.amax(0)
-    mass = exp(values.sub_(top).clamp_min_(FLOOR))
-    total = mass.sum(0)
-    fourth, sharp = (fixed.checks @ values).chunk(2)
-    risk = tail_risk(sharp[:: size - 1])
+
+def settled(x: Tensor, values: Tensor, error: Tensor) -> tuple[Curve, Tensor]:
+    """The curve through `values`, and the log of their integral over the standard score. Its error joins `error`."""
+    size, top = len(x), values.amax(0)
+    fixed, rounded = stencils(size, x.device), values.sub_(top).clamp_min_(FLOOR).float()
+    fourth, sharp = (fixed.checks @ rounded).chunk(2)
+    mass = rounded.mul_(LOG2_E).exp2_()
+    total, risk = mass.sum(0), tail_risk(sharp[:: size - 1])
     fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(SHARPEST).clamp_max_(0), sharp, value=2)
-    faults = fourth.square_().mul_(INTERPOLATION**2 / 4).clamp_max_(1)
+    faults = fourth.mul_(fourth).mul_(INTERPOLATION**2 / 4).clamp_max_(1)
     faults[:: size - 1] = risk
-    error += faults.mul_(mass).sum(0).div_(total)
-    log_likelihood = total.mul_(fixed.spacing / math.sqrt(math.pi * LOG2_E)).log_().add_(top)
-    return Step(Curve(x, values, True), log_likelihood, error, terms)
+    error.addcdiv_(faults.mul_(mass).sum(0), total)
+    return Curve(x, values, True), total.double().mul_(fixed.spacing).log_().add_(top)
 
 
 def sample_rows(curve: Curve, rows: Tensor, uniform: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """One step of the scalar filter. Each rung takes the rows for which the one before was not accurate."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from .....models.bound import finite
 from .....settings import Settings
 from ...protocol import Accuracy, Increment
 from . import effort as efforts
-from . import knots, mild, targets
+from . import framed, knots, mild, targets
 from .belief import Belief
 from .curve import Curve
 from .effort import Effort
@@ -36,7 +37,7 @@ class Task(NamedTuple):
         accuracy = self.accuracy._replace(relevance=self.accuracy.relevance[index])
         return self._replace(belief=self.belief.select(index), rows=self.rows.select(index), accuracy=accuracy)
 
-    def pit(self, prediction: Terms | Remainder) -> Tensor | None:
+    def pit(self, prediction: Terms | Remainder | mild.Predicted) -> Tensor | None:
         if not self.accuracy.pit or self.rows.datum.empty:
             return None
         x, weights = prediction.points(max(PIT_POINTS // self.total, 2))
@@ -48,6 +49,7 @@ class Outcome(NamedTuple):
     belief: Belief
     effort: Effort
     increment: Increment
+    sound: bool = False  # whether it is known that no row's fit has failed
 
     def updated(self, index: Tensor, other: "Outcome") -> "Outcome":
         """With the rows `index` of this outcome, which has no graded ones, done again as `other`."""
@@ -68,10 +70,9 @@ def _sketched(curve: Curve, error: Tensor) -> Curve:
     return Curve(x, torch.where(error < efforts.FAILED, curve.values, gaussian), True)
 
 
-def _mild(task: Task) -> Outcome:
-    (tolerance, relevance, _), size = task.accuracy, task.effort.even_size(task.settings)
-    if (step := mild.advance(task.belief.even, task.rows, size)) is None:
-        return _guarded(task)
+def _unguarded(task: Task, step: mild.Step, rank: int, harder: Callable[[Task], Outcome]) -> tuple[Outcome, float]:
+    """A step on even knots, and its mean error where it holds. The rest go to a `harder` rung, if that is worth it."""
+    tolerance, relevance, _ = task.accuracy
     curve, log_likelihood, error = step.curve, step.log_likelihood, step.error.nan_to_num_(1.0).clamp_max_(1)
     if task.belief.rows is not None:
         error[task.belief.rows] = 1.0
@@ -80,13 +81,34 @@ def _mild(task: Task) -> Outcome:
     again = total - load > efforts.overlooked(tolerance)
     if worst >= efforts.FAILED and not again:
         curve, log_likelihood = _sketched(curve, error), finite(log_likelihood)
-    found = Increment(log_likelihood, error, zero, zero, task.pit(step.terms), None, len(step.terms.mass), size)
-    outcome = Outcome(Belief(curve), task.effort, found)
+    found = Increment(log_likelihood, error, zero, zero, task.pit(step.predicted), None, rank, curve.size)
+    outcome = Outcome(Belief(curve), task.effort, found, worst < efforts.VOID)
     if again:
         index = where(error > limit)
         known = task.belief.rows is not None and len(task.belief.rows) > efforts.MOSTLY * len(index)
-        outcome = outcome.updated(index, (_graded if known else _guarded)(task.select(index)))
-    return outcome._replace(effort=outcome.effort.after_even(load, tolerance))
+        outcome = outcome.updated(index, (_graded if known else harder)(task.select(index)))
+    return outcome, load
+
+
+def _framed(task: Task) -> Outcome:
+    """By the frame alone, if its error is small at most rows; else it rests for some steps."""
+    (tolerance, relevance, _), effort = task.accuracy, task.effort
+    if effort.rest or (step := framed.advance(task.belief.even, task.rows, effort.even_size(task.settings))) is None:
+        return _mild(task._replace(effort=effort.rested()))
+    limit, goal = efforts.rough(tolerance), efforts.FRAME_SHARE * tolerance
+    held = step.error.nan_to_num_(1.0) <= limit
+    load, beyond = torch.stack([relevance @ (step.error * held), relevance @ step.error.clamp_max(1)]).tolist()
+    if load > goal or (beyond > 2 * goal and not efforts.worth_splitting(held)):
+        return _mild(task._replace(effort=effort.refused()))
+    outcome = _unguarded(task, step, 1, _mild)[0]
+    return outcome._replace(effort=replace(outcome.effort, even=effort.even, pause=0).after_even(load, tolerance))
+
+
+def _mild(task: Task) -> Outcome:
+    if (step := mild.advance(task.belief.even, task.rows, task.effort.even_size(task.settings))) is None:
+        return _guarded(task)
+    outcome, load = _unguarded(task, step, len(step.predicted.standard.mass), _guarded)
+    return outcome._replace(effort=outcome.effort.after_even(load, task.accuracy.tolerance))
 
 
 def _guarded(task: Task) -> Outcome:
@@ -135,7 +157,7 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
         effort, curve = harder, fit.curve
     if (size := efforts.diffuse_size(fit.curve, prediction.lasting, weights, rows.datum.step.t, settings)) is not None:
         fit = fit_graded(target, fit.curve, size, limits, dtype)
-    easy = None if stay else efforts.rough(tolerance) / 4
+    easy = None if stay else efforts.release_limits(tolerance, relevance)
     found = Increment(
         fit.log_total,
         (fit.error + prediction.error + prediction.extrapolation(fit.curve)).nan_to_num_(1.0).clamp_max_(1),
@@ -145,7 +167,7 @@ def _graded(task: Task, stay: bool = False) -> Outcome:
         rank=len(prediction.heights),
         basis_size=fit.curve.size,
     )
-    after = Belief.of_graded(fit.curve, effort.even_size(settings), easy, dtype)
+    after = Belief.of_graded(fit.curve, effort.even_size(settings), easy, dtype, prediction.lasting)
     return Outcome(after, effort.after_graded(load), found)
 
 
@@ -166,8 +188,9 @@ def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, sett
         direct = effort.direct - 1 if effort.direct > 1 else efforts.DIRECT * (held > efforts.MOSTLY * task.total)
         outcome = outcome._replace(effort=replace(outcome.effort, direct=direct))
     else:
-        outcome = _mild(task)
-    outcome = outcome._replace(increment=_restrained(outcome.increment, accuracy.relevance))
+        outcome = _framed(task)
+    if not outcome.sound:
+        outcome = outcome._replace(increment=_restrained(outcome.increment, accuracy.relevance))
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says
         value = outcome.increment.log_likelihood
         kept = value.isinf() if datum.empty or datum.present is None else value.isinf() | datum.present.any(1)
