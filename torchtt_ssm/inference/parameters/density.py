@@ -1,5 +1,6 @@
 """The parameters' squared train, fitted to the nodes behind a mixture. It calls neither the model nor a filter."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from .proposal import tempered, with_tails
 DESCENT_STEPS = 120
 MOST_TERMS = 640  # their regression takes a tenth of a second
 RANK = 16
+MOST_DEFENSIVE = 0.3
 GUARD = 2e-4, 0.2  # the least and the most mass on a wider law, which bounds the weights where the fit falls short
 
 
@@ -40,9 +42,9 @@ def fit_density(nodes: Nodes, allowance: float) -> Fitted:
     train, error = regress(
         basis, flow.preconditioner.whiten(nodes.z)[0], scales, values, min(count // 2, MOST_TERMS), RANK
     )
-    return Fitted(
-        Density(flow.preconditioner, SquaredTrain.normalize(train, min(max(2 * error, GUARD[0]), 0.2))), error
-    )
+    # The defensive term bounds the weights near a root of the train, and costs only its square.
+    defensive = min(max(2 * math.sqrt(error), GUARD[0]), MOST_DEFENSIVE)
+    return Fitted(Density(flow.preconditioner, SquaredTrain.normalize(train, defensive)), error)
 
 
 def _root(log_weights: Tensor) -> Tensor:

@@ -173,6 +173,26 @@ class KalmanFilter:
             raise ValueError(f"x_{self.t} has no density: the model or an exact observation fixes a part of it")
         return finite(roots.log_noise(roots.solve(triangle, x.T.double() - self.mean), scale).sum(0))
 
+    def _recorded(
+        self, problem: Problem, data: Sequence[Datum], theta: Tensor, stretch: int
+    ) -> tuple["KalmanFilter", Iterator[Move]]:
+        """The filter at the end of `data`, and its moves from the last back, recorded a `stretch` at a time."""
+        first: list[Move] = []
+        record: list[Move] = []
+        kept = [self._again(problem.model, theta, first)]
+        for end in range(stretch, len(data), stretch):
+            kept.append(kept[-1].through(problem, data[:end]))
+
+        def moves() -> Iterator[Move]:
+            while record:
+                yield record.pop()
+                if kept and not record:
+                    state = kept.pop()
+                    state.through(problem, data[: state.t + stretch], record)
+            yield from first
+
+        return kept.pop().through(problem, data, record), moves()
+
     def paths(
         self,
         problem: Problem,
@@ -185,13 +205,13 @@ class KalmanFilter:
     ) -> Trajectories:
         model, count = problem.model, len(theta)
         states, parts = theta.new_empty(len(data) + 1, count * repeats, model.state_dim), []
-        size = math.ceil(count / math.ceil(count / problem.rows(smoother.numbers_per_row(model, len(data), repeats))))
+        size, stretch = smoother.plan(problem, count, len(data), repeats)
         for low in range(0, count, size):
-            chunk, out, record = slice(low, low + size), states[:, low * repeats : (low + size) * repeats], []  # type: ignore[var-annotated]
+            chunk, out = slice(low, low + size), states[:, low * repeats : (low + size) * repeats]
             own = [datum.select(chunk) for datum in data]
-            last = self._again(model, theta[chunk], record).through(problem, own, record)
+            last, moves = self._recorded(problem, own, theta[chunk], stretch)
             points = uniforms if size == count else Uniforms(out.shape[1], model.device, sobol=uniforms.sobol)
-            log_joint = smoother.draw(model, own, theta[chunk], record, len(last.root), points, out)
+            log_joint = smoother.draw(model, own, theta[chunk], moves, len(last.root), points, out)
             parts.append(log_joint - last.log_likelihood.repeat_interleave(repeats))
         log_proposal = torch.cat(parts).nan_to_num(math.inf, math.inf, math.inf)  # a hopeless row's weight is zero
         return Trajectories(states.nan_to_num_(0.0, 0.0, 0.0).transpose(0, 1), log_proposal)

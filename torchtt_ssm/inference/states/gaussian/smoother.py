@@ -4,7 +4,8 @@ Going back, each of the filter's moves is undone by an orthogonal map, which giv
 forward, the model's own transition turns that noise into states. No covariance is stored or inverted.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,7 +15,10 @@ from ....models import noise
 from ....models.bound import BoundModel
 from ....models.datum import Datum
 from ....transport.points import Uniforms
+from ..problem import Problem
 from . import roots, steps
+
+WORTH_A_CALL = 2**15  # numbers in a step's roots, from which its arithmetic outweighs its calls
 
 
 class Anchor(NamedTuple):
@@ -34,27 +38,40 @@ class Move(NamedTuple):
     cells: Sequence[roots.Cell]
 
 
-def numbers_per_row(model: BoundModel, length: int, repeats: int) -> int:
-    """The size of a row's record and of its working arrays."""
-    dim, noisy = model.state_dim, max(model.kinds(1).count("noisy"), 1)
+def plan(problem: Problem, count: int, length: int, repeats: int) -> tuple[int, int]:
+    """How many of `count` rows to take at once, and how many of the `length` steps to record at once.
+
+    Blocks of rows cost nothing while they are large. Where they would be small, as for a long series, the filter is
+    kept at intervals and each stretch is filtered again, so that the time stays in proportion to the length.
+    """
+    model = problem.model
+    dim, noisy, cells = model.state_dim, max(model.kinds(1).count("noisy"), 1), model.observation_dim
     latents = steps.most_latents(dim) + noisy
     anchor = dim * (dim + latents + repeats) * min(noisy / (latents - dim - noisy + 1), 1)
-    each_step = model.observation_dim * (latents + 3) + anchor + dim + repeats * noisy
-    return int(length * each_step) + 16 * dim * (dim + repeats)
+    each_step, working = cells * (latents + 3) + anchor + dim, 16 * dim * (dim + repeats)
+    kept = dim * latents + (dim + cells) * (2 * dim + noisy + 16)
+
+    def even(most: int) -> int:
+        return math.ceil(count / math.ceil(count / most))
+
+    size = even(problem.rows(int(length * each_step) + working))
+    if 2 * size >= count or size * dim * latents >= WORTH_A_CALL:
+        return size, length
+    size = even(problem.rows(int(2 * math.sqrt(length * each_step * kept)) + working))
+    return size, math.ceil(math.sqrt(length * kept / each_step))
 
 
 def draw(
     model: BoundModel,
     data: Sequence[Datum],
     theta: Tensor,
-    record: list[Move],
+    moves: Iterable[Move],
     latents: int,
     uniforms: Uniforms,
     out: Tensor,
 ) -> Tensor:
-    """Fill `out` (T + 1, N, m), and return the log-density (N,) of its noise and the data's. It empties `record`."""
-    count, dim = len(theta), model.state_dim
-    repeats = out.shape[1] // count
+    """Fill `out` (T + 1, N, m), and return the log-density (N,) of its noise and the data's. The last move is first."""
+    count, repeats = len(theta), out.shape[1] // len(theta)
 
     def normal(size: int) -> Tensor:
         return torch.special.ndtri(uniforms.take(size)).view(count, repeats, size).permute(2, 1, 0).contiguous()
@@ -63,9 +80,8 @@ def draw(
         return values.permute(2, 1, 0).flatten(0, 1)
 
     z = normal(latents)
-    total, noises = z.new_zeros(repeats, count), {}
-    while record:
-        move = record.pop()
+    total, pending = z.new_zeros(repeats, count), []
+    for t, move in zip(range(len(data), -1, -1), moves, strict=True):
         for cell in reversed(move.cells):
             z, error = cell.undo(z)
             total += roots.log_noise(error, cell.scale)
@@ -74,18 +90,16 @@ def draw(
             x = mean[:, None].repeat(1, repeats, 1)
             for column, value in zip(root[:, :, None], z, strict=True):
                 x.addcmul_(column, value)
-            out[len(record)] = by_path(x)
+            out[t] = by_path(x)
             z = roots.widen(directions, z, normal(directions.shape[1]))
         z, w = z.split([len(z) - len(move.columns), len(move.columns)])
         total += roots.log_noise(w, move.scale[list(move.columns), None]).sum(0)
         if move.anchor is None:
-            noises[len(record)] = list(move.columns), by_path(w).to(out.dtype, copy=True)
+            out[t].zero_()[:, list(move.columns)] = by_path(w).to(out.dtype)  # until the state takes its place
+            pending.append(t)
     owners = torch.arange(count, device=theta.device).repeat_interleave(repeats)
     p = model.parameters.view(theta[owners])
-    for t in sorted(noises):
+    for t in reversed(pending):
         law = model.flat.transition(out[t - 1], p, data[t - 1].select(owners).step) if t else model.flat.initial(p)
-        columns, w = noises.pop(t)
-        full = out.new_zeros(len(owners), dim)
-        full[:, columns] = w
-        out[t] = noise.push(law, full)
+        out[t] = noise.push(law, out[t].clone())
     return total.T.flatten()
