@@ -16,8 +16,9 @@ from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from ...relevance import lag
 from . import step, targets
 from .belief import Belief
-from .effort import Effort
+from .effort import GRADED_SHARE, Effort
 from .history import Block, History, TooLarge, in_blocks
+from .nearby import Nearby
 from .regression import Design
 from .rows import Rows
 from .smoothing import sample_backwards
@@ -33,6 +34,7 @@ class ScalarFilter:
     t: int = 0
     effort: Effort = field(default_factory=Effort)
     belief: Belief | None = None
+    graded: float = 0.0  # the share of the rows that were on graded knots, summed over the steps
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor) -> "ScalarFilter":
@@ -52,7 +54,8 @@ class ScalarFilter:
         belief, effort, found, _ = step.advance(
             self._belief(problem, datum), rows, self.effort, accuracy, problem.settings
         )
-        return ScalarFilter(self.theta, self.t + 1, effort, belief), found
+        graded = self.graded + (0 if belief.rows is None else len(belief.rows) / len(self.theta))
+        return ScalarFilter(self.theta, self.t + 1, effort, belief, graded), found
 
     def moments(self, problem: Problem) -> Moments:
         assert self.belief is not None
@@ -69,6 +72,9 @@ class ScalarFilter:
         box = problem.model.states(self.t)
         free = box.unconstrain(x).double()
         return finite(self.belief.log_density(free.T)[0] - box.constrain(free)[1])
+
+    def _design(self, coordinates: Tensor, steps: int) -> Design | Nearby | None:
+        return Nearby.of(coordinates) if self.graded > GRADED_SHARE * self.t else Design.of(coordinates, steps)
 
     def paths(
         self,
@@ -99,7 +105,7 @@ class ScalarFilter:
             return history
 
         whole = Block(data, theta, repeats, uniforms, torch.arange(len(theta), device=theta.device))
-        if (design := None if coordinates is None else Design.of(coordinates, len(data))) is not None:
+        if coordinates is not None and (design := self._design(coordinates, len(data))) is not None:
             with suppress(TooLarge):
                 if (beliefs := design.spread(filtered(design.anchors), tolerance)) is not None:
                     return sample_backwards(model, whole, beliefs, each)

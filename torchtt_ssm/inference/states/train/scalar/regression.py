@@ -21,6 +21,12 @@ LONG = 200  # steps; a shorter series takes too little time to risk a wasted pas
 CHECKED = 64  # steps
 
 
+def choose_anchors(z: Tensor) -> Tensor:
+    """The outermost of the rows (n, d), and then the first of the others."""
+    order = z.square().sum(1).argsort(descending=True)
+    return torch.cat([order[:OUTERMOST], order[OUTERMOST:].sort().values[: ANCHORS - OUTERMOST]])
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     anchors: Tensor  # (A,) rows, the outermost first
@@ -35,9 +41,7 @@ class Design:
         degree = next((k for k in DEGREES if math.comb(dim + k, k) <= MOST_TERMS), None)
         if degree is None or steps < LONG or count < 3 * ANCHORS:
             return None
-        radius = z.square().sum(1)
-        order = radius.argsort(descending=True)
-        anchors = torch.cat([order[:OUTERMOST], order[OUTERMOST:].sort().values[: ANCHORS - OUTERMOST]])
+        radius, anchors = z.square().sum(1), choose_anchors(z)
         factors = torch.cat([torch.ones_like(z[:, :1]), z / 2], 1).T
         choices = list(itertools.combinations_with_replacement(range(dim + 1), degree))
         features = factors[torch.tensor(choices, device=z.device)].prod(1)
