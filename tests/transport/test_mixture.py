@@ -1,5 +1,7 @@
 """Mixtures, autoregressive maps and their fits, against autograd Jacobians and known densities."""
 
+import math
+
 import pytest
 import torch
 from hypothesis import given
@@ -7,9 +9,10 @@ from hypothesis import strategies as st
 from torch import distributions as dist
 
 from torchtt_ssm.transport import weights
-from torchtt_ssm.transport.descent import Sample
+from torchtt_ssm.transport.autoregressive import fit_autoregressive
+from torchtt_ssm.transport.descent import Sample, descend
 from torchtt_ssm.transport.mixture import Mixture
-from torchtt_ssm.transport.mixture_fitting import fit_flow
+from torchtt_ssm.transport.mixture_fitting import fit_flow, match_gaussian
 
 
 def random_mixture(size, dim, device):
@@ -76,3 +79,31 @@ def test_a_fit_is_a_good_proposal_at_fresh_points(device, target, dim, width, le
     torch.testing.assert_close(flow.log_prob(fresh), log_density, atol=1e-5, rtol=1e-6)
     assert float(weights.ess(target(fresh) - log_density)) > least
     assert divergence < 0.05
+
+
+def test_a_wild_point_without_weight_does_not_widen_a_gaussian(device):
+    x = torch.randn(200, 3, dtype=torch.float64, device=device)
+    weights = torch.full_like(x[:, 0], 1 / 199).index_fill(0, torch.tensor(0, device=device), 0.0)
+    wild = torch.cat([x[:1] * 1e20, x[1:]])
+    root = match_gaussian(wild, weights).roots[0]
+    torch.testing.assert_close(root @ root.T, x[1:].T.cov(correction=0))
+
+
+def test_a_fit_pays_for_mass_where_there_is_no_point(device):
+    """The weights of both laws are even at the points, but the second has half its mass elsewhere."""
+    x, law = Mixture.standard(2, torch.zeros(0, dtype=torch.float64, device=device)).stratified(1024)
+    sample = Sample(x, torch.zeros_like(x[:, 0]), law.log_prob(x))
+
+    def loss(share):
+        return descend(sample, lambda v: (law.log_prob(x) + math.log(share), lambda pull: 0 * v), 1, 0.0, 0)[1]
+
+    assert loss(1.0) == pytest.approx(0, abs=1e-9)
+    assert loss(0.5) == pytest.approx(math.log(2), abs=0.1)
+
+
+def test_a_map_keeps_far_draws_within_reach(device):
+    x, law = Mixture.standard(4, torch.zeros(0, dtype=torch.float64, device=device)).widened(1.3).stratified(1024)
+    found = fit_autoregressive(Sample(x, funnel(x) - law.log_prob(x), law.log_prob(x)), 1e-3, 100)[0]
+    far, _ = found.color(6 * torch.randn(4000, 4, dtype=torch.float64, device=device))
+    scales = (-found.whiten(far)[1]).exp()
+    assert float(scales.max()) < 2 * float((-found.whiten(x)[1]).exp().max())

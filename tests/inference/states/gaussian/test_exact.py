@@ -20,6 +20,7 @@ from torchtt_ssm import ModelError
 from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
 from torchtt_ssm.inference.states.protocol import Unsuited
 from torchtt_ssm.models import Kalman
+from torchtt_ssm.transport.points import Uniforms
 
 CPU = torch.device("cpu")
 Y = np.random.default_rng(0).normal(size=(30, 3))
@@ -234,3 +235,23 @@ def test_a_step_waits_for_the_device_once_for_each_law(device):
         with counting_waits() as counts:
             first.through(problem, problem.data)
     assert counts.total() == 20
+
+
+def test_paths_of_a_long_series_take_two_passes_however_short_the_memory(device, monkeypatch):
+    steps, advance = [], KalmanFilter._advance
+    monkeypatch.setattr(KalmanFilter, "_advance", lambda *args: steps.append(len(args[0].mean.T)) or advance(*args))
+    model = sketch(
+        lambda: {"a": dist.Uniform(0.0, 1.0)},
+        lambda p: {"value": Normal(0.0, 1.0), "lag": Normal(0.0, 1.0)},
+        lambda x, p, step: {"value": Normal(p.a * x.value - 0.3 * x.lag, 1.0), "lag": x.value},
+        lambda x, p, step: Normal(x.value, 0.5),
+    )
+    y, drawn = np.random.default_rng(0).normal(size=(203, 1)), []
+    for memory in (256, 1):
+        with posed(model, y, device, memory_mb=memory) as problem:
+            theta = torch.linspace(0.1, 0.9, 100, dtype=problem.model.dtype, device=device)[:, None]
+            steps.clear(), torch.manual_seed(0)
+            start = KalmanFilter.start(problem, theta)
+            drawn.append(start.paths(problem, problem.data, theta, 1, 0.0, Uniforms(100, device)))
+    assert len(y) < len(steps) < 2 * len(y) and set(steps) == {100}
+    torch.testing.assert_close(*drawn)

@@ -11,7 +11,7 @@ from torch import distributions as dist
 from tests.inference.states.support import log_likelihoods, posed, run, weighted_paths
 from tests.sketch import sketch
 from torchtt_ssm.inference.states.train.filter import TrainFilter
-from torchtt_ssm.inference.states.train.scalar import history, regression
+from torchtt_ssm.inference.states.train.scalar import history, nearby, regression
 from torchtt_ssm.inference.states.train.scalar.curve import Curve
 from torchtt_ssm.models.joint import log_joint
 from torchtt_ssm.transport.points import Uniforms
@@ -196,3 +196,49 @@ def test_paths_come_in_blocks_where_memory_is_short(device, monkeypatch):
     errors = volatility_paths(device, lambda z: None, memory_mb=1)
     assert sum(sizes[1:]) == sizes[0] == len(errors)
     assert abs(errors.mean()) < 0.01 and errors.std() < 0.03
+
+
+@pytest.mark.parametrize("shock", [None, 0, 45], ids=["calm", "low", "high"])
+def test_the_frame_alone_takes_nearly_gaussian_steps_and_yields_to_an_outlier(device, shock):
+    y, x, start = np.random.default_rng(0).poisson(12, 160).astype(float), np.linspace(1, 4, 700), (2.5, 0.3)
+    y[120], y[121:124] = np.nan, y[121:124] if shock is None else shock
+    module, theta = model(lambda x, p, step: dist.Poisson(x.exp()), start=start), [[0.03, 1], [0.01, 1]]
+    truths = [walk(y, x, q, lambda value: stats.poisson.pmf(value, np.exp(x)), start) for q, _ in theta]
+    assert_right(module, y, theta, truths, device, atol=0.02 if shock is None else 0.04)
+    with posed(module, y[:, None], device) as problem:
+        ranks = np.array([step.rank for step in run(TrainFilter, problem, theta)[1]])
+    assert (ranks[20:121] == 1).all()
+
+
+@pytest.mark.parametrize(
+    ("mean", "scale"),
+    [(lambda x: x.clip(None, 0.5), lambda x: 0 * x + 0.3), (lambda x: -0.8 * x, lambda x: 0.2 + 0.3 * (x > 0.4))],
+    ids=["clamp", "threshold in the scale"],
+)
+def test_the_frame_alone_does_not_take_a_kink(device, mean, scale):
+    y, x = [0.3, 0.6, 0.2, 0.9, 0.4, 0.5], np.linspace(-3, 3, 1200)
+    kernel = stats.norm.pdf(x[:, None], mean(x), scale(x))
+    first = kernel @ stats.norm.pdf(x, 0, 0.5) * (x[1] - x[0])
+    truth = dense(y, x, first, kernel, lambda value: stats.norm.pdf(value, x, 0.5))
+    module = model(lambda x, p, s: dist.Normal(x, p.r), lambda x, p, s: dist.Normal(mean(x), scale(x)), (0.0, 0.5))
+    with posed(module, np.array(y)[:, None], device) as problem:
+        increments = run(TrainFilter, problem, [[1.0, 0.5]])[1]
+    assert min(step.rank for step in increments) > 1
+    np.testing.assert_allclose(log_likelihoods(increments)[:, 0], truth[0], atol=0.03)
+
+
+@pytest.mark.parametrize("informative", [True, False])
+def test_graded_densities_are_shared_with_near_rows_only_where_that_holds(device, monkeypatch, informative):
+    outcomes, spread = [], nearby.Nearby.spread
+    monkeypatch.setattr(nearby.Nearby, "spread", lambda *args: outcomes.append(spread(*args)) or outcomes[-1])
+    module = model(lambda x, p, step: dist.Normal(x**2, p.r), lambda x, p, step: dist.Normal(0.2 + 0.5 * x, p.q))
+    z = torch.randn(800, 2, dtype=torch.float64, device=device)
+    theta = 0.7 * (0.1 * z).exp()
+    with posed(module, [[3.0], [2.0], [4.0], [2.5]], device) as problem:
+        states, increments = run(TrainFilter, problem, theta.tolist())
+        coordinates = z if informative else torch.randn_like(z)
+        drawn = states[-1].paths(problem, problem.data, theta, 1, 1e-3, Uniforms(800, device), coordinates)
+        log_weights = log_joint(problem.model, problem.data, theta, drawn.states) - drawn.log_proposal
+    errors = log_weights.cpu().numpy() - log_likelihoods(increments)[-1]
+    assert [outcome is not None for outcome in outcomes] == [informative]
+    assert abs(errors.mean()) < 0.01 and errors.std() < 0.05

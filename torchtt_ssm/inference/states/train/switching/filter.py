@@ -82,8 +82,8 @@ class SwitchingFilter:
         low, high = (model.log_moves(rows.theta, before.even.knots[k, :, None], rows.datum.step) for k in (0, -1))
         predicted = finite(_constant(low, high).view(size, size, count) + self.log_probabilities[:, None]).flatten(0, 1)
         relevance = ((FLATTENING * predicted).softmax(0).nan_to_num_(0.0) * accuracy.relevance).flatten()
-        accuracy = accuracy._replace(relevance=relevance)
-        pairs, effort, found, _ = step.advance(before, rows, self.effort, accuracy, settings)
+        of_pairs = accuracy._replace(relevance=relevance)
+        pairs, effort, found, _ = step.advance(before, rows, self.effort, of_pairs, settings)
 
         joint = predicted + found.log_likelihood.view_as(predicted)
         total = joint.logsumexp(0)
