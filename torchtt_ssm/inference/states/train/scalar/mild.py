@@ -30,6 +30,9 @@ FINE = 4  # cells of the quick sampler in each of the curve's
 class Stencils(NamedTuple):
     """Those up to `below` are in float32."""
 
+    one: Tensor  # () as are the next two. A plain number costs a call of its own, to become float32
+    log2_e: Tensor
+    bump: Tensor  # squared
     sources: Tensor  # (4 Q, K) values and their first, second and fourth differences; ghosts continue the parabolas
     moves: Tensor  # (2 Q, Q) first and second differences
     checks: Tensor  # (2 K, K) fourth and second differences
@@ -64,6 +67,7 @@ def stencils(size: int, device: torch.device) -> Stencils:
     spacing = 2 * knots.reach(size) / (size - 1)
     share = (torch.arange(FINE, dtype=torch.float64, device=device)[:, None] + 0.5) / FINE
     return Stencils(
+        *scores.new_tensor([1.0, LOG2_E, BUMP**2]).float(),
         torch.cat([*outer[:3], outer[4]]).float(),
         torch.cat(_differences(size + 2 * GHOSTS, 0, device)[1:3]).float(),
         torch.cat([own[4], own[2]]).float(),
@@ -121,19 +125,21 @@ def _predict(curve: Curve, rows: Rows) -> tuple[Predicted, Tensor] | None:
     values, slopes, bends, fourth = (fixed.sources @ curve.values.float()).chunk(4)
     gains, turns = (fixed.moves @ centres).chunk(2)
     noise, steepness = scale * scale, gains * gains
-    bumps = (BUMP**2 - noise / torch.add(steepness, noise, alpha=fixed.spacing**2)).clamp_min_(0)
-    shrink = (1 - bends.clamp_max_(MOST_CONVEX).mul_(bumps)).rsqrt_()
+    bumps = torch.addcdiv(fixed.bump, noise, torch.add(steepness, noise, alpha=fixed.spacing**2), value=-1).clamp_min_(
+        0
+    )
+    shrink = torch.addcmul(fixed.one, bends.clamp_max_(MOST_CONVEX), bumps, value=-1).rsqrt_()
     variances = (shrink * shrink).mul_(bumps)
     shifts = variances * slopes
     logs = torch.addmm(values, fixed.moves[count:], bumps, alpha=-0.5).addcmul_(shifts, slopes, value=0.5)
-    logs.addcmul_(fourth.mul_(bumps), bumps - 1 / 3, value=-3 / 8).clamp_max_(values.mul_(1 - MOST_LIFT).add_(1))
-    mass = logs.mul_(LOG2_E).exp2_().mul_(shrink)
+    logs.addcmul_(fourth.mul_(bumps), bumps.sub(fixed.one, alpha=1 / 3), value=-3 / 8)
+    mass = logs.clamp_max_(fixed.one.add(values, alpha=1 - MOST_LIFT)).mul_(fixed.log2_e).exp2_().mul_(shrink)
     mass.div_(mass.sum(0))
     spreads = noise.addcmul_(steepness, variances)
     centres.addcmul_(gains, shifts).addcmul_(turns, bumps, value=0.5)
     strain, change = turns.mul_(turns), fixed.moves[:count] @ scale
-    strain.addcmul_(change, change, value=2).div_(spreads).mul_(bumps.add_(UNBUMPED))
-    error = (strain * mass).mul_(strain).sum(0).mul_(STRAIN**2 / 4).add_(scale.amin(0).sqrt_(), alpha=0)
+    strain.addcmul_(change, change, value=2).div_(spreads).mul_(bumps.add_(fixed.one, alpha=UNBUMPED))
+    error = scale.amin(0).clamp_max_(0).sqrt_().add_((strain * mass).mul_(strain).sum(0), alpha=STRAIN**2 / 4)
     return Predicted(Terms(centres, spreads, mass), origin, unit), error
 
 
@@ -169,12 +175,12 @@ def settled(x: Tensor, values: Tensor, error: Tensor) -> tuple[Curve, Tensor]:
     size, top = len(x), values.amax(0)
     fixed, rounded = stencils(size, x.device), values.sub_(top).clamp_min_(FLOOR).float()
     fourth, sharp = (fixed.checks @ rounded).chunk(2)
-    mass = rounded.mul_(LOG2_E).exp2_()
+    mass = rounded.mul_(fixed.log2_e).exp2_()
     total, risk = mass.sum(0), tail_risk(sharp[:: size - 1])
-    fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(SHARPEST).clamp_max_(0), sharp, value=2)
-    faults = fourth.mul_(fourth).mul_(INTERPOLATION**2 / 4).clamp_max_(1)
-    faults[:: size - 1] = risk
-    error.addcdiv_(faults.mul_(mass).sum(0), total)
+    fourth.abs_().addcmul_(fourth, fourth).addcmul_(sharp.add_(fixed.one, alpha=SHARPEST).clamp_max_(0), sharp, value=2)
+    faults = fourth.mul_(fourth).clamp_max_(4 / INTERPOLATION**2)
+    faults[:: size - 1] = risk.mul_(4 / INTERPOLATION**2)
+    error.addcdiv_(faults.mul_(mass).sum(0), total, value=INTERPOLATION**2 / 4)
     return Curve(x, values, True), total.double().mul_(fixed.spacing).log_().add_(top)
 
 
