@@ -76,7 +76,8 @@ class Nodes:
     def advance(self, problem: Problem, accuracy: Accuracy) -> tuple["Nodes", Increment]:
         states, found = self.states.advance(problem, problem.data[self.t], accuracy)
         _, lately, total, missed = self.errors
-        lately = torch.maximum(found.error, FADING * lately) if found.carried is None else found.carried
+        lately = torch.maximum(found.error, FADING * lately)
+        lately = lately if found.carried is None else torch.maximum(found.carried, lately)
         total = total + found.error + GROSS_WEIGHT * (found.error - GROSS).clamp_min(0)
         errors = torch.stack([found.error, lately, total, missed + found.missed])
         log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)

@@ -242,3 +242,16 @@ def test_graded_densities_are_shared_with_near_rows_only_where_that_holds(device
     errors = log_weights.cpu().numpy() - log_likelihoods(increments)[-1]
     assert [outcome is not None for outcome in outcomes] == [informative]
     assert abs(errors.mean()) < 0.01 and errors.std() < 0.05
+
+
+def test_a_state_that_is_pulled_past_its_knots_says_so(device):
+    """Each of the three steps lands within the knots of the one before, so none has a large error of its own."""
+    y, x, start = np.random.default_rng(0).poisson(12, 50).astype(float), np.linspace(1, 4.6, 900), (2.5, 0.3)
+    y[35:38] = 80
+    truth = walk(y, x, 0.03, lambda value: stats.poisson.pmf(value, np.exp(x)), start)[0]
+    with posed(model(lambda x, p, step: dist.Poisson(x.exp()), start=start), y[:, None], device) as problem:
+        increments = run(TrainFilter, problem, [[0.03, 1.0]])[1]
+    wrong = np.abs(log_likelihoods(increments)[:, 0] - truth)
+    said = np.sqrt([float(step.carried) for step in increments])
+    assert (wrong < 2 * said + 0.15).all()
+    assert said[:35].max() < 0.01 and said[-1] < 0.01

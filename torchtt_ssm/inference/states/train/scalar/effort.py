@@ -23,6 +23,7 @@ VOID = 0.9  # the error from which a row's likelihood means nothing
 TAIL_CARE = 100.0  # the prediction's error is measured in its bulk, but an observation may pick its tail
 MOSTLY = 0.6  # the share of graded rows from which trying even knots first costs more than it saves
 GRADED_SHARE = 0.3  # of all rows and steps, from which the graded ones are most of the cost of a pass
+WATCHED_STEPS = 48  # the last of a replay, over which it follows how far the state is pulled
 DIRECT = 7  # steps for which that is then taken to hold
 SLACK = 12.0  # an error so far below its goal would meet it a rung lower
 HOPELESS = 20.0  # times its limit; a larger error counts as no more

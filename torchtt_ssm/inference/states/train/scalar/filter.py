@@ -16,7 +16,8 @@ from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from ...relevance import lag
 from . import step, targets
 from .belief import Belief
-from .effort import GRADED_SHARE, Effort
+from .effort import GRADED_SHARE, WATCHED_STEPS, Effort
+from .frontier import Frontier
 from .history import Block, History, TooLarge, in_blocks
 from .nearby import Nearby
 from .regression import Design
@@ -35,6 +36,8 @@ class ScalarFilter:
     effort: Effort = field(default_factory=Effort)
     belief: Belief | None = None
     graded: float = 0.0  # the share of the rows that were on graded knots, summed over the steps
+    frontier: Frontier | None = None
+    watched: int = 0  # the step from which that is followed
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor) -> "ScalarFilter":
@@ -44,18 +47,21 @@ class ScalarFilter:
         return cls(theta)
 
     def restart(self, problem: Problem, theta: Tensor) -> "ScalarFilter":
-        return ScalarFilter(theta, effort=self.effort.anew())
+        return ScalarFilter(theta, effort=self.effort.anew(), watched=self.t - WATCHED_STEPS)
 
     def _belief(self, problem: Problem, datum: Datum) -> Belief:
         return self.belief or targets.begin(Rows(problem.model, self.theta, datum), self.effort, problem.settings)
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["ScalarFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)
-        belief, effort, found, _ = step.advance(
-            self._belief(problem, datum), rows, self.effort, accuracy, problem.settings
-        )
+        before = self._belief(problem, datum)
+        belief, effort, found, _ = step.advance(before, rows, self.effort, accuracy, problem.settings)
         graded = self.graded + (0 if belief.rows is None else len(belief.rows) / len(self.theta))
-        return ScalarFilter(self.theta, self.t + 1, effort, belief, graded), found
+        frontier = None
+        if self.t >= self.watched and datum.shared:
+            frontier = (self.frontier or Frontier.of(before)).advance(before, belief, rows)
+            found = found._replace(carried=frontier.error(belief))
+        return ScalarFilter(self.theta, self.t + 1, effort, belief, graded, frontier, self.watched), found
 
     def moments(self, problem: Problem) -> Moments:
         assert self.belief is not None
@@ -95,7 +101,7 @@ class ScalarFilter:
             )
             total = torch.zeros_like(rows, dtype=torch.float64)
             accuracy = Accuracy(each, total.softmax(0))
-            state = replace(state, belief=state._belief(problem, data[0].select(rows)))
+            state = replace(state, belief=state._belief(problem, data[0].select(rows)), watched=len(data))
             history.add(state._belief(problem, data[0]))
             for datum in data:
                 state, found = state.advance(problem, datum.select(rows), accuracy)
