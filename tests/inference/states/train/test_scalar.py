@@ -255,3 +255,21 @@ def test_a_state_that_is_pulled_past_its_knots_says_so(device):
     said = np.sqrt([float(step.carried) for step in increments])
     assert (wrong < 2 * said + 0.15).all()
     assert said[:35].max() < 0.01 and said[-1] < 0.01
+
+
+def test_paths_find_a_narrow_origin_between_two_knots(device):
+    """The mean leaps at zero, so x_1 near 0 came from about -2 or 2, or from a sliver of x_0 about zero."""
+    mean = lambda x: 3 * np.tanh(30 * x) - 1.5 * x  # noqa: E731
+    module = model(
+        lambda x, p, step: dist.Normal(x, p.r),
+        lambda x, p, step: dist.Normal(3 * (30 * x).tanh() - 1.5 * x, p.q),
+        (-1, 1),
+    )
+    x = np.linspace(-7, 5, 24001)
+    density = stats.norm.pdf(x, -1, 1) * stats.norm.pdf(1.0, mean(x), np.hypot(0.4, 0.1))
+    with posed(module, [[1.0]], device) as problem:
+        (state,), _ = run(TrainFilter, problem, [[0.4, 0.1]])
+        (paths,), (log_weights,) = weighted_paths(state, problem, [[0.4, 0.1]], 2000)
+    weights = np.exp(log_weights)
+    share = weights @ (np.abs(paths[:, 0, 0]) < 0.2) / weights.sum()
+    assert share == pytest.approx(density[np.abs(x) < 0.2].sum() / density.sum(), rel=0.3)

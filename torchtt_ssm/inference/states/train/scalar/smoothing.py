@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,7 @@ from ...protocol import Trajectories, Unsuited
 from . import effort as efforts
 from . import kernels, knots, mild
 from .belief import PIECES, Belief
-from .curve import Curve, padded
+from .curve import Curve, line, padded
 from .fitting import fit_even, fit_graded, where
 from .history import Block
 from .rows import Rows
@@ -19,6 +20,10 @@ from .rows import Rows
 EVEN_SIZE, GRADED_SIZE = 12, 32
 RARE = 2e-3  # the error that a path may have at one step, while the mean over the paths is within the tolerance
 SECANT_STEPS = 8
+LEAP = 3.0  # sds of the transition from one knot to the next, beyond which neither shows a peak between them
+SLIGHT = 7.0  # nats below the highest knot, from which such a peak has too little mass to matter
+CUTS = 7  # points that look into its cell
+SPARSE = 16  # one row in so many shows whether the transition bends enough to hide one
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +34,26 @@ class Backward:
     rows: Rows
     x: Tensor
 
-    def log_transition(self, before: Tensor) -> Tensor:
-        return self.rows.score(self.rows.transition(before), self.x.expand_as(before), self.rows.datum.step.t)
+    def _log_transition(self, law: Any, before: Tensor) -> Tensor:
+        return self.rows.score(law, self.x.expand_as(before), self.rows.datum.step.t)
 
     def __call__(self, before: Tensor) -> Tensor:
-        return self.curve(before).add_(self.log_transition(before))
+        return self.curve(before).add_(self._log_transition(self.rows.transition(before), before))
+
+    def at_knots(self) -> tuple[Tensor, tuple[Tensor, Tensor] | None]:
+        """The target at the curve's own knots, and the transition's mean and sd there if it is normal."""
+        x, law = self.curve.knots, self.rows.transition(self.curve.knots)
+        stated = kernels.normal(self.rows, law, x.shape, self.rows.datum.step.t)
+        return self._log_transition(law, x).add_(self.curve.values), stated
+
+    def hidden(self, values: Tensor, centres: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+        """Whether a second peak lies between two knots, where the mean leaps past x_t; and that cell (1, n)."""
+        scores, (top, best) = (centres - self.x).div_(scale), values.max(0)
+        leaps, cells = scores.diff(dim=0).abs_(), torch.arange(len(values) - 1, device=values.device)[:, None]
+        unseen = (scores[1:] * scores[:-1] < 0) & (leaps > LEAP) & (cells != best) & (cells != best - 1)
+        heights = torch.maximum(self.curve.values[1:], self.curve.values[:-1]).sub_(leaps.mul_(scale[1:]).log_())
+        height, cell = heights.masked_fill_(~unseen, -torch.inf).max(0, keepdim=True)
+        return height[0] > top - SLIGHT, cell
 
     def select(self, rows: Tensor) -> "Backward":
         return Backward(self.curve.select(rows), self.rows.select(rows), self.x[rows])
@@ -52,8 +72,10 @@ def draw_before(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, toleranc
     else:
         target = Backward(belief.even, rows, x)
     curve = target.curve
-    values = target.log_transition(curve.knots).add_(curve.values)
+    values, stated = target.at_knots()
     found, error = mild.sample_bumps(curve.knots, values, uniform[0], torch.special.ndtri(uniform[1]))
+    if stated is not None and bool((stated[0][:, ::SPARSE].diff(n=2, dim=0).abs_() > stated[1][1:-1, ::SPARSE]).any()):
+        error += target.hidden(values, *stated)[0]
     error = error.nan_to_num_(1.0)
     mean, worst = torch.stack([error.clamp_max(RARE).mean(), error.max()]).tolist()
     if worst > (allowed := max(RARE, limit) if mean < 2 * tolerance else limit):
@@ -64,19 +86,23 @@ def draw_before(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, toleranc
 
 def _draw_any(target: Backward, uniform: Tensor, limit: float) -> Tensor:
     """On the filter's own knots, else on even ones in the conditional's frame, else on graded ones."""
-    curve, rows, t = target.curve, target.rows, target.rows.datum.step.t
-    law, drawn = rows.transition(curve.knots), uniform.new_empty(2, len(uniform))
-    stated = kernels.normal(rows, law, curve.knots.shape, t)
+    (values, stated), drawn = target.at_knots(), uniform.new_empty(2, len(uniform))
     if stated is not None and len(pinned := where(stated[1].amax(0) == 0)):
         drawn[:, pinned] = _invert(target.select(pinned), stated[0][:, pinned])
         if len(free := where(stated[1].amax(0) != 0)):
             drawn[:, free] = _draw_any(target.select(free), uniform[free], limit)
         return drawn
-    scan = Curve.through(curve.knots, rows.score(law, target.x.expand_as(curve.knots), t).add_(curve.values))[0]
+    scan = Curve.through(target.curve.knots, values)[0]
+    hidden, cell = (uniform < 0, None) if stated is None else target.hidden(values, *stated)
     done = scan.error <= limit
-    if len(index := where(done)):
+    if cell is not None and len(index := where(hidden)):
+        part, own = target.select(index), scan.knots[:, index]
+        low, high = (own.gather(0, cell[:, index] + side) for side in (0, 1))
+        x = torch.cat([own, torch.lerp(low, high, (line(CUTS + 2, own.device)[1:-1] + 1) / 2)]).sort(0).values
+        drawn[:, index] = _draw_graded(part, Curve.through(x, part(x))[0], uniform[index], limit)
+    if len(index := where(done & ~hidden)):
         drawn[:, index] = torch.stack(scan.select(index).sample(uniform[index], PIECES))
-    if len(index := where(~done)):
+    if len(index := where(~(done | hidden))):
         drawn[:, index] = _draw_afresh(target.select(index), scan.select(index), uniform[index], limit)
     return drawn
 
@@ -88,9 +114,14 @@ def _draw_afresh(target: Backward, scan: Curve, uniform: Tensor, limit: float) -
     fit = fit_even(target, *knots.frame(scan), EVEN_SIZE, limits.masked_fill(several, 2.0), dtype)
     drawn = torch.stack(fit.curve.sample(uniform, PIECES))
     if len(rest := where((fit.error > limit) | several)):
-        fit = fit_graded(target.select(rest), scan.select(rest), max(scan.size, GRADED_SIZE), limits[rest], dtype)
-        drawn[:, rest] = torch.stack(fit.curve.sample(uniform[rest], PIECES))
+        drawn[:, rest] = _draw_graded(target.select(rest), scan.select(rest), uniform[rest], limit)
     return drawn
+
+
+def _draw_graded(target: Backward, scan: Curve, uniform: Tensor, limit: float) -> Tensor:
+    limits = torch.full_like(uniform, limit)
+    fit = fit_graded(target, scan, max(scan.size, GRADED_SIZE), limits, target.rows.model.dtype)
+    return torch.stack(fit.curve.sample(uniform, PIECES))
 
 
 def _invert(target: Backward, images: Tensor) -> Tensor:
