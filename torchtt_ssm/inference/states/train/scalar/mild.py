@@ -66,8 +66,11 @@ def stencils(size: int, device: torch.device) -> Stencils:
     scores = knots.scores(size, device)
     spacing = 2 * knots.reach(size) / (size - 1)
     share = (torch.arange(FINE, dtype=torch.float64, device=device)[:, None] + 0.5) / FINE
+    one = scores.new_ones(()).float()
     return Stencils(
-        *scores.new_tensor([1.0, LOG2_E, BUMP**2]).float(),
+        one,
+        one * LOG2_E,
+        one * BUMP**2,
         torch.cat([*outer[:3], outer[4]]).float(),
         torch.cat(_differences(size + 2 * GHOSTS, 0, device)[1:3]).float(),
         torch.cat([own[4], own[2]]).float(),
