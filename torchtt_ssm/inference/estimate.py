@@ -17,7 +17,7 @@ from ..transport.points import seeded
 from .adequacy import pit_notes, prior_notes
 from .forecast import current
 from .parcel import Parcel
-from .paths import Draws, Paths, sample_paths
+from .paths import Draws, Paths, default_count, sample_paths
 from .recursion import Diagnostics, Recursion
 from .states.problem import Problem
 from .verdict import Verdict, judge
@@ -106,7 +106,7 @@ class Estimate:
         if self.has_paths:
             self.current(1, 0)  # fits whatever the sampler still lacks, which is learning time
         began = time.perf_counter()
-        paths = self.sample_paths(self.problem.path_count(self.t))
+        paths = self.sample_paths(default_count(self.problem, self.t, self.history[-1].filter))
         self.path_seconds = time.perf_counter() - began
         return paths
 

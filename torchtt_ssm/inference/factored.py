@@ -17,16 +17,17 @@ from .parameters.sampler import Sampler
 from .parameters.schedule import SETTLED_ERROR
 from .parameters.search import Watch, search
 from .recursion import Diagnostics
-from .states.ladder import Ladder
+from .states.ladder import Ladder, likelihood_of
 from .states.panel.filter import PanelFilter
 from .states.problem import Impossible, Problem
-from .states.protocol import Accuracy, Increment, StateFilter
+from .states.protocol import Accuracy, Increment, Likelihood, StateFilter, even, filtered
 
 PROBES = 64  # draws from the prior, whose first step shows which filter the model needs and so what a node costs
 MISSED_LIMIT = 0.1  # of the state's mass, over all steps
 STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
 TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
+NOISE_FACTOR = 64  # times that error, the allowance at which a fit stops short of following random likelihoods
 WORTH_PARTICLES = 0.45  # the same for paths by particles, which have had as many as their error and the budget allow
 LITTLE_WORK = 2**15  # nodes times steps
 
@@ -44,7 +45,7 @@ class Factored:
     def start(cls, problem: Problem) -> "Factored":
         space = problem.model.parameters
         theta = space.sample(PROBES if space.dim else 1)
-        accuracy = Accuracy(1.0, theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64))
+        accuracy = Accuracy(1.0, even(theta))
         kind = Ladder if problem.pool is None else PanelFilter
         probe = kind.start(problem, theta).advance(problem, problem.data[0], accuracy)[0]
         return cls(Sampler.start(problem, kind.start(problem, theta, probe.rung), probe.cheap(problem)))
@@ -59,9 +60,13 @@ class Factored:
         assert isinstance(states, Ladder | PanelFilter)
         return states
 
+    @property
+    def _likelihood(self) -> Likelihood:
+        return likelihood_of(self.states.filter.name)
+
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
         t, datum = self.t + 1, problem.data[self.t]
-        schedule = replace(self.sampler.schedule, noisy=self.states.filter.name == "points")
+        schedule = replace(self.sampler.schedule, noisy=self._likelihood is Likelihood.RANDOM)
         sampler, step = replace(self.sampler, cheap=self.states.cheap(problem), schedule=schedule).advance(problem)
         invalid, outdated, *pit = self._predictive(step, sampler.nodes.weights, len(datum.y)).tolist()
         sampler, found = sampler.settle(problem, outdated > 0.5)
@@ -121,7 +126,11 @@ class Factored:
             return state
         if state.sampler.schedule.noisy:  # the noise would pass for the train's error
             return state
-        allowed = settings.allowance / (TAIL_FACTOR if count * problem.length(self.t) <= LITTLE_WORK else 1)
+        nodes, allowed = state.sampler.nodes, settings.allowance
+        if count * problem.length(self.t) <= LITTLE_WORK:
+            allowed /= TAIL_FACTOR
+        elif state._likelihood.rough:  # the parameters need be no more accurate than the likelihood
+            allowed = max(allowed, float(nodes.errors[2] @ nodes.weights))
         return state._with_more_nodes(problem) if 4 * state._fitted(problem).error > allowed else state
 
     def _caught_up(self, problem: Problem) -> "Factored":
@@ -157,8 +166,7 @@ class Factored:
         asked = problem.settings.target_ess > Settings.target_ess
         if ess >= WORTH_REFINING and not asked and len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK:
             return None
-        name = self.states.filter.name
-        if ess >= WORTH_PARTICLES and not asked and name in ("gaussian", "points") and problem.model.state_dim > 2:
+        if ess >= WORTH_PARTICLES and not asked and self._likelihood.rough and problem.model.state_dim > 2:
             return None
         if not ess and isinstance(self.states, Ladder) and (higher := self.states.higher(problem)) is not None:
             return self._climbed(problem, higher)
@@ -197,7 +205,10 @@ class Factored:
         """The squared train over z. It is fitted when first needed, as filtering does without."""
         if "_train" not in vars(self):
             with seeded(problem.model.device, problem.seed, "parameters", self.t):
-                vars(self)["_train"] = fit_density(self.sampler.nodes, problem.settings.allowance / self.strictness)
+                nodes, allowance = self.sampler.nodes, problem.settings.allowance / self.strictness
+                first = fit_density(nodes, allowance)
+                overfitted = self.sampler.schedule.noisy and NOISE_FACTOR * first.error > allowance
+                vars(self)["_train"] = fit_density(nodes, NOISE_FACTOR * first.error) if overfitted else first
         fitted: Fitted = vars(self)["_train"]
         return fitted
 
@@ -215,12 +226,8 @@ class Factored:
         """The filter at other values of the parameters, which costs a pass over the series."""
         if self.sampler.coordinates is None and len(theta) == 1:
             return self.states
-        even = theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64)
-        accuracy = Accuracy(self.sampler.schedule.tolerance(problem, self.t), even)
-        states = self.states.restart(problem, theta)
-        for datum in problem.data[: self.t]:
-            states = states.advance(problem, datum, accuracy)[0]
-        return states
+        tolerance = self.sampler.schedule.tolerance(problem, self.t)
+        return filtered(self.states.restart(problem, theta), problem, self.t, tolerance, even(theta))
 
     def log_density(self, problem: Problem, z: Tensor, x: Tensor | None) -> Tensor:
         value, coordinates = z.new_zeros(len(z)), self.sampler.coordinates

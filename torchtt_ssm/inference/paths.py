@@ -7,10 +7,15 @@ import torch
 from torch import Tensor
 
 from ..models.bound import finite
+from ..settings import Settings
 from ..transport import weights as importance
 from ..transport.points import Uniforms
 from .recursion import Recursion
+from .states.ladder import likelihood_of
 from .states.problem import Problem
+
+DEAR_STEPS = 160_000  # of all paths that each need a particle filter or a frame of their own: 5 to 20 seconds
+FEWEST_DEAR = 600  # such paths; at an ESS of two thirds they place a mean to a twentieth of an sd
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +94,14 @@ class Paths:
             torch.cat([getattr(part, name) for part in parts]) for name in fields
         )
         return cls(theta, states, log_proposal, log_weights, sum(part.invalid for part in parts))
+
+
+def default_count(problem: Problem, t: int, name: str) -> int:
+    """`Problem.path_count`; but fewer by default on a long series, if the filter `name` draws each by particles."""
+    count = problem.path_count(t)
+    if likelihood_of(name).rough and problem.settings.samples == Settings.samples:
+        return min(count, max(DEAR_STEPS // problem.length(t), FEWEST_DEAR))
+    return count
 
 
 def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:

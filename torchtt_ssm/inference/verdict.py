@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from ..transport.weights import pareto_k
 from .paths import Paths
 from .recursion import Diagnostics, Recursion
+from .states.ladder import likelihood_of
 from .states.problem import Problem
 
 LEAST_ESS = 0.3  # below it, the sample ESS itself is too often an overestimate
@@ -93,8 +94,7 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
         reasons.append(f"{count} paths are too few to judge by. Raise samples")
     elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
         reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the paths miss mass. {remedy}")
-    # These filters' likelihoods are only as good as their measured errors, while the paths' weights are exact.
-    inexact = history[-1].filter in ("gaussian", "collapsed", "points")
+    inexact = likelihood_of(history[-1].filter).rough  # while the paths' weights are exact
     rough = math.sqrt(sum(2 * row.hellinger**2 for row in history)) * inexact
     if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(rough, ROUGH_LIMIT):
         reasons.append(f"the filter's log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")

@@ -13,6 +13,7 @@ from .guards import sample, undefined
 from .supports import declared
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
+STIRLING = 200.0  # from which two terms of the series for log Gamma are good to 1e-9
 
 
 class Composite(ABC):
@@ -82,15 +83,32 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
 
 
 def _formula(law: Any, value: Tensor) -> Tensor:
-    """`log_prob`, without torch's gamma function at every copy of a number that all rows share."""
+    """`log_prob`, without gamma functions that cancel, or that are repeated for a number that all rows share."""
     if type(law) is dist.StudentT:
         df, z = compact(law.df), (value - law.loc) / law.scale
-        constant = ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (df * math.pi).log() / 2
+        constant = _log_rising(df / 2, 0.5) - (df * math.pi).log() / 2
         return torch.addcmul(constant - compact(law.scale).log(), (z * z / df).log1p(), df + 1, value=-0.5)
     if type(law) is dist.Poisson:
         count = compact(value)
         return (count * law.rate.masked_fill(count == 0, 1.0).log() - law.rate).sub_((count + 1).lgamma())
+    if type(law) is dist.NegativeBinomial:
+        return _negative_binomial(compact(law.total_count), law.logits, compact(value))
     return law.log_prob(value)
+
+
+def _negative_binomial(size: Tensor, logits: Tensor, count: Tensor) -> Tensor:
+    """Its log-probability. torch's own cancels to noise of many nats as `size` grows towards the Poisson limit."""
+    ways = (_log_rising(size, count) - (count + 1).lgamma()).masked_fill(size + count == 0, 0.0)
+    success, failure = (torch.nn.functional.logsigmoid(odds) for odds in (logits, -logits))
+    return torch.addcmul(ways, size, failure).addcmul(count, success.clamp_min(torch.finfo(logits.dtype).min))
+
+
+def _log_rising(start: Tensor, steps: Tensor | float) -> Tensor:
+    """log Gamma(start + steps) - log Gamma(start), by Stirling's series where the two would cancel."""
+    large = start.clamp_min(STIRLING)
+    end = large + steps
+    series = (large - 0.5) * (steps / large).log1p() + steps * (end.log() - 1) + (1 / end - 1 / large) / 12
+    return torch.where(start > STIRLING, series, (start + steps).lgamma() - start.lgamma())
 
 
 def _inside(law: Any, value: Tensor) -> Tensor | None:

@@ -13,15 +13,23 @@ from ...settings import Settings
 from ...transport.points import Uniforms
 from .gaussian.kalman import KalmanFilter
 from .nonlinear.frame import FrameFilter
-from .nonlinear.points import PointsFilter
+from .nonlinear.points import MarginalFilter, PointsFilter
 from .problem import Problem
-from .protocol import Accuracy, Increment, Moments, StateFilter, Trajectories, Unsuited
+from .protocol import Accuracy, Increment, Likelihood, Moments, StateFilter, Trajectories, Unsuited, even, filtered
 from .regimes.collapsed import CollapsedFilter
 from .regimes.discrete import RegimeFilter
 from .train.filter import TrainFilter
 
-RUNGS: list[type[StateFilter]] = [KalmanFilter, RegimeFilter, FrameFilter, TrainFilter, CollapsedFilter, PointsFilter]
-EXACT = ("kalman", "regimes")
+RUNGS: dict[type[StateFilter], Likelihood] = {
+    KalmanFilter: Likelihood.EXACT,
+    RegimeFilter: Likelihood.EXACT,
+    FrameFilter: Likelihood.APPROXIMATE,
+    TrainFilter: Likelihood.REFINABLE,
+    CollapsedFilter: Likelihood.APPROXIMATE,
+    MarginalFilter: Likelihood.RANDOM,
+    PointsFilter: Likelihood.RANDOM,
+}
+EXACT = tuple(kind.name for kind, likelihood in RUNGS.items() if likelihood is Likelihood.EXACT)
 CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its share of the calls
 # The frame's squared errors may add up to the first, and the second for each step. It matches moments, so its log
 # evidence is then off by a tenth or two, and the particles of its paths make up for the rest.
@@ -29,7 +37,13 @@ FRAME_START, FRAME_RATE = 0.1, 0.006
 FRAME_CARRIED = 0.03  # of errors that last, where a train could do better; a row is not settled from half of it
 TRAIN_STATES = 2  # beyond these, a train at each node of the parameters costs more than weighted points
 POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
+DENSITY_SHARE = 1 / 16  # of the allowance, for a train that stands in for points; the paths' states get as much
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
+
+
+def likelihood_of(name: str) -> Likelihood:
+    """Of the filter with this name, which a step's record keeps. The paper's recursion has trains too."""
+    return next((likelihood for kind, likelihood in RUNGS.items() if kind.name == name), Likelihood.REFINABLE)
 
 
 def asks_for_trains(settings: Settings) -> bool:
@@ -38,14 +52,16 @@ def asks_for_trains(settings: Settings) -> bool:
 
 def rungs(problem: Problem) -> list[type[StateFilter]]:
     """A setting that concerns the trains asks for them, so they come first."""
-    model, asked, left_out = problem.model, asks_for_trains(problem.settings), set()
+    model, asked, left_out = problem.model, asks_for_trains(problem.settings), set[type[StateFilter]]()
     if model.state_dim == 1:  # whose train starts from the frame alone, and climbs step by step
-        left_out.add(FrameFilter.name)
+        left_out |= {FrameFilter, MarginalFilter}
     if model.categories.count(0) > TRAIN_STATES and model.parameters.dim and not asked:
-        left_out.add(TrainFilter.name)
-    return sorted(
-        (rung for rung in RUNGS if rung.name not in left_out), key=lambda rung: asked and rung.name != "train"
-    )
+        left_out.add(TrainFilter)
+    order = [rung for rung in RUNGS if rung not in left_out]
+    if model.parameters.dim and not any(model.categories) and {TrainFilter, MarginalFilter} <= {*order}:
+        order.remove(MarginalFilter)  # at every node, it costs a fiftieth of a train over two states
+        order.insert(order.index(TrainFilter), MarginalFilter)
+    return sorted(order, key=lambda rung: asked and rung is not TrainFilter)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +83,12 @@ class Ladder:
     def t(self) -> int:
         return self.filter.t
 
+    @property
+    def likelihood(self) -> Likelihood:
+        return likelihood_of(self.filter.name)
+
     def cheap(self, problem: Problem) -> bool:
-        return self.filter.name in EXACT and problem.model.state_dim <= CHEAP_STATES
+        return self.likelihood is Likelihood.EXACT and problem.model.state_dim <= CHEAP_STATES
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor, lowest: int = 0, refusals: Sequence[str] = ()) -> "Ladder":
@@ -87,7 +107,7 @@ class Ladder:
 
     def higher(self, problem: Problem) -> "Ladder | None":
         """The next rung, to restart from, if this one approximates and a more exact one is within reach."""
-        if not isinstance(self.filter, FrameFilter | CollapsedFilter) or problem.model.state_dim > POINTS_STATES:
+        if self.likelihood is not Likelihood.APPROXIMATE or problem.model.state_dim > POINTS_STATES:
             return None
         return self._climb(problem, self.theta, Unsuited("its paths were not reliable"))
 
@@ -97,14 +117,13 @@ class Ladder:
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["Ladder", Increment]:
         try:
             state, found = self.filter.advance(problem, datum, accuracy)
-            if isinstance(state, CollapsedFilter):  # whose errors may last as long as a regime does
-                found = found._replace(carried=self.totals[1] + found.error)
-            if isinstance(state, FrameFilter | CollapsedFilter):
+            if self.likelihood is Likelihood.APPROXIMATE:
+                if found.carried is None:  # errors that the filter does not follow are taken to last
+                    found = found._replace(carried=self.totals[1] + found.error)
                 self._check_frame(problem, found, accuracy)
         except Unsuited as reason:
             higher = self._climb(problem, self.theta, reason)
-            for earlier in problem.data[: self.t]:
-                higher = higher.advance(problem, earlier, accuracy._replace(pit=False))[0]
+            higher = filtered(higher, problem, self.t, accuracy.tolerance, accuracy.relevance)
             higher, found = higher.advance(problem, datum, accuracy)
             change, _, missed = higher.totals - self.totals
             # A row that was impossible stays so, since its owner has no finite sum left to correct.
@@ -133,10 +152,9 @@ class Ladder:
 
     def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
         state = self.filter
-        if isinstance(state, PointsFilter) and problem.model.has_density:  # which a train has, and points have not
-            state, even = TrainFilter.start(problem, self.theta), torch.full_like(self.totals[0], 1 / len(self.theta))
-            for datum in problem.data[: self.t]:
-                state = state.advance(problem, datum, Accuracy(problem.settings.allowance / 16, even))[0]
+        if self.likelihood is Likelihood.RANDOM and problem.model.has_density:  # which a train can give
+            tolerance = DENSITY_SHARE * problem.settings.allowance
+            state = filtered(TrainFilter.start(problem, self.theta), problem, self.t, tolerance, even(self.theta))
         return state.log_prob(problem, x)
 
     def paths(self, problem: Problem, data: Sequence[Datum], theta: Tensor, *more: Any, **named: Any) -> Trajectories:

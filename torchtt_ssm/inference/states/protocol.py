@@ -5,8 +5,10 @@ A filter advances a batch of n rows. A row is one value of theta with one series
 """
 
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple, Protocol
+from enum import Enum, auto
+from typing import ClassVar, NamedTuple, Protocol, TypeVar, cast
 
+import torch
 from torch import Tensor
 
 from ...models.datum import Datum
@@ -16,6 +18,20 @@ from .problem import Problem
 
 class Unsuited(Exception):
     """The model, at this step, is beyond this filter. The message says why, and the next filter takes over."""
+
+
+class Likelihood(Enum):
+    """What a filter's likelihood is. Whoever treats filters differently asks for this, and not for their names."""
+
+    EXACT = auto()
+    REFINABLE = auto()  # as accurate as the tolerance asks
+    APPROXIMATE = auto()  # of a fixed form, whose error is measured but cannot be lowered
+    RANDOM = auto()  # unbiased, from weighted points, which have no density
+
+    @property
+    def rough(self) -> bool:
+        """Whether it is only as good as its measured error. The paths are then lines of particle filters."""
+        return self in (Likelihood.APPROXIMATE, Likelihood.RANDOM)
 
 
 class Accuracy(NamedTuple):
@@ -123,3 +139,18 @@ class StateFilter(Protocol):
         `tolerance` is for the errors of all steps together. `coordinates` (n, d), if given, are the rows in a chart
         where they are about standard normal, so a costly filter may run at some of them and interpolate.
         """
+
+
+Filter = TypeVar("Filter", bound=StateFilter)
+
+
+def filtered(state: Filter, problem: Problem, t: int, tolerance: float, relevance: Tensor) -> Filter:
+    """The filter after the steps of `problem.data` up to `t`."""
+    for datum in problem.data[state.t : t]:
+        state = cast(Filter, state.advance(problem, datum, Accuracy(tolerance, relevance))[0])
+    return state
+
+
+def even(theta: Tensor) -> Tensor:
+    """The relevance of rows that all count the same."""
+    return theta.new_full((len(theta),), 1 / len(theta), dtype=torch.float64)

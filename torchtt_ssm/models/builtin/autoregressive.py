@@ -16,9 +16,14 @@ PRIOR_SCALES = 10.0  # the width of the priors of `mean` and `sd`, in units of `
 
 def coefficients(partials: Tensor) -> Tensor:
     """The stationary autoregression (N, p) with these partial autocorrelations, by Durbin and Levinson's recursion."""
-    found = partials[:, :1]
-    for k in range(1, partials.shape[1]):
-        found = torch.cat([found - partials[:, k : k + 1] * found.flip(1), partials[:, k : k + 1]], 1)
+    return torch.cat(_columns(partials), 1)
+
+
+def _columns(partials: Tensor) -> list[Tensor]:
+    """Those of `coefficients`, each (N, 1). Arithmetic along a short last axis takes several times as long."""
+    found: list[Tensor] = []
+    for partial in partials.split(1, 1):
+        found = [*(torch.addcmul(a, partial, b, value=-1) for a, b in zip(found, found[::-1], strict=True)), partial]
     return found
 
 
@@ -147,10 +152,13 @@ class Switching(StateSpaceModel):
 
     def _climbed(self, steps: Tensor, regime: Tensor) -> Tensor:
         """The sum of the first `regime` of `steps` (N, regimes - 1), in the shape of `regime`."""
-        return sum((step * (regime > k) for k, step in enumerate(steps.split(1, 1))), torch.zeros_like(regime))
+        total = steps[:, :1] * regime.clamp_max(1)
+        for k in range(1, self.regimes - 1):
+            total = total + steps[:, k : k + 1] * (regime > k)
+        return total
 
     def _mean(self, p: Parameters, regime: Tensor) -> Tensor:
-        return p.mean if self.switch == "variance" else p.mean + p.sd * self._climbed(p.gap, regime)
+        return p.mean if self.switch == "variance" else torch.addcmul(p.mean, p.sd, self._climbed(p.gap, regime))
 
     def initial(self, p: Parameters) -> Entries:
         balance = (torch.eye(self.regimes) - self._chain(p) + 1).mT
@@ -181,7 +189,7 @@ class Switching(StateSpaceModel):
                     f"{self.scale:g}; set --model_args.scale {size:.1g} or --model_args.location, or pass --standardize"
                 )
         mean = self._mean(p, x.regime)
-        if self.order:
-            before = p.mean if self.switch == "variance" else self._mean(p, x.past_regime)
-            mean = mean + (coefficients(p.ar_partial) * (x.past_y - before) * x.past_seen).sum(1, keepdim=True)
+        for j, coefficient in enumerate(_columns(p.ar_partial) if self.order else ()):
+            before = p.mean if self.switch == "variance" else self._mean(p, x.past_regime[:, j : j + 1])
+            mean = torch.addcmul(mean, coefficient * x.past_seen[:, j : j + 1], x.past_y[:, j : j + 1] - before)
         return dist.Normal(mean, p.sd if self.switch == "mean" else p.sd * self._climbed(p.rise, x.regime).exp())

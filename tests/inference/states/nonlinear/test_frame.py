@@ -77,3 +77,30 @@ def test_the_error_grows_with_the_square_of_a_bend(device):
             return run(FrameFilter, problem)[1][0].error.item()
 
     assert error(0.0) < 1e-10 and error(0.1) == pytest.approx(100 * error(0.01), rel=0.1) and error(2.0) > 0.5
+
+
+@pytest.mark.parametrize("width", [1e3, 1e12, 1e60])
+def test_a_start_far_wider_than_heavy_tailed_noise_gives_its_own_density(device, width):
+    model = sketch(
+        initial=lambda p: dist.Normal(0.0, torch.tensor([width, 1.0])),
+        transition=lambda x, p, step: dist.Normal(x, 1.0),
+        observation=lambda x, p, step: dist.StudentT(5.0, x[:, :1], 1.0),
+    )
+    with posed(model, [[100.0]], device) as problem:
+        found = run(FrameFilter, problem)[1][0]
+    assert found.log_likelihood.item() == pytest.approx(stats.norm.logpdf(100, 0, width), abs=0.01)
+
+
+def test_rows_that_need_many_newton_steps_get_them_among_many_that_do_not(device):
+    model = sketch(
+        prior=lambda: {"centre": dist.Normal(0.0, 9.0)},
+        initial=lambda p: dist.Normal(p.centre.expand(-1, 2), 1.0),
+        transition=lambda x, p, step: dist.Normal(x, 1e-9),
+        observation=lambda x, p, step: dist.NegativeBinomial(30.0, logits=x[:, :1]),
+    )
+    centres = np.r_[np.full(150, -1.0), np.linspace(-9, 9, 20)]
+    with posed(model, [[11.0]], device) as problem:
+        found = run(FrameFilter, problem, centres[:, None].tolist())[1][0]
+    s, width = np.linspace(-20, 20, 8001, retstep=True)
+    mass = stats.norm.pdf(s, centres[:, None]) @ stats.nbinom.pmf(11, 30, 1 / (1 + np.exp(s))) * width
+    np.testing.assert_allclose(found.log_likelihood.cpu(), np.log(mass), atol=0.01)

@@ -14,7 +14,7 @@ from tests.inference.states.support import log_likelihoods, posed, run, weighted
 from tests.inference.test_devices import GUARDS
 from tests.sketch import fit, sketch
 from torchtt_ssm import ModelError
-from torchtt_ssm.inference.states.protocol import Unsuited
+from torchtt_ssm.inference.states.protocol import Accuracy, Unsuited
 from torchtt_ssm.inference.states.regimes.discrete import RegimeFilter
 from torchtt_ssm.transport.points import Uniforms
 
@@ -126,3 +126,30 @@ def test_what_cannot_be_summed_is_refused(device):
     growing = switches(3, lambda x: 0.9 * x.total + x.on @ x.on.new_tensor([[1.0], [2.1], [4.3]]))
     with posed(growing, Y, device) as problem, pytest.raises(Unsuited, match="joint values"):
         run(RegimeFilter, problem)
+
+
+@pytest.mark.parametrize("change", [99.0, 4.5])
+def test_a_replay_with_lagged_data_reuses_only_the_moves_that_repeat(device, change):
+    """The first pass sees no change of the chain. The replay's rows may have one."""
+    model = sketch(
+        prior=lambda: {"change": dist.Uniform(0.0, 100.0), "sd": dist.Uniform(0.1, 2.0)},
+        initial=lambda p: {"regime": dist.Bernoulli(0.5), "lag": 0.0},
+        transition=lambda x, p, step: {
+            "regime": dist.Bernoulli(torch.where(p.change < step.t, 0.9, 0.2 + 0.5 * x.regime)),
+            "lag": step.covariates[:1],
+        },
+        observation=lambda x, p, step: dist.Normal(x.regime + 0.5 * x.lag, p.sd),
+    )
+    y, sds = np.array([0.3, 1.4, 1.1, -0.2, 0.8, 1.9, 0.4]), np.linspace(0.5, 1.5, 9)
+    with posed(model, y[:, None], device, covariates=np.r_[0, y[:-1]][:, None]) as problem:
+        first = run(RegimeFilter, problem, [[99.0, 1.0]])[0][-1]
+        state, total = first.restart(problem, problem.model.like.new_tensor([[change, sd] for sd in sds])), 0
+        for datum in problem.data:
+            state, found = state.advance(problem, datum, Accuracy(0.0, problem.model.like.new_ones(9) / 9))
+            total = total + found.log_likelihood
+    mass = np.full((9, 2), 0.5)
+    for t, (value, lag) in enumerate(zip(y, np.r_[0, y[:-1]], strict=True), 1):
+        chain = [[0.1, 0.9]] * 2 if change < t else [[0.8, 0.2], [0.3, 0.7]]
+        mass = mass @ chain * stats.norm.pdf(value, np.arange(2) + 0.5 * lag, sds[:, None])
+    assert first.repeated == (2, 7)
+    np.testing.assert_allclose(total.cpu(), np.log(mass.sum(1)), atol=1e-10)

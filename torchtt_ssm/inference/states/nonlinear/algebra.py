@@ -17,8 +17,16 @@ class Gaussian(NamedTuple):
 
     def at(self, z: Tensor) -> Tensor:
         """The points (n, P, m) for standard normal `z`, (P, m) or (n, P, m)."""
+        if z.dim() == 3 and z.shape[2] == 1:  # a batched product of such thin matrices takes several times as long
+            return torch.addcmul(self.mean[..., None], self.root, z.mT).mT
         moved = self.root @ z.mT if z.dim() == 3 else (self.root.flatten(0, 1) @ z.T).unflatten(0, self.mean.shape)
         return moved.add_(self.mean[..., None]).mT
+
+    def select(self, rows: Tensor) -> "Gaussian":
+        return Gaussian(self.mean[rows], self.root[rows])
+
+    def replaced(self, rows: Tensor, other: "Gaussian") -> "Gaussian":
+        return Gaussian(self.mean.index_copy(0, rows, other.mean), self.root.index_copy(0, rows, other.root))
 
 
 def total(terms: Tensor) -> Tensor:

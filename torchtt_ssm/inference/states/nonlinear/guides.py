@@ -7,12 +7,14 @@ import torch
 from torch import Tensor
 
 from ....models.datum import Datum
+from ..protocol import even
 from .algebra import identity, jittered_root, lower_inverse, root_or, total, weighted_moments
 from .prediction import Form
 from .rows import Rows
 from .step import FrameStep, frame_step
 
 MOST_DEFENCE = 0.5  # so a useless guide costs at most half of the particles, and so does distrust of a good one
+MOST_LEAN = 3.0  # sds of a step's noise; a particle that a tilt would push further is lost anyway
 NARROWEST, TRUST = 0.25, 0.8  # of a learned guide: its least share of the filter's variance, and its exponent
 
 
@@ -26,6 +28,18 @@ class Proposal(NamedTuple):
     defence: Tensor  # (n, 1) the share of the noise that is drawn as the model says: the step's measured error
 
 
+class Tilt(NamedTuple):
+    """For each coordinate x alone, the log-likelihood of the observations from this step on: pull x - bend x^2 / 2."""
+
+    pull: list[float]
+    bend: list[float]
+
+    def lean(self, j: int, loc: Tensor, scale: Tensor) -> Tensor:
+        """By how many sds that moves the mean of a normal law of coordinate j. The law keeps its width."""
+        slope = loc.mul(-self.bend[j]).add_(self.pull[j]).mul_(scale)
+        return slope.div_(scale.square().mul_(self.bend[j]).add_(1)).nan_to_num_(0.0).clamp_(-MOST_LEAN, MOST_LEAN)
+
+
 class Guide(NamedTuple):
     """For one step, in float64 and in unconstrained coordinates. One row may stand for all.
 
@@ -35,7 +49,7 @@ class Guide(NamedTuple):
     centre: Tensor  # (n, m, 1)
     pull: Tensor  # (n, m, 1)
     precision: Tensor  # (n, m, m)
-    proposal: Proposal | None = None
+    proposal: Proposal | Tilt | None = None
 
     def foresight(self, x: Tensor) -> Tensor:
         """(n, P), at unconstrained states (n, m, P)."""
@@ -44,20 +58,32 @@ class Guide(NamedTuple):
         return total(slopes.mul_(gap)).nan_to_num_(0.0, 0.0, 0.0)
 
 
-def learned_guide(filtered: tuple[Tensor, Tensor], smoothed: Tensor) -> Guide:
+def learned_guide(filtered: tuple[Tensor, Tensor], smoothed: Tensor, ignored: Sequence[int] = ()) -> Guide:
     """From the mean (1, m) and covariance of a filter's particles, and from the states (N, m) of whole paths.
 
     The later observations' likelihood is the ratio of the two laws. It is taken to be flat where the paths spread
     wider than the particles, and is flattened a little everywhere, since too sharp a guide does more harm.
+    It does not depend on the coordinates `ignored`.
     """
     centre, covariance = filtered
+    kept = identity(centre)[[j for j in range(centre.shape[1]) if j not in ignored]]
+    centre, covariance, smoothed = centre @ kept.T, kept @ covariance @ kept.T, smoothed @ kept.T
     whiten = lower_inverse(jittered_root(covariance, centre, torch.float32))
     u = ((smoothed - centre)[None] @ whiten.mT).nan_to_num(0.0, 0.0, 0.0)
     mean, spread = weighted_moments(u, torch.full_like(u[..., 0], 1 / u.shape[1]))
     variances, axes = torch.linalg.eigh(spread)
     sharp = (axes / variances.clamp(NARROWEST, 1)[:, None]) @ axes.mT
+    whiten = whiten @ kept
     precision = whiten.mT @ (sharp - identity(sharp)) @ whiten
-    return Guide(centre[..., None], TRUST * whiten.mT @ sharp @ mean[..., None], TRUST * precision)
+    return Guide((centre @ kept)[..., None], TRUST * whiten.mT @ sharp @ mean[..., None], TRUST * precision)
+
+
+def learned_tilt(predicted: tuple[Tensor, Tensor], smoothed: Tensor) -> Tilt:
+    """As `learned_guide`, from the particles before they have met the step's observation."""
+    centre, variance = predicted[0][0], predicted[1][0].diagonal()
+    sharp = 1 / smoothed.var(0).clamp(NARROWEST * variance, variance)
+    figures = smoothed.mean(0) * sharp - centre / variance, sharp - 1 / variance
+    return Tilt(*(TRUST * torch.stack(figures)).nan_to_num(0.0, 0.0, 0.0).tolist())
 
 
 def guides(steps: list[FrameStep]) -> list[Guide]:
@@ -98,7 +124,7 @@ def guides(steps: list[FrameStep]) -> list[Guide]:
 
 def frame_pass(rows: Rows, data: Sequence[Datum]) -> list[FrameStep]:
     """The frame's steps from 0 to the last of `data`."""
-    relevance = rows.theta.new_full((len(rows.theta),), 1 / len(rows.theta), dtype=torch.float64)
+    relevance = even(rows.theta)
     steps, form = [frame_step(rows, None, Form(0), relevance)], Form.of(rows.model)
     for datum in data:
         steps.append(frame_step(rows.at(datum), steps[-1].filtered, form, relevance))

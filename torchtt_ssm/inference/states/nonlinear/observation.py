@@ -16,8 +16,10 @@ FRACTIONS = (0.0, 1 / 256, 1 / 32, 1 / 6, 0.5, 1.0, 2.0, 4.0)  # of a Newton ste
 NEAR = 0.3  # standard deviations from the mode, within which a last step needs no search
 FULL_HESSIAN = 4  # signals up to which mixed differences cost no more than a search along the step
 LINE_NODES = 32  # they integrate a normal density to 1e-4 even when it is a thousandth of the prediction's width
+LINE_REACH = 12.0  # the asinh of 80,000 sds; nodes that reached further would step over the mode itself
 PAIRS, WIDE_PAIRS = 16, 4  # of points around the mode, beyond one for each signal, and over the prediction
 REFITS = 4
+FEW_LEFT = 64  # rows that must be done, and half of all, before the others go on alone; fewer save no time
 UNSEEN = 0.01  # a density this far below its target's would hardly ever be drawn there
 
 
@@ -32,13 +34,26 @@ class Fit(NamedTuple):
 
 
 def fit(signals: Signals, relevance: Tensor) -> Fit:
-    law = laplace(signals, relevance)
-    for _ in range(REFITS):
-        found, moved = _matched(signals, law)
-        if bool(relevance @ moved.double() < NEGLIGIBLE):
-            break
-        law = found.law
-    return found
+    return _refitted(signals, laplace(signals, relevance), relevance, REFITS)
+
+
+def _stragglers(going: Tensor) -> Tensor | None:
+    """The rows that are still `going`, if they are few enough to be worth taking apart."""
+    if len(going) <= FEW_LEFT:
+        return None
+    rows = going.nonzero()[:, 0]
+    return rows if len(going) - len(rows) >= max(FEW_LEFT, len(rows)) else None
+
+
+def _refitted(signals: Signals, law: Gaussian, relevance: Tensor, rounds: int) -> Fit:
+    found, moved = _matched(signals, law)
+    if rounds == 1 or bool(relevance @ moved.double() < NEGLIGIBLE):
+        return found
+    if (rows := _stragglers(moved)) is None:
+        return _refitted(signals, found.law, relevance, rounds - 1)
+    law, *figures = _refitted(signals.select(rows), found.law.select(rows), relevance[rows], rounds - 1)
+    mended = (old.index_copy(0, rows, new) for old, new in zip(found[1:], figures, strict=True))
+    return Fit(found.law.replaced(rows, law), *mended)
 
 
 @lru_cache(maxsize=32)
@@ -49,13 +64,18 @@ def _stencil(dim: int, mixed: bool, device: torch.device) -> tuple[Tensor, Tenso
     return torch.cat([axes[:1] * 0, axes, -axes, axes[pairs[0]] + axes[pairs[1]]]), pairs
 
 
+def _spacing(signals: Signals) -> float:
+    """Of the finite differences, in sds."""
+    return float(torch.finfo(signals.rows.model.dtype).eps ** 0.2)
+
+
 def _derivatives(signals: Signals, law: Gaussian, mixed: bool) -> tuple[Tensor, Tensor] | None:
     """The log-likelihood's gradient (n, r, 1) and its negated Hessian, at the mean of `law` and whitened by it.
 
     Without `mixed` differences each cell is taken to curve along its own gradient, as in Gauss-Newton. That needs
     independent cells, and the result is None for others.
     """
-    dim, h = signals.dim, torch.finfo(signals.rows.model.dtype).eps ** 0.2
+    dim, h = signals.dim, _spacing(signals)
     stencil, (first, second) = _stencil(dim, mixed, law.mean.device)
     values = signals.rows.cells(signals.states(law.at(h * stencil))).double()
     if not mixed and values.shape[2] == 1:
@@ -77,9 +97,13 @@ def _derivatives(signals: Signals, law: Gaussian, mixed: bool) -> tuple[Tensor, 
 def laplace(signals: Signals, relevance: Tensor, start: Tensor | None = None) -> Gaussian:
     """At the mode that is reached from `start` (n, r), or from the prediction's mean."""
     mean = relevance.new_zeros(len(relevance), signals.dim) if start is None else start
-    unit = identity(mean).expand(len(mean), -1, -1)
-    law, fractions, mixed = Gaussian(mean, unit), mean.new_tensor(FRACTIONS)[:, None], signals.dim <= FULL_HESSIAN
-    for _ in range(NEWTON_STEPS):
+    law = Gaussian(mean, identity(mean).expand(len(mean), -1, -1))
+    return _newton(signals, law, relevance, signals.dim <= FULL_HESSIAN, NEWTON_STEPS)
+
+
+def _newton(signals: Signals, law: Gaussian, relevance: Tensor, mixed: bool, steps: int) -> Gaussian:
+    unit, fractions = identity(law.mean).expand_as(law.root), law.mean.new_tensor(FRACTIONS)[:, None]
+    for left in reversed(range(steps)):
         if (found := _derivatives(signals, law, mixed)) is None:
             mixed = True
             continue
@@ -89,15 +113,29 @@ def laplace(signals: Signals, relevance: Tensor, start: Tensor | None = None) ->
         hessian = torch.where(concave[:, None, None], hessian, gradient @ gradient.mT / 4)
         inverse = lower_inverse(root_or(prior + hessian, unit))
         root, pull = law.root @ inverse.mT, inverse @ (gradient - law.root.mT @ law.mean[..., None])
-        step, far = (root @ pull).mT, ~(pull.square().sum((1, 2)) < NEAR**2)
+        # Differences over more than the sd that they give have seen the tails, and not the mode.
+        coarse = inverse.diagonal(dim1=1, dim2=2).amin(1) < _spacing(signals)
+        step, far = (root @ pull).mT, coarse | ~(pull.square().sum((1, 2)) < NEAR**2)
+        last = Gaussian(torch.where(far[:, None], law.mean, law.mean + step[:, 0]), root)
         if bool(relevance @ far.double() < NEGLIGIBLE):
-            return Gaussian(torch.where(far[:, None], law.mean, law.mean + step[:, 0]), root)
-        tried = law.mean[:, None] + fractions * step.nan_to_num(0.0, 0.0, 0.0)
-        best = finite(signals.log_likelihood(tried) - total(tried.square()) / 2).argmax(1)
-        law = Gaussian(tried.take_along_dim(best[:, None, None], 1)[:, 0], root)
-        # A row that no step improves is at a kink or at an edge of the support, and holds up no other.
-        relevance = relevance * (best > 0)
+            return last
+        if (rows := _stragglers(far & (relevance > 0))) is not None:
+            few = signals.select(rows)
+            law, improved = _searched(few, last.select(rows), fractions * step[rows])
+            return last.replaced(rows, _newton(few, law, relevance[rows] * (improved | coarse[rows]), mixed, left))
+        law, improved = _searched(signals, Gaussian(law.mean, root), fractions * step)
+        relevance = relevance * (improved | coarse)
     return law
+
+
+def _searched(signals: Signals, law: Gaussian, moves: Tensor) -> tuple[Gaussian, Tensor]:
+    """`law` after the best of its `moves` (n, P, r), and whether that is not the first, which is to stay.
+
+    A row that no move improves is at a kink or at an edge of the support, and should hold up no other.
+    """
+    tried = law.mean[:, None] + moves.nan_to_num(0.0, 0.0, 0.0)
+    best = finite(signals.log_likelihood(tried) - total(tried.square()) / 2).argmax(1)
+    return Gaussian(tried.take_along_dim(best[:, None, None], 1)[:, 0], law.root), best > 0
 
 
 def _rule(law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
@@ -108,7 +146,7 @@ def _rule(law: Gaussian) -> tuple[Tensor, Tensor, Tensor]:
     (count, dim), device = law.mean.shape, law.mean.device
     if dim == 1:
         scale = law.root[:, 0].abs()
-        reach = ((law.mean.abs() + 6) / (2 * scale)).asinh()
+        reach = ((law.mean.abs() + 6) / (2 * scale)).asinh().clamp_max(LINE_REACH)
         angles = reach * torch.linspace(-1, 1, LINE_NODES, dtype=torch.float64, device=device)
         return 2 * angles.sinh()[..., None], angles.cosh().log(), scale[:, 0].log()
     near, wide = paired_points(dim + PAIRS, dim, device), paired_points(dim + WIDE_PAIRS, dim, device)

@@ -15,6 +15,8 @@ from ....models.datum import Datum
 from ....models.named import Part
 from .algebra import total
 
+SHAPED = {dist.StudentT: ("df", "loc", "scale"), dist.NegativeBinomial: ("total_count", "logits")}  # the shape is first
+
 
 def normal(like: Tensor, *shape: int) -> Tensor:
     """Drawn in float32, which is four times as fast."""
@@ -88,6 +90,9 @@ class Rows:
     def at(self, datum: Datum) -> "Rows":
         return Rows(self.model, self.theta, datum, self._parameters)
 
+    def select(self, rows: Tensor) -> "Rows":
+        return Rows(self.model, self.theta[rows], self.datum and self.datum.select(rows))
+
     def _spread(self, count: int) -> tuple[Parameters, Datum]:
         assert self.datum is not None
         if count not in self._data:
@@ -115,7 +120,8 @@ class Rows:
         p, datum = self._spread(before.shape[1])
         return Move(self.model.flat.transition(before.flatten(0, 1), p, datum.step), self.model.state_dim)
 
-    def _observation(self, x: Tensor) -> tuple[Any, Tensor, Tensor | None]:
+    def observation(self, x: Tensor) -> tuple[Any, Tensor, Tensor | None]:
+        """Its law at the n P points, and y and its present cells for these."""
         p, datum = self._spread(x.shape[1])
         law = self.model.flat.observation(x.flatten(0, 1), p, datum.step)
         return law, datum.y.expand(x.shape[0] * x.shape[1], -1), datum.present
@@ -123,7 +129,7 @@ class Rows:
     def cells(self, x: Tensor) -> Tensor:
         """The observation's log-density (n, P, k) by cell, or (n, P, 1) if its cells are not independent."""
         assert self.datum is not None
-        law, y, present = self._observation(x)
+        law, y, present = self.observation(x)
         law = laws.elementwise(law)
         if type(law) is dist.Poisson:  # the factorials are those of a row, and take most of torch's time
             counts = self.datum.y.expand(len(x), -1)[:, None]
@@ -131,6 +137,13 @@ class Rows:
             rest = torch.where(law.support.check(counts), -(counts + 1).lgamma(), -math.inf)
             terms = torch.addcmul(rest - rate, counts, rate.log().clamp_min_(torch.finfo(rate.dtype).min))
             return terms if present is None else terms.masked_fill_(counts.isnan(), 0.0)
+        if type(law) in SHAPED:
+            shape, *others = (getattr(law, name).expand_as(y).reshape(*x.shape[:2], -1) for name in SHAPED[type(law)])
+            if shape.equal(shape[:, :1].expand_as(shape)):  # so the gamma functions are those of a row too
+                own = type(law)(**dict(zip(SHAPED[type(law)], (shape[:, :1], *others), strict=True)))
+                seen = self.datum.y.expand(len(x), -1)[:, None]
+                terms = laws.log_terms(own, seen.nan_to_num(1.0).expand_as(shape))
+                return terms if present is None else terms.masked_fill_(seen.isnan(), 0.0)
         if getattr(law, "event_shape", None) != () or y.shape[1] == 1:
             return laws.score(law, y, present).view(*x.shape[:2], 1)
         terms = laws.log_terms(law, y if present is None else y.nan_to_num(1.0))
@@ -145,7 +158,7 @@ class Rows:
     def pit(self, x: Tensor, weights: Tensor) -> Tensor | None:
         """The CDF (n, k) at the observation, averaged with `weights` (n, P) over points of the prediction."""
         assert self.datum is not None
-        law, y, _ = self._observation(x)
+        law, y, _ = self.observation(x)
         cdf = laws.marginal_cdf(law, y.nan_to_num(1.0))
         if cdf is None:
             return None

@@ -23,6 +23,11 @@ class Signals(NamedTuple):
     def dim(self) -> int:
         return self.reach.root.shape[2]
 
+    def select(self, rows: Tensor) -> "Signals":
+        return Signals(
+            self.rows.select(rows), self.reach.select(rows), None if self.basis is None else self.basis[rows]
+        )
+
     def states(self, u: Tensor) -> Tensor:
         return self.rows.natural(self.reach.at(u))
 

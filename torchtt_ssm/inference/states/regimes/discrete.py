@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import torch
@@ -33,6 +33,8 @@ class RegimeFilter:
     Attributes:
         moves: Those of the last step, whose `values` are the regimes.
         probability: (S, n) of each regime given theta and y_1..y_t; zero throughout at a hopeless row.
+        repeated: The last run of steps, from the first to the last, at which the moves of every row of some pass had
+            the probabilities of the step before. A replay of these steps checks that at a few rows only.
     """
 
     name: ClassVar[str] = "regimes"
@@ -41,6 +43,7 @@ class RegimeFilter:
     t: int
     moves: Moves
     probability: Tensor
+    repeated: tuple[int, int] = (1, 0)
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor) -> "RegimeFilter":
@@ -57,10 +60,22 @@ class RegimeFilter:
         return cls(rows, 0, moves, moves.forward(moves.probability.new_ones(1, len(theta))))
 
     def restart(self, problem: Problem, theta: Tensor) -> "RegimeFilter":
-        return self.start(problem, theta)
+        return replace(self.start(problem, theta), repeated=self.repeated)
+
+    def _moves(self, problem: Problem, datum: Datum) -> tuple[Moves, tuple[int, int]]:
+        """Those of the next step, and `repeated` after it."""
+        (first, last), t = self.repeated, self.t + 1
+        if self.moves.steady:
+            return self.moves, self.repeated
+        if first <= t <= last and datum.shared and (known := self.moves.again(problem, self.rows, datum)):
+            return known, self.repeated
+        moves = Moves.of(problem, self.rows, self.moves.values, datum)
+        if moves.repeats(self.moves):
+            return moves, (first, max(last, t))
+        return moves, (max(first, t + 1), max(last, t))
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["RegimeFilter", Increment]:
-        moves = self.moves if self.moves.steady else Moves.of(problem, self.rows, self.moves.values, datum)
+        moves, run = self._moves(problem, datum)
         predicted = moves.forward(self.probability)
         undefined = predicted.isnan().any(0)
         predicted, invalid, pit = predicted.masked_fill(undefined, 0.0), undefined.double(), None
@@ -76,13 +91,13 @@ class RegimeFilter:
             probability, change = probability / total.clamp_min(1.0), total.log() + top
             pit = None if cdf is None else (predicted[..., None] * cdf.nan_to_num(0.5)).sum(0) + 0 * datum.y
         zero = torch.zeros_like(change)
-        return RegimeFilter(self.rows, self.t + 1, moves, probability), Increment(change, zero, zero, invalid, pit)
+        return RegimeFilter(self.rows, self.t + 1, moves, probability, run), Increment(change, zero, zero, invalid, pit)
 
     def _observe(self, problem: Problem, values: Tensor, datum: Datum, pit: bool) -> tuple[Tensor, Tensor | None]:
         """The log-density (S, n) of y in each regime, and its CDF (S, n, k) if that is wanted and known."""
         model, count, scores, cdfs = problem.model, len(self.rows.theta), [], []
         for chunk in values.split(chunk_size(problem, count)):
-            x, own = chunk.expand(-1, count, -1).flatten(0, 1), repeated(datum, len(chunk))
+            x, own = chunk.permute(2, 0, 1).expand(-1, -1, count).flatten(1).T, repeated(datum, len(chunk))
             law, y = model.flat.observation(x, self.rows.view(model, len(chunk)), own.step), own.y.expand(len(x), -1)
             scores.append(laws.score(law, y, own.present).view(-1, count))
             if pit and (cdf := laws.marginal_cdf(law, y)) is not None:
@@ -127,7 +142,7 @@ class RegimeFilter:
         states, parts = theta.new_empty(len(data) + 1, count * repeats, model.state_dim), []
         for low in range(0, count, size):
             chunk, out = slice(low, low + size), states[:, low * repeats : (low + size) * repeats]
-            record = [self.start(problem, theta[chunk])]
+            record = [self.restart(problem, theta[chunk])]
             accuracy = Accuracy(tolerance, record[0].probability[0])
             for datum in data:
                 record.append(record[-1].advance(problem, datum.select(chunk), accuracy)[0])

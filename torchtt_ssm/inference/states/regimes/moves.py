@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -87,14 +87,8 @@ class Moves:
         """From the regimes `before`, shaped like `values`; without them and a `datum`, the draw of x_0."""
         model, count = problem.model, len(rows.theta)
         old = rows.theta.new_zeros(1, 1, 0) if before is None else before
-        few = slice(None, None, math.ceil(count / LISTING_ROWS))
-        listing = _Caller(model, Rows(rows.theta[few]), old[:, few], datum and datum.select(few))
-        moves = torch.arange(len(old), device=old.device)
-        branches = listing(moves[:1], 1)[1].count
-        if len(old) * branches > MAX_MOVES:
-            raise Unsuited(f"its coordinates without noise take more than {MAX_MOVES // branches:,} joint values")
-        moves = torch.arange(len(old) * branches, device=old.device)
-        reached, target = listing(moves, branches)[0].nan_to_num().unique(dim=0, return_inverse=True)
+        branches, reached, target, _ = _listed(model, rows, old, datum)
+        moves = torch.arange(len(target), device=old.device)
         caller, chunks = _Caller(model, rows, old, datum), moves.split(chunk_size(problem, count))
         values, masses = reached[:, :1].clone(), []
         shared = bool((reached == values).all())
@@ -107,10 +101,41 @@ class Moves:
         steady = not any(step.read for step in caller.steps) and values.shape == old.shape and values.equal(old)
         return cls(values, torch.cat(masses).exp().view(len(old), -1, count), target, steady)
 
+    def repeats(self, earlier: "Moves") -> bool:
+        """Whether only the values differ from the `earlier` ones, as lagged data do, and the rows share them."""
+        same = self.target.equal(earlier.target) and self.probability.nan_to_num().equal(
+            earlier.probability.nan_to_num()
+        )
+        return same and self.values.shape[1] == 1
+
+    def again(self, problem: Problem, rows: Rows, datum: Datum) -> "Moves | None":
+        """The next moves, for a step that is known to repeat these. None if a few rows show that it does not."""
+        _, reached, target, log_mass = _listed(problem.model, rows, self.values, datum)
+        known = self.probability[..., _few(rows)].flatten()
+        if not (target.equal(self.target) and reached.equal(reached[:, :1].expand_as(reached))):
+            return None
+        return replace(self, values=reached[:, :1]) if log_mass.exp().allclose(known, 1e-6, 0.0, True) else None
+
     def forward(self, before: Tensor) -> Tensor:
         """From the probabilities (S, n) of the old regimes, those (S', n) of the new."""
         flows = (before[:, None] * self.probability).flatten(0, 1)
         return flows.new_zeros(len(self.values), flows.shape[1]).index_add_(0, self.target, flows)
+
+
+def _few(rows: Rows) -> slice:
+    return slice(None, None, math.ceil(len(rows.theta) / LISTING_ROWS))
+
+
+def _listed(model: BoundModel, rows: Rows, old: Tensor, datum: Datum | None) -> tuple[int, Tensor, Tensor, Tensor]:
+    """At a few rows: a step's outcomes, the regimes reached, that of each move, and the moves' log-probabilities."""
+    few = _few(rows)
+    listing = _Caller(model, Rows(rows.theta[few]), old[:, few], datum and datum.select(few))
+    branches = listing(torch.arange(1, device=old.device), 1)[1].count
+    if len(old) * branches > MAX_MOVES:
+        raise Unsuited(f"its coordinates without noise take more than {MAX_MOVES // branches:,} joint values")
+    x, outcomes = listing(torch.arange(len(old) * branches, device=old.device), branches)
+    reached, target = x.nan_to_num().unique(dim=0, return_inverse=True)
+    return branches, reached, target, outcomes.log_mass
 
 
 def arrivals(target: Tensor, regimes: int) -> Tensor:

@@ -3,13 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..rays import APART, ray_lengths, second_rise
 from .frames import Frames, locate
 from .target import Target
 
 NODES = 3
-RAY_POINTS = 12  # on each side
-RISE = 0.5  # nats
-APART = 5.0  # standard deviations
 
 
 def other_mode(target: Target, found: Frames, predicted: Frames, relevance: Tensor) -> float:
@@ -21,16 +19,11 @@ def other_mode(target: Target, found: Frames, predicted: Frames, relevance: Tens
     found, predicted, dim = found.select(rows), predicted.select(rows), found.mean.shape[1] // 2
     covariance = predicted.root[:, :dim] @ predicted.root.mT
     scale = covariance.diagonal(dim1=1, dim2=2).sqrt()
-    reach = 4 + 2 * ((found.mean - predicted.mean)[:, :dim] / scale).abs()
+    reach = ray_lengths((found.mean - predicted.mean)[:, :dim] / scale)
     rays = covariance * (reach / scale)[..., None]  # the other coordinates follow as they would in the prediction
-    steps = torch.linspace(0, 1, RAY_POINTS + 1, dtype=rays.dtype, device=rays.device)[1:, None]
-    points = found.mean[:, None, None] + steps * torch.cat([rays, -rays], 1)[:, :, None]
-    values = target(points.flatten(1, 2), rows).view(points.shape[:3])
-    risen = (values > values.cummin(2).values + RISE).flatten(1)
+    risen, start = second_rise(lambda x: target(x, rows), found.mean, rays)
     if not bool(risen.any()):
         return 0.0
-    best = values.flatten(1).masked_fill(~risen, -torch.inf).argmax(1)
-    start = points.flatten(1, 2).take_along_dim(best[:, None, None], 1)[:, 0]
     even = torch.full_like(relevance[rows], 1 / len(rows))
     other = locate(lambda x: target(x, rows), Frames(start, found.root), even, noisy=True)
     here, there = (target(frames.mean[:, None], rows) + frames.log_volume() for frames in (found, other))
