@@ -33,8 +33,8 @@ from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windo
 KNOWN = 0.7
 WINDOW = 50
 REGRESSION_UPDATES = 500
-LAST_UPDATES = 10
-SCORE_VARIANCE = 2e-5  # of the test score, for each step: 0.14 nats on a thousand
+LAST_UPDATES = 50
+SCORE_VARIANCE = 2e-6  # of the test score, for each step: 0.045 nats on a thousand
 
 
 class Hybrid(StateSpaceModel):
@@ -111,7 +111,7 @@ def first_stage(law: ResidualTransition, train: Series, options: argparse.Namesp
 def second_stage(law: ResidualTransition, train: Series, options: argparse.Namespace) -> tuple[Paths, bool]:
     """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
     model = Hybrid(law).to(options.device)
-    evidence = Evidence(model, [train], seed=options.seed, samples=128)  # in a list it goes to the batch's particles
+    evidence = Evidence(model, [train], seed=options.seed)  # in a list it goes to the batch's filters
     optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths[0]
     for _ in range(LAST_UPDATES):
         before = {name: value.clone() for name, value in law.state_dict().items()}
@@ -128,7 +128,7 @@ def second_stage(law: ResidualTransition, train: Series, options: argparse.Names
 
 def score(model: Hybrid, test: Series, options: argparse.Namespace) -> Evidence:
     target = math.exp(-SCORE_VARIANCE * min(len(test), 10_000))
-    return Evidence(model.to(options.device), [test], seed=options.seed, samples=128, target_ess=target)
+    return Evidence(model.to(options.device), [test], seed=options.seed, target_ess=target)
 
 
 def plot_drift(law: ResidualTransition, paths: Paths, path: Path) -> None:

@@ -38,6 +38,9 @@ class Cohort:
         """The data of a batch whose i-th row belongs to `members[rows[i]]`."""
         return [datum.select(rows) for datum in self.data]
 
+    def head(self, steps: int) -> "Cohort":
+        return Cohort(self.members, [min(length, steps) for length in self.lengths], self.data[:steps])
+
     def only(self, members: Container[int]) -> "Cohort":
         kept = [j for j, k in enumerate(self.members) if k in members]
         lengths, rows = (

@@ -18,7 +18,8 @@ from ..models.base import StateSpaceModel
 from ..models.datum import Datum
 from ..settings import Settings
 from ..transport.points import seeded
-from .batch import Aim, Batch
+from .batch import Batch
+from .effort import Aim
 from .placed import Placed
 from .proposal import Proposal
 from .samples import Sample

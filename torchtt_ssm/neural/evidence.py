@@ -17,8 +17,8 @@ from ..models.bound import finite
 from ..models.contract import require_model
 from ..models.joint import log_joint
 from ..transport import weights as importance
-from .batch import Aim
 from .drawing import Outcome, draw_batch, drawing, learn, make_setup, training_settings
+from .effort import Aim
 from .samples import Sample
 from .windows import Window, as_windows
 

@@ -15,8 +15,8 @@ from ..models.base import StateSpaceModel
 from ..models.bound import model_context
 from ..models.contract import ModelError, require_model
 from ..transport.points import seeded
-from .batch import Aim
 from .drawing import Draw, draw_batch, drawing, make_setup, training_settings, without
+from .effort import Aim
 from .placed import Placed
 from .proposal import Proposal
 from .samples import Sample
