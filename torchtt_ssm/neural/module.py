@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from ..models.base import StateSpaceModel
 from ..models.bound import model_context
 from ..models.contract import ModelError, require_model
 from ..transport.points import seeded
+from .acceleration import Acceleration, Stride
 from .drawing import Draw, draw_batch, drawing, make_setup, training_settings, without
 from .effort import Aim
 from .placed import Placed
@@ -45,7 +47,11 @@ class HybridModule(LightningModule):
     Args:
         model: It is trained in place. Give it again to `load_from_checkpoint`.
         learning_rate: For Adam.
+        weight_decay: Each step of that optimiser pulls the matrices of linear layers towards zero, by this times the
+            learning rate times the entry. An entry counts as 1 at most, so data can hold a large one.
         updates: The optimiser steps on each batch's paths. Each draws some of them by weight.
+        accelerate: Whether to carry momentum from batch to batch, and to leave a running mean of the weights in the
+            model. Otherwise only the optimiser moves them.
         min_ess: A window whose ESS is below this, even after refinement, is skipped.
         pooled: Whether the windows of a batch share the parameters of the prior. Otherwise each has its own.
         seed: It fixes the paths. Validation draws the same random numbers every time.
@@ -62,7 +68,9 @@ class HybridModule(LightningModule):
         model: StateSpaceModel,
         *,
         learning_rate: float = 0.01,
+        weight_decay: float = 0.1,
         updates: int = 20,
+        accelerate: bool = True,
         min_ess: float = 0.1,
         pooled: bool = False,
         seed: int = 0,
@@ -75,17 +83,30 @@ class HybridModule(LightningModule):
             raise ModelError("the model has no nn.Parameter to train; SequentialLearner is all that it needs")
         if updates < 1 or not 0 <= min_ess <= 1:
             raise ValueError(f"updates must be at least 1 and min_ess from 0 to 1, got {updates} and {min_ess}")
+        if not 0 <= weight_decay < 1:
+            raise ValueError(f"weight_decay must be at least 0 and below 1, got {weight_decay}")
         choose_dtype(dtype)
         self._settings, self._particles = training_settings(settings), settings.get("samples", PARTICLES)
         self.save_hyperparameters(ignore="model", logger=False)
         self.automatic_optimization = False
         self.model, self.refined, self.skipped = model, 0, 0
+        self._acceleration = Acceleration()
         self._proposals: dict[Hashable, Proposal] = {}  # where each window last had its parameters
         self._used: list[float] = []  # how many windows each batch of this epoch was trained on
         self._validated: dict[tuple[int, int, bytes], Tally] = {}
 
     def configure_optimizers(self) -> Any:
-        return torch.optim.Adam(self.model.parameters(), self.hparams["learning_rate"])
+        optimizer = torch.optim.Adam(self.model.parameters(), self.hparams["learning_rate"])
+        optimizer.register_step_post_hook(self._decay)  # a second group of weights would not fit stored checkpoints
+        return optimizer
+
+    def _decay(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        pull = self.hparams["weight_decay"] * optimizer.param_groups[0]["lr"]
+        for layer in self.model.modules():
+            if isinstance(layer, torch.nn.Linear):
+                for matrix in layer.parameters(recurse=False):
+                    if matrix.dim() == 2 and matrix.grad is not None:
+                        matrix.detach().sub_(matrix.detach().clamp(-1, 1), alpha=pull)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
         return batch
@@ -108,19 +129,33 @@ class HybridModule(LightningModule):
                 warnings.warn(f"a window failed; {where}, {outcome.failure}", ReliabilityWarning, stacklevel=2)
         return draw
 
+    def on_train_start(self) -> None:
+        if not self.global_step:  # a run that is resumed keeps its momentum
+            self._acceleration = Acceleration()
+
     def training_step(self, batch: Any, batch_idx: int) -> None:
         with seeded(self.device, self.hparams["seed"], "train", self.current_epoch, batch_idx, self.global_rank):
-            self._train(_windows(batch))
+            weights = {name: weight for name, weight in self.model.named_parameters() if weight.requires_grad}
+            for _ in range(2):
+                with self._acceleration.ahead(weights if self.hparams["accelerate"] else {}) as stride:
+                    kept, total = self._paths(_windows(batch))
+                    if total.skipped < total.windows or not self._acceleration.lead:
+                        return self._train(kept, total, stride)
+                # The momentum may have carried a weight out of its range, so the batch is tried at the mean.
+                self._acceleration = Acceleration(self._acceleration.batches)
 
-    def _train(self, batch: list[Window]) -> None:
+    def _paths(self, batch: list[Window]) -> tuple[list[Sample], Tally]:
+        """Those of this rank's windows that are fit to train on, and the figures of all ranks."""
         least, allowed = self.hparams["min_ess"], self._settings.allowance
         aim = Aim(allowed, -math.log(least) if least else math.inf)
         draw = self._draw(batch, aim, int(torch.randint(2**62, (), device="cpu")), self._proposals)
         # A pool's ESS is that of its parameters, and says little of any one window's paths.
         poor = {k for k, found in enumerate(draw.outcomes) if found.failure or found.ess < least * (found.sharers == 1)}
         tallies = [Tally.of(window, draw.outcomes[k], k in poor) for k, window in enumerate(batch)]
-        kept = without(draw.samples, poor)
         total = Tally.sum(tally for part in gather(tallies, self.trainer.world_size) for tally in part)
+        return without(draw.samples, poor), total
+
+    def _train(self, kept: list[Sample], total: Tally, stride: Stride) -> None:
         self.refined += total.refined
         self.skipped += total.skipped
         self._used.append(total.windows - total.skipped)
@@ -131,8 +166,10 @@ class HybridModule(LightningModule):
         updates = self.hparams["updates"] if self._used[-1] else 0
         if self.trainer.max_steps > 0:
             updates = min(updates, self.trainer.max_steps - self.global_step)
-        for _ in range(updates):
+        for done in range(updates):
             self._update(kept, self.trainer.world_size / max(total.rows, 1))
+            if done >= updates // 2:  # the earlier ones are still on their way
+                stride.note()
 
     def _update(self, kept: list[Sample], scale: float) -> None:
         optimizer: Any = self.optimizers()
@@ -184,6 +221,8 @@ class HybridModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["window_counts"] = [self.refined, self.skipped]
+        checkpoint["acceleration"] = asdict(self._acceleration)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         self.refined, self.skipped = checkpoint["window_counts"]
+        self._acceleration = Acceleration(**checkpoint.get("acceleration", {}))
