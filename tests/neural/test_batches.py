@@ -12,11 +12,18 @@ from torch.utils.data import DataLoader
 from tests.neural.support import Linear, exact_log_evidence, gradient, log_likelihoods, make_trainer, series
 from tests.neural.test_evidence import Driven, with_gaps
 from torchtt_ssm import DataError, InferenceError, ReliabilityWarning, StateSpaceModel
-from torchtt_ssm.neural import Evidence, HybridModule, MixtureTransition, windows
+from torchtt_ssm.neural import Evidence, HybridModule, MixtureTransition, effort, windows
 
 
 def panel():
     return [series(9, seed=1), with_gaps(series(12)), series(7, seed=2), series(2, seed=3)]
+
+
+@pytest.fixture(params=["lattices", "particles"])
+def either_filter(request, monkeypatch):
+    """A scalar state has the simplest oracles, so it stands in for larger ones too."""
+    if request.param == "particles":
+        monkeypatch.setattr(effort, "can_lattice", lambda model: False)
 
 
 def assert_near(value, exact, model, nats=0.03, share=0.04):
@@ -26,6 +33,7 @@ def assert_near(value, exact, model, nats=0.03, share=0.04):
 
 
 @pytest.mark.parametrize("uncertain", [False, True])
+@pytest.mark.usefixtures("either_filter")
 def test_unequal_series_have_the_sum_of_their_evidences_and_gradients(device, uncertain):
     model = Linear(uncertain=uncertain).to(device)
     evidence = Evidence(model, panel(), seed=0, samples=4096, target_ess=0.999 if uncertain else 0.5)
@@ -39,6 +47,7 @@ def test_unequal_series_have_the_sum_of_their_evidences_and_gradients(device, un
     assert moved == pytest.approx(sum(exact_log_evidence(model, y).item() for y in panel()), abs=0.15)
 
 
+@pytest.mark.usefixtures("either_filter")
 def test_pooled_series_share_the_parameters(device):
     model = Linear(uncertain=True).to(device)
     exact = sum(log_likelihoods(model, y) for y in panel()).exp().mean().log()
@@ -56,6 +65,7 @@ class Stamped(Linear):
 
 
 @pytest.mark.parametrize("kind", [Stamped, Driven])
+@pytest.mark.usefixtures("either_filter")
 def test_windows_with_stamps_and_covariates_are_as_they_are_alone(device, kind):
     model, parts = kind().to(device), []
     for k, y in enumerate(panel()[:2]):
@@ -127,6 +137,7 @@ def on_a_grid(model, y):
     return mass.sum().log().item()
 
 
+@pytest.mark.usefixtures("either_filter")
 def test_more_particles_follow_the_measured_error_and_a_bound_is_called_one(device):
     model = Jumping()
     many = {seed: model.simulate(15, seed=seed).observations for seed in range(3)}

@@ -138,3 +138,74 @@ def test_a_trainer_in_double_precision_stops_at_max_steps(device):
     trainer = make_trainer(device, max_steps=3, precision="64-true")
     trainer.fit(HybridModule(Linear()), DataLoader(windows(series(4), 2)))
     assert trainer.global_step == 3
+
+
+class Faint(Linear):
+    """The data say far less of the noise than the paths do, so EM creeps."""
+
+    def __init__(self):
+        super().__init__(0.9)
+        self.requires_grad_(False)
+        self.log_noise = torch.nn.Parameter(torch.tensor(-0.7))
+
+    def transition(self, x, p, step):
+        return Normal(self.slope * x, self.log_noise.exp())
+
+
+def test_momentum_nears_the_maximum_of_the_evidence_sooner_and_resumes(device, tmp_path):
+    truth = Faint()
+    truth.log_noise.data.fill_(-2.0)
+    many = {seed: truth.simulate(12, seed=seed).observations for seed in range(24)}
+    loader, steps = DataLoader(windows(many), 24), torch.arange(13, dtype=torch.float64)
+    carried = (0.9 ** (steps[1:, None] - steps)).tril(1)
+
+    def exact(log_noise):
+        root = torch.kron(
+            carried * torch.where(steps > 0, math.exp(log_noise), 1.0), torch.tensor([[1.0], [0.5]]).double()
+        )
+        law = torch.distributions.MultivariateNormal(root[:, 0], root @ root.T + 0.25 * torch.eye(24))
+        return law.log_prob(torch.stack(list(many.values())).flatten(1)).sum().item()
+
+    def trained(epochs, path=None, **options):
+        module, trainer = (
+            HybridModule(Faint(), learning_rate=0.05, updates=8, **options),
+            make_trainer(device, max_epochs=epochs),
+        )
+        trainer.fit(module, loader, ckpt_path=path)
+        trainer.save_checkpoint(tmp_path / f"{epochs}.ckpt")
+        return module.model.log_noise.item()
+
+    best, fast = max(map(exact, torch.linspace(-3, -1, 41).tolist())), trained(13)
+    assert best - exact(fast) < (best - exact(trained(13, accelerate=False))) / 3
+    trained(6)
+    assert trained(13, tmp_path / "6.ckpt") == pytest.approx(fast, abs=1e-6)
+
+
+def test_momentum_that_leaves_a_weight_s_range_is_dropped(device):
+    class Raw(Faint):
+        def transition(self, x, p, step):
+            return Normal(self.slope * x, -self.log_noise)
+
+    trainer, loader = make_trainer(device, max_epochs=1), DataLoader(windows(series(6)))
+    trainer.fit(HybridModule(Raw(), updates=2), loader)
+    trainer.save_checkpoint("last.ckpt")
+    stored = torch.load("last.ckpt", weights_only=True)
+    stored["acceleration"]["lead"]["log_noise"] += 5.0
+    torch.save(stored, "last.ckpt")
+    module = HybridModule(Raw(), updates=2)
+    with pytest.warns(ReliabilityWarning, match="a window failed"):
+        make_trainer(device, max_epochs=2).fit(module, loader, ckpt_path="last.ckpt")
+    assert module.skipped == 0 and module.model.log_noise.item() == pytest.approx(-0.7, abs=0.05)
+
+
+def test_only_the_matrices_of_linear_layers_decay(device):
+    class Idle(Linear):
+        def __init__(self):
+            super().__init__()
+            self.layer = torch.nn.Linear(2, 1)
+            self.layer.load_state_dict({"weight": torch.tensor([[0.5, -40.0]]), "bias": torch.ones(1)})
+
+    model = Idle()
+    module = HybridModule(model, learning_rate=0.1, weight_decay=0.2, updates=3, accelerate=False)
+    make_trainer(device, max_epochs=1).fit(module, DataLoader(windows(series(3))))
+    assert model.layer.weight[0].tolist() == pytest.approx([0.5 * 0.98**3, -39.94]) and model.layer.bias == 1
