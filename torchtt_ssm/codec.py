@@ -129,14 +129,6 @@ def tensor_bytes(node: Any) -> int:
     return sum(tensor_bytes(getattr(node, key)) for key in _keys(node.__class__) or ())
 
 
-def uncached(node: Any) -> Any:
-    """A tree of dataclasses as it would be stored: with the same tensors, and without what its objects have cached."""
-    kind: Any = type(node)
-    if not hasattr(kind, "__dataclass_fields__"):
-        return node
-    return kind(**{key: uncached(getattr(node, key)) for key in _keys(kind) or ()})
-
-
 def _name(cls: type) -> str:
     return f"{cls.__module__}:{cls.__qualname__}"
 

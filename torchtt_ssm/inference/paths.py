@@ -89,9 +89,12 @@ class Paths:
 
     @classmethod
     def join(cls, parts: "list[Paths]") -> "Paths":
-        fields = ("theta", "states", "log_proposal", "log_weights")
+        """In ordinary tensors, also for parts that were drawn in inference mode."""
+        fields = (
+            [getattr(part, name) for part in parts] for name in ("theta", "states", "log_proposal", "log_weights")
+        )
         theta, states, log_proposal, log_weights = (
-            torch.cat([getattr(part, name) for part in parts]) for name in fields
+            own[0].contiguous() if len(own) == 1 and not own[0].is_inference() else torch.cat(own) for own in fields
         )
         return cls(theta, states, log_proposal, log_weights, sum(part.invalid for part in parts))
 
@@ -110,7 +113,7 @@ def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) ->
     rows = problem.filter_rows
     with problem.model.quietly():
         parts = [_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)]
-    return Paths.join(parts)  # which copies them into ordinary tensors
+    return Paths.join(parts)
 
 
 def _sample(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:

@@ -14,7 +14,7 @@ from ...settings import Settings
 PATH_BYTES = 170 * 10**6  # keeps a run folder under 250 MB, and a process under 2 GB
 PANEL_PATHS = 500_000  # of all series together; 1,000 series then get 500, which place a mean to a twentieth of an sd
 PANEL_STATES = 8 * 10**6  # in all of a panel's paths, which takes a train filter about a minute
-KEPT_NUMBERS = 240  # for a node and a series, in the four or so sets of filters that a step holds at once
+KEPT_NUMBERS = 120  # for a node and a series, in the five sets of resting filters that a step may hold at once
 FEWEST_PATHS = 200  # below which a verdict means little
 GRACE_STEPS = 15  # added to the length of a short series, whose first steps need the most replays
 
@@ -80,11 +80,14 @@ class Problem:
         return min(samples, max(fitting, FEWEST_PATHS)) if samples == Settings.samples else samples
 
     @property
+    def node_numbers(self) -> int:
+        """What the filters of all series keep for one node."""
+        return (1 if self.pool is None else len(self.pool.series)) * (KEPT_NUMBERS + 8 * self.model.state_dim**2)
+
+    @property
     def node_room(self) -> int | None:
-        """At how many nodes the filters of all series of a panel fit in memory, as a power of two."""
-        if self.pool is None:
-            return None
-        return 1 << self.rows(len(self.pool.series) * (KEPT_NUMBERS + 16 * self.model.state_dim**2)).bit_length() - 1
+        """At how many nodes the filters of a panel fit in half of the memory, as a power of two."""
+        return None if self.pool is None else 1 << self.rows(2 * self.node_numbers).bit_length() - 1
 
     @property
     def filter_rows(self) -> int:

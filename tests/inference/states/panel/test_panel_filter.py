@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
@@ -129,3 +130,29 @@ def test_regimes_without_parameters_on_the_runs_device(guard, device):
     assert (posterior.log_evidence, posterior.paths.log_evidence) == pytest.approx((total, total))
     np.testing.assert_allclose(online, last)
     np.testing.assert_allclose(smoothed, last, atol=0.05)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_five_sets_of_filters_at_the_nodes_that_have_room_take_half_of_the_memory(device, counts):
+    def held(node):
+        """The bytes of each storage that a tree keeps alive, through views and caches too."""
+        if isinstance(node, torch.Tensor):
+            return {node.untyped_storage().data_ptr(): node.untyped_storage().nbytes()}
+        parts = node.values() if isinstance(node, dict) else node if isinstance(node, list | tuple) else None
+        parts = getattr(node, "__dict__", {}).values() if parts is None else parts
+        return {key: size for part in parts for key, size in held(part).items()}
+
+    series = np.random.default_rng(0).poisson(2.0, (256, 2)).astype(float)
+    model = sketch(
+        prior, transition=moved, observation=lambda x, p, step: Poisson(x.exp()) if counts else Normal(x, 1.0)
+    )
+    with pooled(model, series, device, memory_mb=32) as problem:
+        theta = np.linspace(0.1, 0.9, problem.node_room)[:, None].tolist()
+        states, increments = run(PanelFilter, problem, theta)
+        states[-1].moments(problem)
+    assert len(theta) == 64 and len(states[-1].blocks) > 1
+    assert 5 * sum(held(states[-1]).values()) < 16 * 2**20
+    density = (lambda a, x, y: stats.poisson.pmf(y, np.exp(x))) if counts else (lambda a, x, y: normal(y, x, 1.0))
+    assert log_likelihoods(increments)[-1, -1] == pytest.approx(
+        sum(alone(y, 0.9, density)[0] for y in series), abs=0.02
+    )

@@ -10,6 +10,8 @@ from ..problem import Problem
 # The errors of the series add up, so they share a tolerance. Beyond this many, finer filters cost more than they gain:
 # their likelihoods are far more accurate than their densities, and repeated paths average the rest away.
 MOST_SHARING = 32
+USUAL_NODES = 128  # of a panel; it gets more only where they have room
+WORK_SHARE = 1 / 4  # the allocator holds on to about twice as much again, between the filters that rest
 
 
 def pool_of(problem: Problem) -> Pool:
@@ -18,8 +20,9 @@ def pool_of(problem: Problem) -> Pool:
 
 
 def block_rows(problem: Problem) -> int:
-    """Most of the memory is for the filters of all series, and a quarter for the work on one block."""
-    return max(problem.filter_rows // 4, 1)
+    """The work on one block gets a share of the memory that the filters of all series leave, or of half of it."""
+    left = max(1 - USUAL_NODES / problem.rows(problem.node_numbers), 0.5)
+    return max(int(WORK_SHARE * left * problem.filter_rows), 1)
 
 
 def blocks(problem: Problem, each: int) -> list[Block]:

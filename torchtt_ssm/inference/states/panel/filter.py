@@ -7,7 +7,6 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ....codec import uncached
 from ....models.datum import Datum
 from ....models.pool import Block
 from ....transport.points import Uniforms
@@ -16,6 +15,7 @@ from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, StateFilter, Trajectories
 from .blocks import blocks, narrowed, pool_of, tolerance_of_one
 from .paths import sample_panel
+from .resting import rested, woken
 
 CHEAP_SERIES = 8  # up to which the calls of an exact filter cost more than its rows
 
@@ -43,7 +43,7 @@ class PanelFilter:
 
     theta: Tensor
     blocks: tuple[Block, ...]
-    ladders: list[Ladder]  # each stops where its longest series does
+    ladders: list[Ladder]  # each stops where its longest series does; several are kept `rested`
     t: int = 0
 
     @property
@@ -68,18 +68,18 @@ class PanelFilter:
     @classmethod
     def _made(cls, problem: Problem, theta: Tensor, make: Callable[[Block, Problem, Tensor], Ladder]) -> "PanelFilter":
         parts = blocks(problem, len(theta))
-        ladders = [make(block, narrowed(problem, block, len(theta)), theta.repeat(block.size, 1)) for block in parts]
+        made = (make(block, narrowed(problem, block, len(theta)), theta.repeat(block.size, 1)) for block in parts)
+        ladders = [rested(new, block.size) if len(parts) > 1 else new for block, new in zip(parts, made, strict=True)]
         return cls(theta, tuple(parts), ladders)
 
     def _nearest(self, block: Block) -> Ladder:
         """The ladder that has the block's first series. Blocks change with the number of rows."""
-        pairs = zip(self.blocks, self.ladders, strict=True)
-        return next(ladder for old, ladder in pairs if old.cohort == block.cohort and block.low < old.high)
+        found = (k for k, old in enumerate(self.blocks) if old.cohort == block.cohort and block.low < old.high)
+        return self._borrowed(next(found))
 
     def _borrowed(self, k: int) -> Ladder:
-        """Of several blocks, a copy: its caches take half as much memory again, and should not outlive their use."""
-        ladder: Ladder = self.ladders[k] if len(self.ladders) == 1 else uncached(self.ladders[k])
-        return ladder
+        """Of several blocks, a copy, which should not outlive its use."""
+        return self.ladders[k] if len(self.ladders) == 1 else woken(self.ladders[k])
 
     def _going(self, problem: Problem, t: int) -> list[tuple[int, Problem, list[int]]]:
         """The blocks that have step `t`: the number of each, its problem, and its members that have not ended."""
@@ -97,7 +97,7 @@ class PanelFilter:
             size, before = self.blocks[k].size, ladders[k]
             asked = Accuracy(tolerance, accuracy.relevance.repeat(size) / size, accuracy.pit)
             after, found = self._borrowed(k).advance(own, own.data[self.t], asked)
-            ladders[k] = after if len(ladders) == 1 else uncached(after)
+            ladders[k] = after if len(ladders) == 1 else rested(after, size)
             outdated = torch.zeros_like(found.error) if found.outdated is None else found.outdated
             terms = torch.stack([found.log_likelihood, found.missed, found.error, found.invalid, outdated])
             terms = terms.view(5, size, count)
@@ -118,8 +118,8 @@ class PanelFilter:
     def hopeless(self, problem: Problem) -> str:
         """The label of the series, of those that go on, that is impossible at the most rows."""
         pool, counts = pool_of(problem), dict[int, int]()
-        for block, ladder in zip(self.blocks, self.ladders, strict=True):
-            impossible = ladder.totals[0].isneginf().view(block.size, -1).sum(1)
+        for k, block in enumerate(self.blocks):
+            impossible = self._borrowed(k).totals[0].isneginf().view(block.size, -1).sum(1)
             counts |= dict(zip(pool.members(block, self.t), impossible.tolist(), strict=False))
         return list(pool.tracks)[max(counts, key=counts.__getitem__)]
 

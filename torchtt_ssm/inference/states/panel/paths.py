@@ -78,7 +78,8 @@ def sample_panel(
     """As `StateFilter.paths`. `log_proposal` is the kept paths' joint density over the product of the mean weights."""
     model, pool, count = problem.model, pool_of(problem), len(theta) * repeats
     tries, owners = _tries(problem, ladder_of, t, theta, tolerance), theta.repeat_interleave(repeats, 0)
-    paths = theta.new_empty(count, pool.starts(t)[-1], model.state_dim)
+    with torch.inference_mode(False):  # an ordinary tensor needs no copy to become a result
+        paths = theta.new_empty(count, pool.starts(t)[-1], model.state_dim)
     log_likelihood = theta.new_zeros(count, dtype=torch.float64)
     most = min(block_rows(problem), problem.rows(4 * tries * (t + 1) * model.state_dim))
     apart = problem.length(t) >= LONG * len(pool.series) and count >= MANY
