@@ -181,6 +181,21 @@ class Magnitudes(Volatility):
         return _log_normal(value, 0.0, np.exp(states))
 
 
+class Scattered(Magnitudes):
+    """Half of the noise's variance is moved into a state, which is Gaussian given the size."""
+
+    title, steps, width = "a shock's size", 15, 1
+
+    def initial(self, p: Parameters) -> Any:
+        return {"size": Normal(0.0, p.drift), "shock": Normal(0.0, 1.0)}
+
+    def transition(self, x: Any, p: Parameters, step: Step) -> Any:
+        return {"size": Normal(KEEP * x.size, p.drift), "shock": lambda new: Normal(0.0, new.size.exp() / math.sqrt(2))}
+
+    def observation(self, x: Any, p: Parameters, step: Step) -> Any:
+        return Normal(x.shock, x.size.exp() / math.sqrt(2))
+
+
 class Squares(_Hidden):
     """The square hides the sign, which no Gaussian can follow. The other entries have no noise, and are not seen."""
 
@@ -200,4 +215,4 @@ class Squares(_Hidden):
         return _log_normal(value, states**2, 1.0)
 
 
-CHECKUPS: list[type[Checkup]] = [Level, Regimes, Shocks, Counts, Volatility, Magnitudes, Squares]
+CHECKUPS: list[type[Checkup]] = [Level, Regimes, Shocks, Counts, Volatility, Magnitudes, Scattered, Squares]

@@ -58,7 +58,8 @@ def match_gaussian(x: Tensor, weights: Tensor) -> Mixture:
     """The moments of points (N, d) under weights that sum to one. A trace of their own spread keeps it regular."""
     mean = weights @ x
     centred = x - mean
-    trace = torch.diag(1e-6 * centred.abs().median(0).values)  # which a few wild points do not move
+    typical = centred.abs().sort(0).values[(len(x) - 1) // 2]  # CUDA has no deterministic median along an axis
+    trace = torch.diag(1e-6 * typical)  # which a few wild points do not move
     return Mixture.gaussian(mean, triangular_root(torch.cat([centred * weights.sqrt()[:, None], trace])))
 
 

@@ -1,5 +1,7 @@
 """The scalar filter at fixed rows, against a dense grid in NumPy and the Kalman recursion."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -45,6 +47,8 @@ def assert_right(module, y, theta, truths, device, atol=0.02, **options):
     """Every row at every step, and the weights of its paths."""
     with posed(module, np.asarray(y, float)[:, None], device, **options) as problem:
         states, increments = run(TrainFilter, problem, theta)
+        if any(step.outdated is not None for step in increments):  # which calls for a replay
+            states, increments = run(SimpleNamespace(start=states[-1].restart), problem, theta)
         moments = [state.moments(problem) for state in states]
         _, log_weights = weighted_paths(states[-1], problem, theta, 24)
     mean, variance = (np.array([step[k][:, 0].tolist() for step in moments]) for k in (0, 1))
@@ -208,6 +212,20 @@ def test_the_frame_alone_takes_nearly_gaussian_steps_and_yields_to_an_outlier(de
     with posed(module, y[:, None], device) as problem:
         ranks = np.array([step.rank for step in run(TrainFilter, problem, theta)[1]])
     assert (ranks[20:121] == 1).all()
+
+
+def test_a_pull_into_the_tails_of_the_frame_alone_is_reported_and_a_replay_does_without(device):
+    y, x, start = np.random.default_rng(0).normal(size=30), np.linspace(-2, 5, 700), (0.0, 0.3)
+    y[25] = 20.0
+    module, theta = model(lambda x, p, step: dist.Normal(0.0, (x / 2).exp()), start=start), [[0.05, 1]]
+    exact = walk(y, x, 0.05, lambda value: stats.norm.pdf(value, 0, np.exp(x / 2)), start)[0]
+    with posed(module, y[:, None], device) as problem:
+        states, first = run(TrainFilter, problem, theta, tolerance=1e-3)
+        again = run(SimpleNamespace(start=states[-1].restart), problem, theta, tolerance=1e-3)[1]
+    assert [t for t, step in enumerate(first) if step.outdated is not None] == [25]
+    assert first[24].rank == 1 and float(first[25].error) > 0.25
+    assert all(step.rank > 1 and step.outdated is None for step in again)
+    assert abs(log_likelihoods(again)[-1, 0] - exact[-1]) < abs(log_likelihoods(first)[-1, 0] - exact[-1]) / 3
 
 
 @pytest.mark.parametrize(

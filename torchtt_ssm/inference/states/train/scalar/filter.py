@@ -16,7 +16,7 @@ from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from ...relevance import lag
 from . import step, targets
 from .belief import Belief
-from .effort import GRADED_SHARE, WATCHED_STEPS, Effort
+from .effort import GRADED_SHARE, PULLED, WATCHED_STEPS, Effort
 from .frontier import Frontier
 from .history import Block, History, TooLarge, in_blocks
 from .nearby import Nearby
@@ -38,6 +38,8 @@ class ScalarFilter:
     graded: float = 0.0  # the share of the rows that were on graded knots, summed over the steps
     frontier: Frontier | None = None
     watched: int = 0  # the step from which that is followed
+    pulls: tuple[int, ...] = ()  # the steps, of this pass or an earlier one, that drew the state far into its tails
+    framed: int = -WATCHED_STEPS  # the last step that took the frame alone
 
     @classmethod
     def start(cls, problem: Problem, theta: Tensor) -> "ScalarFilter":
@@ -47,7 +49,7 @@ class ScalarFilter:
         return cls(theta)
 
     def restart(self, problem: Problem, theta: Tensor) -> "ScalarFilter":
-        return ScalarFilter(theta, effort=self.effort.anew(), watched=self.t - WATCHED_STEPS)
+        return ScalarFilter(theta, effort=self.effort.anew(), watched=self.t - WATCHED_STEPS, pulls=self.pulls)
 
     def _belief(self, problem: Problem, datum: Datum) -> Belief:
         return self.belief or targets.begin(Rows(problem.model, self.theta, datum), self.effort, problem.settings)
@@ -55,13 +57,24 @@ class ScalarFilter:
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["ScalarFilter", Increment]:
         rows = Rows(problem.model, self.theta, datum)
         before = self._belief(problem, datum)
-        belief, effort, found, _ = step.advance(before, rows, self.effort, accuracy, problem.settings)
+        calm = datum.shared and all(abs(self.t - pull) > WATCHED_STEPS for pull in self.pulls)
+        belief, effort, found, _, framed = step.advance(before, rows, self.effort, accuracy, problem.settings, calm)
         graded = self.graded + (0 if belief.rows is None else len(belief.rows) / len(self.theta))
-        frontier = None
-        if self.t >= self.watched and datum.shared:
-            frontier = (self.frontier or Frontier.of(before)).advance(before, belief, rows)
-            found = found._replace(carried=frontier.error(belief))
-        return ScalarFilter(self.theta, self.t + 1, effort, belief, graded, frontier, self.watched), found
+        after = replace(
+            self, t=self.t + 1, effort=effort, belief=belief, graded=graded, framed=self.t if framed else self.framed
+        )
+        if self.t < self.watched or not datum.shared:
+            return after, found
+        frontier = (self.frontier or Frontier.of(before)).advance(before, belief, rows)
+        after, found = replace(after, frontier=frontier), found._replace(carried=frontier.error(belief))
+        if not calm:
+            return after, found
+        crossed = frontier.crossed(belief)
+        if not float((accuracy.relevance.log() + found.log_likelihood).softmax(0) @ crossed) > PULLED:
+            return after, found
+        if self.t - self.framed < WATCHED_STEPS:
+            found = found._replace(error=found.error.maximum(crossed), outdated=torch.ones_like(crossed))
+        return replace(after, pulls=(*self.pulls, self.t)), found
 
     def moments(self, problem: Problem) -> Moments:
         assert self.belief is not None

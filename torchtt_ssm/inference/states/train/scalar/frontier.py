@@ -47,6 +47,11 @@ class Frontier:
         nearer = (fresh.bounds - bounds).mul_(line(2, x.device)) > 0
         return Frontier(bounds.where(nearer, fresh.bounds), rates.where(nearer, fresh.rates))
 
+    def crossed(self, belief: Belief) -> Tensor:
+        """The mass (n,) beyond the bounds."""
+        curve = belief.even
+        return (curve.mass * ((curve.knots < self.bounds[0]) | (curve.knots > self.bounds[1]))).sum(0).nan_to_num_(0.0)
+
     def error(self, belief: Belief) -> Tensor:
         """The mean squared error (n,) of the log-density, at most one. The evidence is off by about its root."""
         curve = belief.even

@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     effort: Effort
     increment: Increment
     sound: bool = False  # whether it is known that no row's fit has failed
+    framed: bool = False  # whether some rows took the frame alone
 
     def updated(self, index: Tensor, other: "Outcome") -> "Outcome":
         """With the rows `index` of this outcome, which has no graded ones, done again as `other`."""
@@ -101,7 +102,8 @@ def _framed(task: Task) -> Outcome:
     if load > goal or (beyond > 2 * goal and not efforts.worth_splitting(held)):
         return _mild(task._replace(effort=effort.refused()))
     outcome = _unguarded(task, step, 1, _mild)[0]
-    return outcome._replace(effort=replace(outcome.effort, even=effort.even, pause=0).after_even(load, tolerance))
+    effort = replace(outcome.effort, even=effort.even, pause=0).after_even(load, tolerance)
+    return outcome._replace(effort=effort, framed=True)
 
 
 def _mild(task: Task) -> Outcome:
@@ -180,7 +182,10 @@ def _restrained(found: Increment, relevance: Tensor) -> Increment:
     return found._replace(log_likelihood=torch.where(capped, found.log_likelihood.minimum(usual), found.log_likelihood))
 
 
-def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings) -> Outcome:
+def advance(
+    belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, settings: Settings, frame: bool = False
+) -> Outcome:
+    """The `frame` alone is poor in its far tails, so only a caller that watches for a pull into them may allow it."""
     task, datum = Task(belief, rows, effort, accuracy, settings, len(rows.theta)), rows.datum
     if effort.direct or settings.basis == "lagrange":
         outcome = _graded(task, stay=effort.direct != 1 or settings.basis == "lagrange")
@@ -188,7 +193,7 @@ def advance(belief: Belief, rows: Rows, effort: Effort, accuracy: Accuracy, sett
         direct = effort.direct - 1 if effort.direct > 1 else efforts.DIRECT * (held > efforts.MOSTLY * task.total)
         outcome = outcome._replace(effort=replace(outcome.effort, direct=direct))
     else:
-        outcome = _framed(task)
+        outcome = _framed(task) if frame else _mild(task)
     if not outcome.sound:
         outcome = outcome._replace(increment=_restrained(outcome.increment, accuracy.relevance))
     if datum.empty or not (datum.shared or datum.present is None):  # exactly zero, whatever the quadrature says

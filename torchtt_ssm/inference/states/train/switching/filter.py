@@ -83,7 +83,7 @@ class SwitchingFilter:
         predicted = finite(_constant(low, high).view(size, size, count) + self.log_probabilities[:, None]).flatten(0, 1)
         relevance = ((FLATTENING * predicted).softmax(0).nan_to_num_(0.0) * accuracy.relevance).flatten()
         of_pairs = accuracy._replace(relevance=relevance)
-        pairs, effort, found, _ = step.advance(before, rows, self.effort, of_pairs, settings)
+        pairs, effort, found, *_ = step.advance(before, rows, self.effort, of_pairs, settings)
 
         joint = predicted + found.log_likelihood.view_as(predicted)
         total = joint.logsumexp(0)
