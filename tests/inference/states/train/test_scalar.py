@@ -13,7 +13,7 @@ from torch import distributions as dist
 from tests.inference.states.support import log_likelihoods, posed, run, weighted_paths
 from tests.sketch import sketch
 from torchtt_ssm.inference.states.train.filter import TrainFilter
-from torchtt_ssm.inference.states.train.scalar import history, nearby, regression
+from torchtt_ssm.inference.states.train.scalar import history, nearby, regression, smoothing
 from torchtt_ssm.inference.states.train.scalar.curve import Curve
 from torchtt_ssm.models.joint import log_joint
 from torchtt_ssm.transport.points import Uniforms
@@ -291,3 +291,16 @@ def test_paths_find_a_narrow_origin_between_two_knots(device):
     weights = np.exp(log_weights)
     share = weights @ (np.abs(paths[:, 0, 0]) < 0.2) / weights.sum()
     assert share == pytest.approx(density[np.abs(x) < 0.2].sum() / density.sum(), rel=0.3)
+
+
+def test_paths_at_hopeless_parameters_call_for_no_harder_sampler(device, monkeypatch):
+    y, theta = np.random.default_rng(0).normal(size=(12, 1)), [[0.3, 1.0], [0.5, 1.0], [0.4, 1.0], [1e-4, 1e-2]]
+    module = model(lambda x, p, step: dist.Normal(x, p.r), lambda x, p, step: dist.Normal((3 * x).sin() / 9, p.q))
+    harder, draw = [], smoothing._draw_any
+    monkeypatch.setattr(smoothing, "_draw_any", lambda *args: harder.append(args[0].rows) or draw(*args))
+    with posed(module, y, device) as problem:
+        states, increments = run(TrainFilter, problem, theta)
+        _, log_weights = weighted_paths(states[-1], problem, theta, 24)
+    np.testing.assert_allclose(np.mean(log_weights[:3], 1), log_likelihoods(increments)[-1, :3], atol=0.05)
+    assert np.max(log_weights[3]) < np.min(log_weights[:3]) - 300
+    assert all(float(rows.theta[:, 0].min()) > 0.1 for rows in harder if rows.datum.step.t > 4)

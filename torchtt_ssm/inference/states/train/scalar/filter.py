@@ -13,7 +13,7 @@ from .....models.datum import Datum
 from .....transport.points import Uniforms
 from ...problem import Problem
 from ...protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
-from ...relevance import lag
+from ...relevance import lag, lost
 from . import step, targets
 from .belief import Belief
 from .effort import GRADED_SHARE, PULLED, WATCHED_STEPS, Effort
@@ -107,7 +107,7 @@ class ScalarFilter:
     ) -> Trajectories:
         model, each = problem.model, tolerance / len(data)
 
-        def filtered(rows: Tensor) -> History:
+        def filtered(rows: Tensor) -> tuple[History, Tensor]:
             state, history = (
                 self.restart(problem, theta[rows]),
                 History(problem.settings.memory_mb * 2**20, len(data), len(rows)),
@@ -121,11 +121,15 @@ class ScalarFilter:
                 if datum.shared:  # so the rows' likelihoods compare
                     accuracy = Accuracy(each, lag(total.add_(found.log_likelihood)).softmax(0))
                 history.add(state._belief(problem, datum))
-            return history
+            return history, lost(total)
+
+        def drawn(block: Block) -> Trajectories:
+            history, hopeless = filtered(block.rows)
+            return sample_backwards(model, block, history.__getitem__, each, hopeless)
 
         whole = Block(data, theta, repeats, uniforms, torch.arange(len(theta), device=theta.device))
         if coordinates is not None and (design := self._design(coordinates, len(data))) is not None:
             with suppress(TooLarge):
-                if (beliefs := design.spread(filtered(design.anchors), tolerance)) is not None:
+                if (beliefs := design.spread(filtered(design.anchors)[0], tolerance)) is not None:
                     return sample_backwards(model, whole, beliefs, each)
-        return in_blocks(whole, lambda block: sample_backwards(model, block, filtered(block.rows).__getitem__, each))
+        return in_blocks(whole, drawn)

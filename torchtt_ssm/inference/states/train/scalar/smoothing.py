@@ -59,8 +59,13 @@ class Backward:
         return Backward(self.curve.select(rows), self.rows.select(rows), self.x[rows])
 
 
-def draw_before(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, tolerance: float) -> Tensor:
-    """x_{t-1} and its log-density, (2, n). How a path is drawn depends on x_t, and never on the draw."""
+def draw_before(
+    belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, tolerance: float, lost: Tensor | None = None
+) -> Tensor:
+    """x_{t-1} and its log-density, (2, n). How a path is drawn depends on x_t, and never on the draw.
+
+    Paths that are `lost` (n,) will have no weight however they are drawn, so they just follow the filter.
+    """
     limit, drawn = efforts.rough(tolerance), x.new_empty(2, len(x))
     plain = torch.arange(len(x), device=x.device)
     if belief.rows is not None and belief.graded is not None:
@@ -69,14 +74,16 @@ def draw_before(belief: Belief, rows: Rows, x: Tensor, uniform: Tensor, toleranc
         if not len(plain):
             return drawn
         target, uniform = Backward(belief.even, rows, x).select(plain), uniform[:, plain]
+        lost = None if lost is None else lost[plain]
     else:
         target = Backward(belief.even, rows, x)
     curve = target.curve
     values, stated = target.at_knots()
+    values = values if lost is None else torch.where(lost, curve.values, values)
     found, error = mild.sample_bumps(curve.knots, values, uniform[0], torch.special.ndtri(uniform[1]))
     if stated is not None and bool((stated[0][:, ::SPARSE].diff(n=2, dim=0).abs_() > stated[1][1:-1, ::SPARSE]).any()):
         error += target.hidden(values, *stated)[0]
-    error = error.nan_to_num_(1.0)
+    error = (error if lost is None else error.masked_fill_(lost & found.sum(0).isfinite(), 0.0)).nan_to_num_(1.0)
     mean, worst = torch.stack([error.clamp_max(RARE).mean(), error.max()]).tolist()
     if worst > (allowed := max(RARE, limit) if mean < 2 * tolerance else limit):
         rest = where(error > allowed)
@@ -143,9 +150,10 @@ def _invert(target: Backward, images: Tensor) -> Tensor:
 
 
 def sample_backwards(
-    model: BoundModel, block: Block, beliefs: Callable[[int], Belief], tolerance: float
+    model: BoundModel, block: Block, beliefs: Callable[[int], Belief], tolerance: float, lost: Tensor | None = None
 ) -> Trajectories:
-    """The block's paths, from the densities of x_0..x_T at its rows."""
+    """The block's paths, from the densities of x_0..x_T at its rows, of which some may be `lost`."""
+    lost = lost[block.owners] if lost is not None and bool(lost.any()) else None
     data, theta, steps = block.data, block.theta, len(block.data)
     states = theta.new_empty(steps + 1, len(theta))
     x, log_proposal = block.spread(beliefs(steps)).draw(block.uniforms(1)[0])
@@ -155,7 +163,7 @@ def sample_backwards(
             x = model.draw(rows.initial(1), len(x), 0)[:, 0].double()
         else:
             x, log_density = draw_before(
-                block.spread(beliefs(t - 1)), rows, states[t].double(), block.uniforms(2), tolerance
+                block.spread(beliefs(t - 1)), rows, states[t].double(), block.uniforms(2), tolerance, lost
             )
             log_proposal += log_density
     states[0] = x
