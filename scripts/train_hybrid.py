@@ -33,7 +33,7 @@ from torchtt_ssm.neural import Evidence, HybridModule, ResidualTransition, windo
 KNOWN = 0.7
 WINDOW = 50
 REGRESSION_UPDATES = 500
-LAST_UPDATES = 50
+LAST_UPDATES = 10
 SCORE_VARIANCE = 2e-6  # of the test score, for each step: 0.045 nats on a thousand
 
 
@@ -112,7 +112,7 @@ def second_stage(law: ResidualTransition, train: Series, options: argparse.Names
     """Train while the paths keep half their ESS. Returns them, weighted for the final network, and their verdict."""
     model = Hybrid(law).to(options.device)
     evidence = Evidence(model, [train], seed=options.seed)  # in a list it goes to the batch's filters
-    optimizer, paths = torch.optim.Adam(law.parameters(), 1e-4), evidence.paths[0]
+    optimizer, paths = torch.optim.Adam(law.parameters(), 3e-4), evidence.paths[0]
     for _ in range(LAST_UPDATES):
         before = {name: value.clone() for name, value in law.state_dict().items()}
         optimizer.zero_grad()
