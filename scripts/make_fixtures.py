@@ -3,11 +3,16 @@
 Run it when a format's version goes up. The folders of earlier versions stay, and so do their tests.
 """
 
+import runpy
 import shutil
 from pathlib import Path
 from unittest import mock
 
+from lightning.pytorch import Trainer
+from torch.utils.data import DataLoader
+
 from torchtt_ssm.cli import main
+from torchtt_ssm.neural import module, windows
 from torchtt_ssm.runs import checkpoint, config, folder, record
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
@@ -49,6 +54,15 @@ def make_panel(root: Path) -> None:
         fit("--by series --pooled --end 3", data, root / "run")
 
 
+def make_hybrid(root: Path) -> None:
+    support = runpy.run_path(str(FIXTURES.parent / "neural" / "support.py"))
+    trainer = Trainer(accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False)
+    trained = module.HybridModule(support["Linear"](0.0, uncertain=True), updates=2)
+    trainer.fit(trained, DataLoader(windows(support["series"](10))))
+    trainer.save_checkpoint(root / "linear.ckpt")
+
+
 if __name__ == "__main__":
     make(FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}")
     make_panel(FIXTURES / f"panel{record.PANEL_VERSION}")
+    make_hybrid(FIXTURES / f"hybrid{module.VERSION}")

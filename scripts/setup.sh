@@ -16,6 +16,8 @@ cd "$root"
 wanted="$root $(cat pyproject.toml scripts/constraints.txt | cksum)"
 if [ "$(cat "$VENV/.installed" 2>/dev/null)" != "$wanted" ]; then
     echo "Installing into $VENV; the first time takes a few minutes."
-    python -m pip install --quiet --constraint scripts/constraints.txt --editable ".[dev]"
+    python -m pip install --quiet --no-compile --constraint scripts/constraints.txt --editable ".[dev]"
+    # pip would compile on one core, and the dependencies' own tests too. Some of their files are not for this Python.
+    python -m compileall -qq -j 0 -x '/site-packages/.*/tests?/' "$VENV/lib" || true
     echo "$wanted" >"$VENV/.installed"
 fi

@@ -6,5 +6,9 @@ source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 ruff check .
 ruff format --check .
 lint-imports --no-cache
-mypy
-pytest --numprocesses 2 --dist loadfile "$@"
+python -m compileall -q torchtt_ssm  # for the processes that tests start, even where Python writes no bytecode
+mypy &
+types=$! status=0
+pytest --numprocesses 2 --dist loadfile "$@" || status=$?
+wait "$types" || { echo "mypy failed; see its output above the tests'" >&2; exit 1; }
+exit "$status"

@@ -45,13 +45,19 @@ def test_training_on_unequal_series_with_checkpoints_and_logs(device, tmp_path):
     assert max(event.value for event in events.Scalars(SCORE)) == pytest.approx(score, abs=1e-6)
 
 
-def test_a_checkpoint_of_the_first_release_loads_and_trains_on(device):
-    path = Path(__file__).parents[1] / "fixtures" / "hybrid1" / "linear.ckpt"
+def test_a_checkpoint_of_a_later_version_is_refused():
+    with pytest.raises(ValueError, match="upgrade"):
+        HybridModule(Linear()).on_load_checkpoint({"hybrid_version": 99})
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version_loads_and_trains_on(device, version):
+    path = Path(__file__).parents[1] / "fixtures" / f"hybrid{version}" / "linear.ckpt"
     stored = torch.load(path, weights_only=True)
     loaded = HybridModule.load_from_checkpoint(path, model=Linear(uncertain=True), weights_only=True)
     assert all(loaded.state_dict()[name].cpu().equal(weight) for name, weight in stored["state_dict"].items())
     assert all(loaded.hparams[name] == value for name, value in stored["hyper_parameters"].items())
-    trainer = make_trainer(device, max_epochs=2)
+    trainer = make_trainer(device, max_epochs=2 * version)
     trainer.fit(loaded, DataLoader(windows(series(10))), ckpt_path=path)
     assert trainer.global_step == 2 * stored["global_step"]
     assert loaded.model.slope.item() > stored["state_dict"]["model.slope"].item()

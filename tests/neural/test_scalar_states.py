@@ -7,8 +7,11 @@ import torch
 from torch import nn
 from torch.distributions import Categorical, LogNormal, MixtureSameFamily, Normal, Uniform
 
+from tests.inference.states.support import posed
+from tests.inference.test_devices import GUARDS
 from tests.neural.support import Linear, gradient, log_likelihoods, series
 from torchtt_ssm import StateSpaceModel
+from torchtt_ssm.inference.states.lattice import run_lattices
 from torchtt_ssm.neural import Evidence
 
 
@@ -120,6 +123,14 @@ def test_narrow_noise_and_steps_without_any(device, q, r, pause, budget):
     exact, error = model.exact(y, times) + model.exact(y[:5], times[:5]), (-2 * math.log(evidence.verdict.ess)) ** 0.5
     assert evidence.estimate().item() == pytest.approx(exact, abs=3 * error + 1e-5) and evidence.verdict.reliable
     assert error < 0.05 or not budget
+
+
+@pytest.mark.parametrize("guard", GUARDS)
+def test_no_tensor_is_made_without_the_device(guard, device):
+    model, y = Steep().to(device), [[0.3], [math.nan], [-1.0]]
+    with guard(), posed(model, y, device) as problem:
+        lines = run_lattices(problem, problem.data, problem.model.like.new_zeros(1, 0), 2, 32, 4)[0]
+    assert lines.states.device == device and lines.log_likelihood.isfinite().all()
 
 
 def test_heads_of_a_long_series_lead_to_its_parameters(device):

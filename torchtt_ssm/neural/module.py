@@ -25,6 +25,7 @@ from .samples import Sample
 from .tally import BOUND_VARIANCE, Tally
 from .windows import Window, fingerprint
 
+VERSION = 2  # of what this module adds to Lightning's checkpoint; the first states none
 SCORE = "val/log_evidence"
 PARTICLES = 64  # of a window at first; once the frame guides them, more do little for a gradient
 TERMS = 2048  # steps of paths in one update, unless one path of each window has more; fewer cost as much in calls
@@ -220,9 +221,12 @@ class HybridModule(LightningModule):
                 warnings.warn(f"{found}; raise budget, or use shorter windows", ReliabilityWarning, stacklevel=2)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["hybrid_version"] = VERSION
         checkpoint["window_counts"] = [self.refined, self.skipped]
         checkpoint["acceleration"] = asdict(self._acceleration)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (version := checkpoint.get("hybrid_version", 1)) > VERSION:
+            raise ValueError(f"the checkpoint has version {version}, newer than {VERSION}; upgrade torchtt_ssm")
         self.refined, self.skipped = checkpoint["window_counts"]
         self._acceleration = Acceleration(**checkpoint.get("acceleration", {}))
