@@ -214,6 +214,20 @@ def test_the_frame_alone_takes_nearly_gaussian_steps_and_yields_to_an_outlier(de
     assert (ranks[20:121] == 1).all()
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_a_lasting_pull_on_a_slow_state_leaves_the_evidence_right(device, seed):
+    y, x, start = np.random.default_rng(seed).normal(size=140), np.linspace(-2, 5, 700), (0.0, 0.3)
+    y[70:] *= 3
+    module, theta = model(lambda x, p, step: dist.Normal(0.0, (x / 2).exp()), start=start), [[0.04, 1]]
+    exact = walk(y, x, 0.04, lambda value: stats.norm.pdf(value, 0, np.exp(x / 2)), start)[0]
+    with posed(module, y[:, None], device) as problem:
+        states, steps = run(TrainFilter, problem, theta, tolerance=6e-4)
+        assert steps[65].rank == 1
+        if any(step.outdated is not None for step in steps):
+            steps = run(SimpleNamespace(start=states[-1].restart), problem, theta, tolerance=6e-4)[1]
+    np.testing.assert_allclose(log_likelihoods(steps)[:, 0], exact, atol=0.03)
+
+
 def test_a_pull_into_the_tails_of_the_frame_alone_is_reported_and_a_replay_does_without(device):
     y, x, start = np.random.default_rng(0).normal(size=30), np.linspace(-2, 5, 700), (0.0, 0.3)
     y[25] = 20.0
@@ -225,7 +239,7 @@ def test_a_pull_into_the_tails_of_the_frame_alone_is_reported_and_a_replay_does_
     assert [t for t, step in enumerate(first) if step.outdated is not None] == [25]
     assert first[24].rank == 1 and float(first[25].error) > 0.25
     assert all(step.rank > 1 and step.outdated is None for step in again)
-    assert abs(log_likelihoods(again)[-1, 0] - exact[-1]) < abs(log_likelihoods(first)[-1, 0] - exact[-1]) / 3
+    assert abs(log_likelihoods(again)[-1, 0] - exact[-1]) < abs(log_likelihoods(first)[-1, 0] - exact[-1]) / 2
 
 
 @pytest.mark.parametrize(
@@ -272,7 +286,7 @@ def test_a_state_that_is_pulled_past_its_knots_says_so(device):
     wrong = np.abs(log_likelihoods(increments)[:, 0] - truth)
     said = np.sqrt([float(step.carried) for step in increments])
     assert (wrong < 2 * said + 0.15).all()
-    assert said[:35].max() < 0.01 and said[-1] < 0.01
+    assert said[:35].max() < 0.01 and said[-1] == said.max()  # the evidence does not recover with the state
 
 
 def test_paths_find_a_narrow_origin_between_two_knots(device):

@@ -37,7 +37,8 @@ class ScalarFilter:
     belief: Belief | None = None
     graded: float = 0.0  # the share of the rows that were on graded knots, summed over the steps
     frontier: Frontier | None = None
-    watched: int = 0  # the step from which that is followed
+    watched: int = 0  # the step from which that is followed, as it is near each of the `pulls`
+    worst: Tensor | None = None  # (n,) its largest error so far, which stays in the likelihood when the state recovers
     pulls: tuple[int, ...] = ()  # the steps, of this pass or an earlier one, that drew the state far into its tails
     framed: int = -WATCHED_STEPS  # the last step that took the frame alone
 
@@ -63,10 +64,11 @@ class ScalarFilter:
         after = replace(
             self, t=self.t + 1, effort=effort, belief=belief, graded=graded, framed=self.t if framed else self.framed
         )
-        if self.t < self.watched or not datum.shared:
-            return after, found
+        if not datum.shared or (calm and self.t < self.watched):
+            return replace(after, frontier=None), found._replace(carried=self.worst)
         frontier = (self.frontier or Frontier.of(before)).advance(before, belief, rows)
-        after, found = replace(after, frontier=frontier), found._replace(carried=frontier.error(belief))
+        worst = frontier.error(belief) if self.worst is None else frontier.error(belief).maximum(self.worst)
+        after, found = replace(after, frontier=frontier, worst=worst), found._replace(carried=worst)
         if not calm:
             return after, found
         crossed = frontier.crossed(belief)

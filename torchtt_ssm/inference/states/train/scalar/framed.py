@@ -1,8 +1,10 @@
-"""The cheapest step: the Gaussian frame alone, with its skew and kurtosis to first order.
+"""The cheapest step: the Gaussian frame alone, with its skew and kurtosis.
 
 In a frame's standard score u, the log-density is -u^2 / 2 + sum_k c_k He_k(u), for k up to four. A linear Gaussian
-step with correlation rho multiplies c_k by rho^k, and a log-likelihood adds its own coefficients. All that this leaves
-out is measured at a few points, and weighted more widely than the posterior, as later data may lead into its tails.
+step with correlation rho multiplies c_k by rho^k, and adds (1 - rho^2) / 2 times the squared slope of that sum. The
+term is small but never negative, so it adds up where the state has a long memory. A log-likelihood adds its own
+coefficients. All that this leaves out is measured at a few points, and weighted more widely than the posterior, as
+later data may lead into its tails.
 """
 
 from functools import lru_cache
@@ -31,6 +33,7 @@ class Tables(NamedTuple):
     linear: Tensor  # (2 + P, P) from values to their line, and to what that misses
     fit: Tensor  # (5 + P, P) from values to their coefficients, and to what these miss
     evaluate: Tensor  # (P, 5)
+    derivative: Tensor  # (P, 4) from the coefficients but the first
     parabola: Tensor  # (P, 1) -u^2 / 2
     leverage: Tensor  # (P, 1) what an error in the transition, in sds, does to the log-density
     powers: Tensor  # (3, P) 1, u and u^2
@@ -63,6 +66,7 @@ def tables(size: int, device: torch.device) -> Tables:
         torch.cat(_least_squares(basis[:, :2], u, 1.0)).float(),
         torch.cat(_least_squares(basis, u, WIDENING)),
         basis.float(),
+        (basis[:, :-1] * orders[1:]).float(),
         (u.square() / -2).float(),
         (u.abs() + 1).float(),
         (u ** orders[:3]).T.float(),
@@ -82,23 +86,26 @@ def advance(curve: Curve, rows: Rows, size: int) -> mild.Step | None:
     (shape, slopes, missed), lines = read.split([DEGREE + 1, POINTS, POINTS]), fixed.linear @ centres
     mean, gain, noise = lines[0], lines[1], scale[middle]
     sd = torch.hypot(gain, noise)
-    rho = gain / sd
-    # The second order in the shape, and the first in a mean that bends or a scale that varies.
+    rho, fresh = gain / sd, noise / sd
+    # The second order in the shape, which bounds the third, and the first in a mean that bends or a scale that varies.
     faults = (scale - noise).abs_().mul_(fixed.leverage).add_(lines[2:].abs_()).mul_(fixed.leverage).div_(sd)
-    faults.add_(missed.abs_()).addcmul_(slopes.mul_(noise / sd), slopes, value=0.5)
+    faults.add_(missed.abs_()).addcmul_(slopes.mul_(fresh), slopes, value=0.5)
     faults = torch.maximum(faults, faults.flip(0))  # the gain may have either sign
-    shape = torch.cat([torch.zeros_like(shape[:1]), shape[1:].mul_(rho.expand(DEGREE, -1).cumprod(0))])
-    values = torch.addmm(fixed.parabola, fixed.evaluate, shape)
+    shape[2:].mul_(rho.expand(DEGREE - 1, -1).cumprod(0))
+    factor = (fixed.derivative @ shape[1:]).mul_(fresh).square_().div_(2)
+    shape.mul_(rho)[0] = 0.0
+    values = torch.addmm(fixed.parabola, fixed.evaluate, shape).add_(factor)
     mass = (values * LOG2_E).exp2_()
     predicted_total = mass.sum(0)
     origin, unit, offset = origin.addcmul(unit, mean), unit.mul_(sd), None
     predicted = mild.Predicted(Terms(*fixed.bumps, mass.div_(predicted_total)), origin, unit)
     if not rows.datum.empty:
-        factor = rows.log_likelihood(torch.addcmul(origin, unit, fixed.scores))
-        offset = factor[middle]
-        factor = factor - offset
-        added, missed = (fixed.fit @ factor).float().split([DEGREE + 1, POINTS])
-        shape, values, faults = shape.add_(added), values.add_(factor), faults.add_(missed.abs_())
+        seen = rows.log_likelihood(torch.addcmul(origin, unit, fixed.scores))
+        offset = seen[middle]
+        seen = seen - offset
+        values, factor = values.add_(seen), seen.add_(factor)
+    added, missed = (fixed.fit @ factor.double()).float().split([DEGREE + 1, POINTS])
+    shape, faults = shape.add_(added), faults.add_(missed.abs_())
     weights = values.sub_(values.amax(0)).mul_(WIDENING * LOG2_E).exp2_()
     error = faults.mul_(faults).mul_(weights).sum(0).div_(weights.sum(0)).div_(4)
     total, shift, variance = fixed.powers @ weights.mul_(weights)
