@@ -5,8 +5,11 @@ import pytest
 import torch
 from torch import distributions as dist
 
+from tests.inference.states.support import posed
 from tests.sketch import fit, sketch
 from torchtt_ssm import SequentialLearner
+from torchtt_ssm.inference.states.ladder import rungs
+from torchtt_ssm.inference.states.train.filter import TrainFilter
 
 CASES = {  # the start's sd, the decay, the noise, the observation's law and the series
     "counts": (5.0, 1.0, 0.75, lambda x: dist.Poisson(x.exp()), [0, 0, 0, 0, 0, 0, 1, 0, 12, 9]),
@@ -76,3 +79,14 @@ def test_rows_whose_flow_explodes_do_not_draw_the_nodes_to_them(device):
     learner = SequentialLearner(model, device=device, budget=5)
     rows = [learner.update(value) for value in (0.5, 0.6, 0.6, 0.5, 0.7, 0.6)]
     assert all(-2 < row.log_score < 0 for row in rows)
+
+
+@pytest.mark.parametrize(("count", "settings", "used"), [(4, {}, True), (5, {}, False), (5, {"rank": 4}, True)])
+def test_two_states_get_a_train_beside_few_parameters_or_on_request(device, count, settings, used):
+    model = sketch(
+        prior=lambda: {"a": dist.Normal(torch.zeros(count), 1.0)},
+        initial=lambda p: dist.Normal(p.a[:, :2], 1.0),
+        transition=lambda x, p, step: dist.Normal(x.sin(), 1.0),
+    )
+    with posed(model, [[0.0, 0.0]], device, **settings) as problem:
+        assert (TrainFilter in rungs(problem)) == used

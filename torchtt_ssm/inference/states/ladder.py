@@ -36,6 +36,7 @@ CHEAP_STATES = 6  # up to which a row of an exact filter costs less than its sha
 FRAME_START, FRAME_RATE = 0.1, 0.006
 FRAME_CARRIED = 0.03  # of errors that last, where a train could do better; a row is not settled from half of it
 TRAIN_STATES = 2  # beyond these, a train at each node of the parameters costs more than weighted points
+TRAIN_PARAMETERS = 4  # and so does one over two states beyond these, as its rank must then span many more nodes
 POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
 DENSITY_SHARE = 1 / 16  # of the allowance, for a train that stands in for points; the paths' states get as much
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
@@ -55,7 +56,8 @@ def rungs(problem: Problem) -> list[type[StateFilter]]:
     model, asked, left_out = problem.model, asks_for_trains(problem.settings), set[type[StateFilter]]()
     if model.state_dim == 1:  # whose train starts from the frame alone, and climbs step by step
         left_out |= {FrameFilter, MarginalFilter}
-    if model.categories.count(0) > TRAIN_STATES and model.parameters.dim and not asked:
+    most = TRAIN_STATES if model.parameters.dim <= TRAIN_PARAMETERS else 1
+    if model.categories.count(0) > most and model.parameters.dim and not asked:
         left_out.add(TrainFilter)
     order = [rung for rung in RUNGS if rung not in left_out]
     if model.parameters.dim and not any(model.categories) and {TrainFilter, MarginalFilter} <= {*order}:
