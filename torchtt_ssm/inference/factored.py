@@ -10,7 +10,7 @@ from ..settings import Settings
 from ..transport.mixture_fitting import match_gaussian
 from ..transport.points import Uniforms, seeded
 from ..transport.weights import systematic
-from .parameters.density import Fitted, fit_train
+from .parameters.density import Fitted, fit_posterior
 from .parameters.estimates import Estimates, estimate, intervals
 from .parameters.proposal import refocus
 from .parameters.sampler import Sampler
@@ -206,9 +206,9 @@ class Factored:
         if "_train" not in vars(self):
             with seeded(problem.model.device, problem.seed, "parameters", self.t):
                 nodes, allowance = self.sampler.nodes, problem.settings.allowance / self.strictness
-                first = fit_train(nodes, allowance)
+                first = fit_posterior(nodes, allowance)
                 overfitted = self.sampler.schedule.noisy and NOISE_FACTOR * first.error > allowance
-                vars(self)["_train"] = fit_train(nodes, NOISE_FACTOR * first.error) if overfitted else first
+                vars(self)["_train"] = fit_posterior(nodes, NOISE_FACTOR * first.error) if overfitted else first
         fitted: Fitted = vars(self)["_train"]
         return fitted
 

@@ -27,7 +27,7 @@ class Fitted(NamedTuple):
     error: float  # the squared L2 distance of its square root from the posterior's, by cross-validation
 
 
-def fit_train(nodes: Nodes, allowance: float) -> Fitted:
+def fit_posterior(nodes: Nodes, allowance: float) -> Fitted:
     """`allowance` is the variance of the log weights that whole paths may have."""
     count, dim = nodes.z.shape
     sample = tempered(nodes, ease=0.5)[0]
