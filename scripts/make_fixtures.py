@@ -23,6 +23,18 @@ RUNS = {
     "tempered": "--end 2 --preconditioner tempered --rank 4 --basis_size 6",
 }
 PANEL = "series,time,y\na,1,0.25\na,2,-0.5\na,3,0.75\na,4,0.125\nb,2,-1.0\nb,3,0.5\nb,4,0.25\nc,4,-0.25\n"
+# Each run in tests/fixtures/filters is named after the filter that the default settings chose for this model.
+FILTERS = {
+    "kalman": "Level",
+    "regimes": "Regimes",
+    "gaussian": "CurvedPair",
+    "train-scalar": "Volatility",
+    "train-regimes": "SwitchingVolatility",
+    "train-pair": "TwoVolatilities",
+    "collapsed": "SwitchingPair",
+    "marginal": "Shock",
+    "points": "HiddenSign",
+}
 
 
 def run(words: str, *more: object) -> None:
@@ -30,11 +42,15 @@ def run(words: str, *more: object) -> None:
         raise SystemExit(status)
 
 
-def fit(flags: str, data: Path, out: Path) -> None:
+def fit(flags: str, data: Path, out: Path, model: str = "sv") -> None:
+    """The run's configuration names the data, and the file of a model that has one, relative to the run folder."""
+    in_file = ".py:" in model
     with mock.patch("torchtt_ssm.runs.outputs.write_plots", return_value={}):  # images would triple the size
-        run(f"fit --model sv --device cpu --samples 64 {flags} --data", data, "--out", out)
+        source = out.parent / model if in_file else model
+        run(f"fit --device cpu --samples 64 {flags} --model", source, "--data", data, "--out", out)
     path = out / folder.CONFIG
-    config.write_config(path, config.read_config(path) | {"data": [f"../{data.name}"]})
+    relative = {"data": [f"../{data.name}"], "model": f"../{model}" if in_file else model}
+    config.write_config(path, config.read_config(path) | relative)
     (out / ".lock").unlink(missing_ok=True)
 
 
@@ -44,6 +60,22 @@ def make(root: Path) -> None:
     run(f"simulate --model sv --steps {STEPS} --parameters.gamma 0.6 --parameters.beta 0.5 --out", data)
     for name, flags in RUNS.items():
         fit(flags, data, root / name)
+
+
+def make_filters(root: Path) -> None:
+    """Add the runs that are not there yet. The others stay as their release wrote them.
+
+    The engine's state is left out, since it takes up to 2 MB and a later release rebuilds it anyway.
+    """
+    save = checkpoint.Checkpoint.save
+
+    def save_record(self: checkpoint.Checkpoint, parts: dict, **plain: object) -> None:
+        save(self, {"record": parts["record"]}, **plain)
+
+    with mock.patch.object(checkpoint.Checkpoint, "save", save_record):
+        for name, model in FILTERS.items():
+            if not (root / name).exists():
+                fit("--end 2 --budget 0", root / "series.csv", root / name, f"models.py:{model}")
 
 
 def make_panel(root: Path) -> None:
@@ -64,5 +96,6 @@ def make_hybrid(root: Path) -> None:
 
 if __name__ == "__main__":
     make(FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}")
+    make_filters(FIXTURES / "filters")
     make_panel(FIXTURES / f"panel{record.PANEL_VERSION}")
     make_hybrid(FIXTURES / f"hybrid{module.VERSION}")

@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 import torch
+from matplotlib.figure import Figure
 
 from tests.learning.support import scalars
 from torchtt_ssm.learning.run import Run, Setup, make_settings, reopen
@@ -25,6 +26,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 CURRENT = FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}"
 FIRST = FIXTURES / "folder1-checkpoint1-config1"
 RUNS = sorted(path.parent for path in FIXTURES.glob("folder*/*/run.json"))
+FILTERS = sorted(path.parent for path in FIXTURES.glob("filters/*/run.json"))
 
 
 def text(run):
@@ -54,6 +56,25 @@ def test_a_stored_run_continues(cli, run):
             assert float(after[column].iloc[-1]) == pytest.approx(float(text("fresh")[column].iloc[-1]), abs=0.1)
     assert {torch.load(path)["version"] for path in contents(out)} == {checkpoint.VERSION}
     assert [step for step, _ in scalars(out)["evidence/log_score"]] == list(range(1, steps + 1))
+
+
+@pytest.mark.parametrize("run", FILTERS, ids=lambda run: run.name)
+def test_a_run_of_each_released_filter_plots_forecasts_and_resumes(cli, run, monkeypatch):
+    shutil.copytree(run.parent, "copy")
+    out, before = Path("copy", run.name), text(run)
+    assert set(before["filter"]) == {run.name.partition("-")[0]}
+    with monkeypatch.context() as patch:
+        patch.setattr(outputs, "write_plots", write_plots)
+        patch.setattr(Figure, "savefig", lambda figure, file, **options: file.write(b"drawn"))  # pixels are slow
+        drawn = {Path(line).stem for line in cli(f"plot {out}").out.splitlines()}
+    assert {"states", "observations", "diagnostics", "forecast"} <= drawn
+    assert cli(f"forecast {out} --horizon 1").out.splitlines()[1].startswith("3,")
+    cli(f"fit --out {out} --resume --end 3")
+    after = text(out)
+    assert list(after["t"]) == ["1", "2", "3"]
+    pd.testing.assert_frame_equal(after[list(before)][:2], before)
+    evidence, score = after["log_evidence"].astype(float), after["log_score"].astype(float)
+    assert evidence[2] == pytest.approx(evidence[1] + score[2], abs=0.1)  # the new step goes on from the stored ones
 
 
 def test_a_refined_run_of_the_first_version_comes_back_refined_and_plots(cli, monkeypatch, device):
