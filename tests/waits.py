@@ -13,8 +13,16 @@ WAITS = ("_local_scalar_dense", "nonzero", "equal", "is_nonzero", "_linalg_check
 WAITS += ("item", "linalg_eigh", "linalg_svd", "linalg_cholesky", "linalg_solve", "linalg_inv", "linalg_lstsq")
 
 
+def is_upload(name, args):
+    """Whether a torch function copies Python's numbers to the device, as values or as an index."""
+    if name in ("__getitem__", "__setitem__"):
+        return any(isinstance(part, list) for part in (args[1] if isinstance(args[1], tuple) else args[1:2]))
+    return name in ("tensor", "new_tensor") or (name == "as_tensor" and not isinstance(args[0], torch.Tensor))
+
+
 @contextmanager
-def counting_waits():
+def counting_waits(uploads=False):
+    """It counts reads from the device, and with `uploads` also copies to it."""
     counts = Counter()
 
     class Operators(TorchDispatchMode):
@@ -29,7 +37,7 @@ def counting_waits():
     class Copies(TorchFunctionMode):
         def __torch_function__(self, func, types, args=(), kwargs=None):
             name = getattr(func, "__name__", "")
-            counts[name] += name in ("tolist", "cpu", "numpy", "__array__")
+            counts[name] += name in ("tolist", "cpu", "numpy", "__array__") or (uploads and is_upload(name, args))
             return func(*args, **(kwargs or {}))
 
     with Operators(), Copies():

@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -137,5 +138,6 @@ sys.addaudithook(lambda event, args: event == "import" and args[0] == "numpy" an
 from torchtt_ssm.cli import main
 sys.exit(main(["fit", "--model", "sv", "--data", "y.csv", "--out", "run"]))
 """
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=CHILD_VARIABLES)
+    variables = os.environ | CHILD_VARIABLES
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, env=variables)
     assert (done.returncode, done.stderr) == (128 + signal.SIGINT, "stopped\n")

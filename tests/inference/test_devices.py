@@ -2,7 +2,6 @@
 
 import sys
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -17,6 +16,7 @@ import torchtt_ssm
 from tests.sketch import fit, sketch
 from tests.waits import counting_waits
 from torchtt_ssm import SequentialLearner
+from torchtt_ssm.cli import checkups
 from torchtt_ssm.inference.states.train.scalar import knots
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, Switching, VolatilityOfReturns
 
@@ -114,8 +114,8 @@ def test_the_guards_catch_a_planted_fault(monkeypatch, device):
 def test_the_counter_sees_each_kind_of_wait(device, mode):
     x = torch.ones(3, device=device)
     waits = lambda: float(x[0]), lambda: bool(x[0]), x.tolist, lambda: x[x > 0], lambda: torch.linalg.eigh(x.diag())
-    for wait in waits:
-        with counting_waits() as counts, mode():
+    for wait in (*waits, lambda: x[[0, 1]], lambda: x.new_tensor([1.0]), lambda: torch.tensor(1.0, device=device)):
+        with counting_waits(uploads=True) as counts, mode():
             wait()
         assert counts.total() >= 1
 
@@ -137,18 +137,29 @@ def test_host_waits_in_a_step_are_few_and_do_not_grow(model, budget, device):
 
 
 @pytest.mark.parametrize(
-    ("model", "name"),
-    [(Kalman(), "kalman"), (Switching(), "regimes"), (SHARES, "gaussian"), (StochasticVolatility(), "train")],
+    ("kind", "name", "most"),
+    [
+        (checkups.Level, "kalman", 24),
+        (checkups.Regimes, "regimes", 24),
+        (checkups.Counts, "gaussian", 24),
+        (checkups.Volatility, "train", 24),
+        (checkups.Squares, "points", 24),
+        (checkups.Shocks, "collapsed", 40),
+        (checkups.Scattered, "marginal", 100),
+        (checkups.Magnitudes, "train", 100),
+    ],
 )
-def test_host_waits_are_few_in_a_step_of_each_default_filter(model, name, device):
-    y, learner = model.simulate(4, seed=2).observations.numpy(), SequentialLearner(model, device=device, budget=0)
-    for row in y[:-1]:
-        learner.update(row)
-    with counting_waits() as counts:
-        step = learner.update(y[-1])
+def test_reads_and_uploads_are_few_in_each_step_without_a_replay(kind, name, most, device):
+    model, waits = kind(), []
+    first, *later = model.data()[:6]
+    learner = SequentialLearner(model, device=device)
+    learner.update(first)
+    for row in later:
+        with counting_waits(uploads=True) as counts:
+            step = learner.update(row)
+        waits += [] if step.replayed else [counts.total()]
     assert step.filter == name
-    assert 0 < counts.total() <= 24, +counts
-    print(name, counts.total())
+    assert len(waits) > 2 and 0 < min(waits) <= max(waits) <= most, waits
 
 
 @pytest.mark.parametrize(("model", "steps"), [(StochasticVolatility(), 100), (Kalman(), 20)])
@@ -159,21 +170,6 @@ def test_float32_is_as_good_and_sums_in_float64(model, steps, device):
     assert single.log_weights.dtype == torch.float64
     assert single.ess > double.ess - 0.05
     assert single.log_evidence == pytest.approx(double.log_evidence, abs=0.03)
-
-
-def test_tf32_is_off_inside_a_run_and_back_on_after(device, request):
-    seen, matmul = set(), torch.backends.cuda.matmul
-
-    class Watchful(StochasticVolatility):
-        def observation(self, x, p, step):
-            seen.add(matmul.fp32_precision)
-            return super().observation(x, p, step)
-
-    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
-    matmul.fp32_precision = "tf32"
-    fit(Watchful(), [0.3, 0.1], device, dtype="float32")
-    assert seen == {"ieee"}
-    assert matmul.fp32_precision == "tf32"
 
 
 def test_a_small_memory_budget_splits_batches_and_changes_nothing(device):

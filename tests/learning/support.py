@@ -1,6 +1,7 @@
 """Cheap models, and ways to compare runs."""
 
 import json
+import os
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from torch.distributions import Normal, Uniform
 from torchtt_ssm import StateSpaceModel
 
 CHILD_VARIABLES = {
-    "PYTHONPATH": str(Path(__file__).parents[2]),
+    "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.environ.get("PYTHONPATH")])),
     "PYTHONDONTWRITEBYTECODE": "1",  # on a full disk, a child could leave a broken cache behind
     "MASTER_ADDR": "127.0.0.1",
     "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
@@ -71,7 +72,7 @@ def assert_same_run(one, other):
     logs = [scalars(run) for run in (one, other)]
     for log in logs:
         assert [step for step, _ in log.pop("work/seconds")] == list(range(1, summaries[0]["steps"] + 1))
-        for tag in VERDICT_TAGS:  # they come at the end of each fit, and in between by the clock
+        for tag in VERDICT_TAGS:  # they also come at the end of each fit, and the runs may have had other fits
             log[tag] = log[tag][-1]
     assert logs[0] == logs[1]
 

@@ -57,8 +57,8 @@ def assert_same_densities(model, series, device):
 
     with bound.context():
         for cohort in found:
-            rows = torch.arange(len(cohort.members)).repeat_interleave(3)
-            theta, x = bound.parameters.sample(len(rows)), torch.randn(len(rows), 2)
+            rows = torch.arange(len(cohort.members), device=device).repeat_interleave(3)
+            theta, x = bound.parameters.sample(len(rows)), torch.randn(len(rows), 2, device=device)
             for t, datum in enumerate(cohort.select(rows)):
                 together = densities(datum, theta, x)
                 for j, k in enumerate(cohort.members):

@@ -90,13 +90,13 @@ class Asserting(TorchDispatchMode):
         lambda v: dist.Independent(dist.Poisson(v), 1),
         lambda v: dist.LogNormal(0.0, v),
         lambda v: dist.MixtureSameFamily(
-            dist.Categorical(torch.ones(2, 1, 3)), dist.Poisson(v[..., None].repeat(1, 1, 3))
+            dist.Categorical(v.new_ones(2, 1, 3)), dist.Poisson(v[..., None].repeat(1, 1, 3))
         ),
     ],
 )
 def test_a_bad_parameter_gives_nan_at_its_row_alone(law, bad, device):
     with model_context(torch.float64, device), Asserting():
-        law = law(torch.tensor([[0.5], [bad]]))
+        law = law(torch.tensor([[0.5], [bad]], device=device))
         drawn = laws.draw(law, 2)
         scores = laws.score(law, drawn[:1].repeat(2, 1))
     assert drawn.isnan().all(1).tolist() == [False, True]
@@ -105,5 +105,6 @@ def test_a_bad_parameter_gives_nan_at_its_row_alone(law, bad, device):
 
 def test_a_bad_category_has_zero_density(device):
     with model_context(torch.float64, device):
-        found = laws.score(dist.Categorical(torch.ones(4, 1, 2)), torch.tensor([[1.0], [2.0], [-1.0], [0.5]]))
+        values = torch.tensor([[1.0], [2.0], [-1.0], [0.5]], device=device)
+        found = laws.score(dist.Categorical(values.new_ones(4, 1, 2)), values)
     assert found.exp().tolist() == [0.5, 0, 0, 0]

@@ -13,6 +13,7 @@ from . import laws
 from .bound import BoundModel
 from .contract import Step
 from .datum import Datum
+from .devices import trial
 from .noise import complete
 from .per_row import Numbers, PerRow, Vectors, Watched
 
@@ -153,7 +154,7 @@ class _Probe:
         self.y = seen.gather(0, (~seen.isnan()).byte().argmax(0, keepdim=True))[0].nan_to_num(1.0)
 
     def _draw(self, law: Any) -> Tensor:
-        return laws.draw(law, PROBED_ROWS).to(self.model.dtype)
+        return self.model.with_valid_categories(laws.draw(law, PROBED_ROWS).to(self.model.dtype))
 
     def _densities(self, step: Step, x: Tensor) -> Tensor:
         """With the cells that have no noise, which no density would show."""
@@ -164,7 +165,8 @@ class _Probe:
     def read(self, datum: Datum, names: list[str]) -> list[str]:
         step = Watched(datum.select(self.rows % len(datum.y)).step)
         try:
-            self._densities(step, self.after)
+            with trial(self.model.device):
+                self._densities(step, self.after)
         except Exception:  # whatever the model makes of a row axis; a fault of its own is raised by a separate call
             return [name for name in names if name in step.read] or names
         return [name for name in names if name in step.read]
@@ -185,7 +187,8 @@ class _Probe:
         x = self._draw(self.model.flat.transition(self.before, self.p, steps[0]))
         apart = torch.stack([self._densities(taking(steps[k]), x) for k in sorted(picks)])
         try:
-            together = self._densities(taking(datum.select(owner).step), x)
+            with trial(self.model.device):
+                together = self._densities(taking(datum.select(owner).step), x)
         except Exception:
             return False
         wanted, slack = apart[self.rows % len(picks), self.rows], torch.finfo(x.dtype).eps ** 0.5

@@ -1,6 +1,5 @@
 """A model tied to a dtype and a device, seen in unconstrained coordinates."""
 
-import copy
 import math
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -8,11 +7,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform
+from torch.distributions import Distribution
 
 from ..transport.context import default_dtype, full_precision
 from . import laws
 from .contract import Model, ModelError, Parameters, Step, require_model
+from .devices import model_device, moved
 from .named import HINT, NamedLaw, owner
 from .noise import complete
 from .parameters import ParameterSpace
@@ -20,15 +20,12 @@ from .probing import Kind, Probe, box_of, probe
 from .supports import Box
 
 CHECKED_ROWS, FEW_ROWS = 67, 7
-MODULE_STATE = frozenset(vars(torch.nn.Module()))
 
 
 @contextmanager
 def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
-    """Inside, plain numbers become tensors of the run's kind, laws do not validate, and no precision is dropped."""
-    with default_dtype(dtype), full_precision(device, dtype), ExitStack() as stack:
-        if torch.get_default_device() != device:
-            stack.enter_context(device)
+    """Inside, a model's numbers become tensors of the run's kind, laws do not validate, and no precision is dropped."""
+    with default_dtype(dtype), full_precision(device), model_device(device), ExitStack() as stack:
         stack.callback(Distribution.set_default_validate_args, Distribution._validate_args)
         Distribution.set_default_validate_args(False)
         yield
@@ -37,22 +34,7 @@ def model_context(dtype: torch.dtype, device: torch.device) -> Iterator[None]:
 def snapshot(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
     """A copy in evaluation mode, so that neither dropout nor later training changes its densities."""
     require_model(model)
-    copied = copy.deepcopy(model).to(device, dtype).eval()
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, Tensor):
-            return value.to(device, dtype if value.is_floating_point() else value.dtype)
-        if type(value) in (list, tuple):
-            return type(value)(map(convert, value))
-        if type(value) is dict:
-            return {key: convert(item) for key, item in value.items()}
-        if isinstance(value, Distribution | Transform):
-            vars(value).update({key: convert(item) for key, item in vars(value).items() if key != "_inv"})
-        return value
-
-    for module in copied.modules():  # `to` moves only parameters and buffers
-        vars(module).update({key: convert(item) for key, item in vars(module).items() if key not in MODULE_STATE})
-    return copied
+    return moved(model, device, dtype).eval()
 
 
 class BoundModel:
@@ -100,6 +82,7 @@ class BoundModel:
             self.categories += [max(entry.categories, found.later[name].categories)] * size
         values = [(j, value) for j, count in enumerate(self.categories) for value in range(count)]
         self.probability_names = [f"{self.state_names[j]}_p{value}" for j, value in values]
+        self._discrete = torch.tensor(self.categories, device=device) > 0
         self._values = torch.tensor(values, dtype=torch.long, device=device).view(-1, 2).T
 
     def context(self) -> Any:
@@ -117,7 +100,8 @@ class BoundModel:
             return self.flat.initial(p) if method == "initial" else getattr(self.flat, method)(given, p, step)
 
         for method in ("initial", "transition", "observation"):
-            given, x = x, laws.draw(law(method, x), CHECKED_ROWS).to(self.dtype)
+            given = self.with_valid_categories(x) if method != "initial" else x
+            x = laws.draw(law(method, given), CHECKED_ROWS).to(self.dtype)
             first, again, few = (
                 torch.column_stack(complete(law(method, given[:n]), x[:n])) for n in (len(x), len(x), FEW_ROWS)
             )
@@ -147,6 +131,14 @@ class BoundModel:
                     raise ModelError(
                         f"{method} needs a density, but {name!r} {fault} in {source}(); use the default settings"
                     )
+
+    def lacks_category(self, x: Tensor) -> Tensor:
+        """Which cells of natural states (..., m) are discrete and NaN, as after a draw from an undefined law."""
+        return x.isnan() & self._discrete
+
+    def with_valid_categories(self, x: Tensor) -> Tensor:
+        """The states with the first category in those cells. A model may use a category as an index."""
+        return x.masked_fill(self.lacks_category(x), 0.0)
 
     def indicators(self, x: Tensor) -> Tensor:
         """For natural states (..., m), whether each of `probability_names` holds, (..., c) in float64."""

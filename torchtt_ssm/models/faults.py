@@ -74,6 +74,7 @@ def _walk(
 ) -> tuple[str | None, Any]:
     """The first fault of more than `share` of the rows in a law's parameters or a state; and the observation's law."""
     p, count, found = model.parameters.view(theta), len(theta), list[str]()
+    x = None if x is None else model.with_valid_categories(x)
     for method in ("initial", "transition")[x is not None :]:
 
         def drawn(part: Part, method: str = method) -> Tensor:
@@ -85,6 +86,7 @@ def _walk(
         if (cell := _first(~x.isfinite(), share)) is not None:
             name = model.state_names[cell[1]]
             found.append(f"{method}() gives the state {name!r} the value {_number(x[cell])}")
+        x = model.with_valid_categories(x)
     if found or not observed or x is None:
         return next(iter(found), None), None
     law = model.flat.observation(x, p, step)

@@ -27,6 +27,7 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from .contract import Model, ModelError, Parameters, States, Step
+from .devices import call_model
 from .named import NamedLaw, block
 
 
@@ -50,13 +51,13 @@ class FlatModel:
         return States({name: x[:, columns] for name, columns in self.columns.items()}, "initial() names the state")
 
     def initial(self, p: Parameters) -> Any:
-        return self._law("initial", self.module.initial(p))
+        return self._law("initial", call_model(self.module.initial, p))
 
     def transition(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        return self._law("transition", self.module.transition(self.view(x), p, step))
+        return self._law("transition", call_model(self.module.transition, self.view(x), p, step))
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        law = self.module.observation(self.view(x), p, step)
+        law = call_model(self.module.observation, self.view(x), p, step)
         if isinstance(law, Tensor):
             return Normal(block("observation", "", law, len(x), None, self.like), self.like.new_zeros(()))
         return law

@@ -3,15 +3,19 @@
 import copy
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch import distributions as dist
 
+from .devices import call_model
+
 INNER = ("base_dist", "_mixture_distribution", "_component_distribution", "_categorical")
-ASSERTING = (dist.Categorical, dist.Bernoulli, dist.Binomial, dist.Geometric, dist.Poisson, dist.Normal)
-LARGEST_RATE = 2.0**62  # of a Poisson draw, which passes through a 64-bit integer
+COUNTS = (dist.Poisson, dist.NegativeBinomial)
+ASSERTING = (dist.Categorical, dist.Bernoulli, dist.Binomial, dist.Geometric, dist.Normal, *COUNTS)
+LARGEST_RATE = 2.0**30  # that torch's Poisson sampler is given, since on CUDA a draw passes through 32 bits
 
 
 class Argument(NamedTuple):
@@ -65,14 +69,23 @@ def sample(law: Any, shape: tuple[int, ...] = ()) -> Tensor:
         rate = rate.masked_fill(~(law.total_count >= 0), math.nan)
         return sample(dist.Poisson(rate, validate_args=False))
     if type(law) is dist.Poisson:
-        rate = law.rate.detach().expand((*shape, *law.batch_shape))
-        usual = (rate >= 0) & (rate < LARGEST_RATE)
-        return torch.poisson(rate.where(usual, 0.0)).where(usual, rate.where(rate > 0, math.nan))
+        return _poisson(law.rate.detach().expand((*shape, *law.batch_shape)))
     tame, bad = _tamed(law)
-    value = tame.sample(shape) if shape else tame.sample()
+    value = call_model(tame.sample, shape) if shape else call_model(tame.sample)
     if bad is None:
         return value
     return torch.where(bad.view((*bad.shape, *[1] * len(law.event_shape))), math.nan, value)
+
+
+def _poisson(rate: Tensor) -> Tensor:
+    """Poisson draws, or NaN at a rate that is negative or NaN.
+
+    Beyond `LARGEST_RATE` the law is normal in all but its last digits. A draw at that rate is then shifted and scaled
+    to the mean and the variance that were asked for.
+    """
+    drawn = torch.poisson(rate.nan_to_num(0.0).clamp(0.0, LARGEST_RATE))
+    scaled = (rate + (drawn - LARGEST_RATE) * (rate / LARGEST_RATE).sqrt()).round().where(rate.isfinite(), rate)
+    return drawn.where(rate <= LARGEST_RATE, scaled).masked_fill(rate < 0, math.nan)
 
 
 def _tamed(law: Any) -> tuple[Any, Tensor | None]:
@@ -95,5 +108,7 @@ def _tamed(law: Any) -> tuple[Any, Tensor | None]:
     if "_param" in vars(law):  # the other of probs and logits may have been derived already
         vars(tame).pop("logits" if "probs" in changes else "probs", None)
     vars(tame).update(changes)
+    if type(law) in COUNTS:  # inside a mixture or an `Independent`, which would call torch's own sampler
+        vars(tame)["sample"] = partial(sample, copy.copy(tame))
     faults = [bad.flatten(rank).any(-1) if bad.dim() > rank else bad for bad in faults]
     return tame, torch.stack([bad.expand(law.batch_shape) for bad in faults]).any(0)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from .contract import ModelError
+from .devices import call_model
 from .guards import sample, undefined
 from .supports import declared
 
@@ -93,7 +94,7 @@ def _formula(law: Any, value: Tensor) -> Tensor:
         return (count * law.rate.masked_fill(count == 0, 1.0).log() - law.rate).sub_((count + 1).lgamma())
     if type(law) is dist.NegativeBinomial:
         return _negative_binomial(compact(law.total_count), law.logits, compact(value))
-    return law.log_prob(value)
+    return call_model(law.log_prob, value)
 
 
 def _negative_binomial(size: Tensor, logits: Tensor, count: Tensor) -> Tensor:
@@ -116,7 +117,7 @@ def _inside(law: Any, value: Tensor) -> Tensor | None:
     inside = None if declared(law) is dist.constraints.real else law.support.check(value)
     if isinstance(law, dist.TransformedDistribution) and declared(law.base_dist) is not dist.constraints.real:
         for transform in reversed(law.transforms):  # torch reports the last transform's whole range
-            value = transform.inv(value)
+            value = call_model(transform.inv, value)
         base = _inside(law.base_dist, value)
         if base is not None:
             base = base.all(-1) if len(law.event_shape) > len(law.base_dist.event_shape) else base
@@ -154,7 +155,7 @@ def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
 def moments(law: Any) -> tuple[Tensor, Tensor] | None:
     """The mean and variance of each cell, if the law states them."""
     try:
-        return law.mean, law.variance
+        return call_model(lambda: (law.mean, law.variance))
     except (AttributeError, NotImplementedError):
         return None
 
@@ -165,7 +166,7 @@ def marginal_cdf(law: Any, value: Tensor) -> Tensor | None:
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         law = dist.Normal(law.mean, law.stddev)
     try:
-        cdf = law.cdf(value)
+        cdf = call_model(law.cdf, value)
     except (AttributeError, NotImplementedError):
         return None
     return cdf if cdf.shape == value.shape else None

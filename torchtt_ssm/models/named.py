@@ -10,6 +10,7 @@ from torch.distributions import Bernoulli, Categorical, Normal
 
 from . import laws
 from .contract import ModelError, States
+from .devices import call_model
 
 HINT = ". The logits of a Categorical or of a mixture of scalars must be (N, 1, K)"
 
@@ -40,7 +41,7 @@ def owner(method: str, name: str) -> str:
 def resolve(method: str, name: str, entry: Any, earlier: Mapping[str, Tensor]) -> Any:
     """The law, tensor or number that an entry stands for."""
     if callable(entry) and not is_law(entry):
-        entry = entry(States(earlier, f"{owner(method, name)} may use only the entries before it"))
+        entry = call_model(entry, States(earlier, f"{owner(method, name)} may use only the entries before it"))
     if not (isinstance(entry, Tensor | float | int) or is_law(entry)):
         raise ModelError(
             f"{owner(method, name)} must be a law, a tensor, a number or a function that returns one of these, "
@@ -74,12 +75,20 @@ class NamedLaw(laws.Composite):
     like: Tensor
 
     def assemble(self, count: int, choose: Callable[[Part], Tensor]) -> Tensor:
-        """The state (count, m) in which each entry that has a law takes the value that `choose` gives it."""
+        """The state (count, m) in which each entry that has a law takes the value that `choose` gives it.
+
+        A later entry may use a discrete one as an index, so it sees the first category in place of NaN.
+        """
         new: dict[str, Tensor] = {}
+        discrete: list[str] = []
         for name, entry in self.entries.items():
-            columns, value = self.columns[name], resolve(self.method, name, entry, new)
+            earlier = new | {key: new[key].nan_to_num(0.0) for key in discrete} if callable(entry) else new
+            columns, value = self.columns[name], resolve(self.method, name, entry, earlier)
             if not isinstance(value, Tensor | float | int):
-                value = choose(Part(name, columns, value))
+                part = Part(name, columns, value)
+                value = choose(part)
+                if part.categories:
+                    discrete.append(name)
             new[name] = block(self.method, name, value, count, columns.stop - columns.start, self.like)
         return torch.cat([new[name] for name in self.columns], 1)
 

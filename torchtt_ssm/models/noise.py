@@ -9,6 +9,7 @@ from torch import Tensor
 from torch import distributions as dist
 
 from . import laws
+from .devices import call_model
 from .named import NamedLaw, Part
 
 GAUSSIAN = (dist.Normal, dist.MultivariateNormal, dist.LowRankMultivariateNormal)
@@ -56,11 +57,11 @@ def quantile(part: Part, z: Tensor) -> Tensor:
         below = log_masses(part, len(z)).exp().cumsum(-1)[..., :-1]
         return (below < torch.special.ndtr(z)[..., None]).sum(-1).to(z.dtype)
     if isinstance(law, dist.TransformedDistribution) and is_gaussian(law.base_dist):
-        return dist.ComposeTransform(law.transforms)(quantile(part._replace(law=law.base_dist), z))
+        return call_model(dist.ComposeTransform(law.transforms), quantile(part._replace(law=law.base_dist), z))
     if not hasattr(law, "icdf"):
         raise NotImplementedError(f"{type(law).__name__} has no icdf")
     margin = torch.finfo(z.dtype).eps
-    return law.icdf(torch.special.ndtr(z).clamp(margin, 1 - margin))
+    return call_model(law.icdf, torch.special.ndtr(z).clamp(margin, 1 - margin))
 
 
 def push(law: Any, z: Tensor) -> Tensor:

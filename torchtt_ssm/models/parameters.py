@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import laws
 from .contract import Model, ModelError, Parameters
+from .devices import call_model
 from .supports import Box, Simplex, coordinates
 
 MAX_PARAMETERS = 24
@@ -18,7 +19,7 @@ class ParameterSpace:
     """Natural values are `theta` (N, len(names)); unconstrained ones are `z` (N, dim)."""
 
     def __init__(self, model: Model, like: Tensor) -> None:
-        self._prior, self._like = model.prior(), like
+        self._prior, self._like = call_model(model.prior), like
         if not isinstance(self._prior, Mapping):
             raise ModelError(f"prior() must return a dict of laws by name, got {type(self._prior).__name__}")
         self.sizes: dict[str, int] = {}
@@ -29,7 +30,7 @@ class ParameterSpace:
         count = MAX_PARAMETERS + 1
         for name, entry in self._prior.items():
             law = self._law(name, values)
-            shape = law.sample().shape
+            shape = call_model(law.sample).shape
             if shape[:-1] not in ((), (count,)):
                 raise ModelError(f"prior() must give {name!r} a scalar or vector law, got shape {tuple(shape)}")
             values[name] = laws.draw(law, count)
@@ -47,7 +48,7 @@ class ParameterSpace:
 
     def _law(self, name: str, earlier: Mapping[str, Tensor]) -> Any:
         entry: Any = self._prior[name]
-        law = entry(Parameters(earlier)) if callable(entry) and not hasattr(entry, "log_prob") else entry
+        law = call_model(entry, Parameters(earlier)) if callable(entry) and not hasattr(entry, "log_prob") else entry
         if not hasattr(law, "log_prob"):
             raise ModelError(f"prior() must give {name!r} a law, got {type(law).__name__}")
         return law
@@ -117,5 +118,5 @@ class ParameterSpace:
             law = law.base_dist if isinstance(law, torch.distributions.Independent) else law
             if isinstance(chart, Box) and getattr(law, "event_shape", None) == ():
                 value, log_slopes = chart.stretch(z[:, own].to(self._like.dtype))
-                found[:, own] = (law.log_prob(value) + log_slopes).double()
+                found[:, own] = (call_model(law.log_prob, value) + log_slopes).double()
         return found

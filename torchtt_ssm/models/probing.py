@@ -10,6 +10,7 @@ from torch import Tensor
 
 from . import guards, laws
 from .contract import Model, ModelError, Parameters, Step
+from .devices import call_model
 from .flat import FlatModel, entries_of
 from .named import HINT, Part, block, is_law, owner, resolve
 from .noise import noisy_cells
@@ -57,13 +58,14 @@ class Probe(NamedTuple):
 
 def probe(module: Model, p: Parameters, count: int, step: Step, like: Tensor) -> Probe:
     """`p` holds `count` rows."""
-    first = _entries("initial", module.initial(p), count, None, like)
+    first = _entries("initial", call_model(module.initial, p), count, None, like)
     ends = list(accumulate((len(entry.kinds) for entry in first.values()), initial=0))
     if ends[-1] > MAX_STATES:
         raise ModelError(f"the state has {ends[-1]} coordinates; the limit is {MAX_STATES}")
     columns = {name: slice(*ends[k : k + 2]) for k, name in enumerate(first)}
     flat = FlatModel(module, columns, like)
-    later = _entries("transition", module.transition(flat.view(_joined(first)), p, step), count, first, like)
+    returned = call_model(module.transition, flat.view(_joined(first)), p, step)
+    later = _entries("transition", returned, count, first, like)
     for name in columns:
         if {"noisy", "discrete"} <= {*first[name].kinds, *later[name].kinds}:
             raise ModelError(f"{owner('transition', name)} and initial() must both be discrete, or both continuous")
@@ -101,6 +103,7 @@ def _entries(
         value = _drawn(method, name, entry, count, width).to(like.dtype)
         part = Part(name, slice(0, value.shape[1]), entry)
         box = Box() if part.categories else _box(owner(method, name), entry, like)
+        value = value.nan_to_num(0.0) if part.categories else value  # the model may use it as an index
         found[name] = Entry(value, _kinds(part, value), part.categories, box)
     return {name: found[name] for name in expected or found}
 
@@ -143,7 +146,7 @@ def _drawn(method: str, name: str, law: Any, count: int, width: int | None) -> T
             f"got {shape} for N = {count}; states are (N, m) and scalar parameters are (N, 1){HINT}"
         )
     value = laws.draw(law, count)
-    terms = law.log_prob(value.nan_to_num(0))
+    terms = call_model(law.log_prob, value.nan_to_num(0))
     if terms.shape not in ((count,), (count, last)):
         raise ModelError(f"the log_prob of the law from {source} must have shape (N,), got {tuple(terms.shape)}")
     return value

@@ -1,5 +1,6 @@
 """Simulating a series from a model."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -62,17 +63,22 @@ def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step |
 def run_forward(
     model: BoundModel, theta: Tensor, x: Tensor, steps: list[Step], previous: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """From natural states (N, m), the states (N, steps, m) and observations (N, steps, n) that follow."""
+    """From natural states (N, m), the states (N, steps, m) and observations (N, steps, n) that follow.
+
+    A row whose discrete state could not be drawn is NaN from then on, while the model sees a valid category there.
+    """
     p, states, observations = model.parameters.view(theta), [], []
+    undefined, x = model.lacks_category(x).any(1, keepdim=True), model.with_valid_categories(x)
     for blank in steps:
         step = Step(blank.t, blank.time, blank.dt, blank.covariates, previous)
         before, x = x, laws.draw(model.flat.transition(x, p, step), len(x))
+        undefined, x = undefined | model.lacks_category(x).any(1, keepdim=True), model.with_valid_categories(x)
         y = laws.draw(model.flat.observation(x, p, step), len(x)).to(x.dtype)
-        if float(torch.cat([x, y], 1).isnan().any(1).double().mean()) > UNDEFINED_SHARE:
+        states.append(x.masked_fill(undefined, math.nan))
+        observations.append(y.masked_fill(undefined, math.nan))
+        if float(torch.cat([states[-1], y], 1).isnan().any(1).double().mean()) > UNDEFINED_SHARE:
             cause = explain_draw(model, step, theta, None if step.t == 1 else before)
             raise ModelError(f"step {step.t}: {cause}")
-        states.append(x)
-        observations.append(y)
         previous = y[0] if len(y) == 1 else y
     return torch.stack(states, 1), torch.stack(observations, 1)
 

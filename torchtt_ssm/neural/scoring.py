@@ -15,6 +15,7 @@ from ..models.batching import PROBED_ROWS
 from ..models.bound import BoundModel
 from ..models.contract import ModelError
 from ..models.datum import Datum
+from ..models.devices import trial
 from ..models.named import Part
 from ..models.per_row import Watched, end_to_end
 
@@ -144,13 +145,16 @@ class PathScorer:
         watched: list[Watched] = []
         few, slack = slice(None, None, max(len(self) // PROBED_ROWS, 1)), torch.finfo(states.dtype).eps ** 0.5
         try:
-            found = self._together(theta, states, few, watched)  # a wrong broadcast of all pairs could fill the memory
+            with trial(self.bound.device):
+                # A few pairs come first, since a wrong broadcast of all of them could fill the memory.
+                found = self._together(theta, states, few, watched)
             if not watched[0].read:
                 return True
             wanted = self._in_turn(theta, states, None)
-            return found.allclose(wanted[few], slack, slack) and self._together(theta, states, slice(None)).allclose(
-                wanted, slack, slack
-            )
+            if not found.allclose(wanted[few], slack, slack):
+                return False
+            with trial(self.bound.device):
+                return self._together(theta, states, slice(None)).allclose(wanted, slack, slack)
         except Exception:  # whatever the model makes of a row axis; a fault of its own is raised step by step
             return False
 

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inference.paths import Draws
 from ..models.bound import BoundModel
+from ..models.devices import call_model
 from ..models.probing import Boxes
 from ..models.supports import Bound, Box, Simplex, coordinates
 
@@ -29,8 +30,8 @@ def parameter_coordinates(model: BoundModel) -> list[Coordinate]:
     """It must be called in the model's context, and takes random numbers."""
     space, found = model.parameters, list[Coordinate]()
     p = space.view(space.sample(PRIOR_DRAWS))
-    for name, entry in model.module.prior().items():
-        law = entry(p) if callable(entry) and not hasattr(entry, "log_prob") else entry
+    for name, entry in call_model(model.module.prior).items():
+        law = call_model(entry, p) if callable(entry) and not hasattr(entry, "log_prob") else entry
         chart, own = coordinates(law, name, model.like), space.names[len(found) : len(found) + space.sizes[name]]
         if isinstance(chart, Simplex):
             found += [Coordinate(share, 0.0, 1.0, boxed=False, implied=share == own[-1]) for share in own]

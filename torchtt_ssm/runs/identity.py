@@ -36,8 +36,8 @@ class Identity:
         with torch.no_grad(), model.context(), seeded(model.device, "identity"):
             theta = model.parameters.sample(PROBES)
             p = model.parameters.view(theta)
-            before = laws.draw(model.flat.initial(p), PROBES)
-            x = laws.draw(model.flat.transition(before, p, step), PROBES)
+            before = model.with_valid_categories(laws.draw(model.flat.initial(p), PROBES))
+            x = model.with_valid_categories(laws.draw(model.flat.transition(before, p, step), PROBES))
             y = laws.draw(model.flat.observation(x, p, step), PROBES).to(model.dtype)
         points = theta, torch.stack([before, x], 1), y if model.exact else y[0]
         return cls(type(module).__name__, model.parameters.names, constants, *points, _score(model, step, *points))

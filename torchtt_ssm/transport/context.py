@@ -37,19 +37,37 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 
 @contextmanager
-def full_precision(device: torch.device, dtype: torch.dtype = torch.float32) -> Iterator[None]:
-    """Inside, there is no autocast, and no float32 product, convolution or recurrent layer runs in TF32."""
-    backends: Any = torch.backends
-    with ExitStack() as stack:
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Inside, there is no autocast, and no float32 product, convolution or recurrent layer runs in TF32.
+
+    A float64 run needs this too, since some of its products, or its model's, may be in float32.
+    """
+    with _matmul_in_full(), _cudnn_in_full(), ExitStack() as stack:
         if torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        for switch in (backends.cuda.matmul, backends.mkldnn.matmul) if dtype == torch.float32 else ():
-            if switch.fp32_precision not in ("ieee", "none"):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
-        if dtype == torch.float32:
-            stack.enter_context(_cudnn_in_full())
         yield
+
+
+@contextmanager
+def _matmul_in_full() -> Iterator[None]:
+    """Products have an old switch and a new one for each backend, and reading the old one raises unless they agree."""
+    backends: Any = torch.backends
+    switches = backends.cuda.matmul, backends.mkldnn.matmul
+    before = [switch.fp32_precision for switch in switches]
+    if set(before) <= {"ieee", "none"}:
+        yield
+        return
+    try:
+        old = torch.get_float32_matmul_precision()
+    except RuntimeError:  # the caller has set only the new switches
+        old = "highest"
+    torch.set_float32_matmul_precision("highest")  # which sets all three
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(old)
+        for switch, value in zip(switches, before, strict=True):
+            switch.fp32_precision = value
 
 
 @contextmanager

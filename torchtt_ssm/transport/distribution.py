@@ -213,7 +213,7 @@ class TransportDistribution(Distribution):
         vars(self).update(state if missing else map_tensors(state, lambda tensor: tensor.to(device)))
 
     def _precision(self) -> Any:
-        return full_precision(self._given.device, self._given.dtype)
+        return full_precision(self._given.device)
 
     def _tensor(self, values: Any, dtype: torch.dtype) -> Tensor:
         return torch.as_tensor(values, dtype=dtype, device=self._given.device)
@@ -293,7 +293,7 @@ def fit_transport(
             raise ValueError("log_density returned NaN or +inf; return -inf where the density is zero")
         return value
 
-    with torch.no_grad(), full_precision(loc.device, loc.dtype), seeded(loc.device, seed, "transport"):
+    with torch.no_grad(), full_precision(loc.device), seeded(loc.device, seed, "transport"):
         fit = fit_density(checked, Linear.diagonal(loc, scales.expand_as(loc)), target_ess, rank)
     if fit.ess < target_ess:
         warnings.warn(f"the transport reached an ESS of {fit.ess:.3f}, not {target_ess}; raise rank", stacklevel=2)

@@ -20,7 +20,7 @@ PRIORS = {
 
 def tabulated(prior, z, device):
     with model_context(torch.float64, device):
-        space = ParameterSpace(sketch(prior=prior), torch.zeros(0))
+        space = ParameterSpace(sketch(prior=prior), torch.zeros(0, device=device))
         quantiles = Quantiles.of(space)
         theta, log_prior = quantiles.log_prior(space, z.to(device))
         return theta.cpu(), log_prior.cpu(), quantiles.from_free(space.unconstrain(theta))[0].cpu()
@@ -52,7 +52,9 @@ def test_a_dependent_prior_keeps_its_mass(device):
 
 def test_the_prior_through_the_map_has_the_gradient_of_the_prior(device):
     with model_context(torch.float64, device):
-        quantiles = Quantiles.of(ParameterSpace(sketch(prior=lambda: {"a": dist.HalfNormal(1.0)}), torch.zeros(0)))
+        quantiles = Quantiles.of(
+            ParameterSpace(sketch(prior=lambda: {"a": dist.HalfNormal(1.0)}), torch.zeros(0, device=device))
+        )
     free = torch.linspace(-3, 1, 41, dtype=torch.float64, device=device)[:, None].requires_grad_()
     z, log_slope = quantiles.from_free(free)
     gradient = torch.autograd.grad((log_slope - z[:, 0].square() / 2).sum(), free)[0]

@@ -114,7 +114,7 @@ def test_a_flow_without_noise_is_one_regime_and_has_no_density_once_it_is_nan(de
 
 def test_what_cannot_be_summed_is_refused(device):
     def switches(count, total=lambda x: 0.0, observation=lambda x, p, step: dist.Normal(x.total, 1.0)):
-        on = dist.Bernoulli(torch.full((count,), 0.5))
+        on = dist.Bernoulli(torch.full((count,), 0.5, device=device))
         return sketch(
             dict, lambda p: {"on": on, "total": 0.0}, lambda x, p, step: {"on": on, "total": total(x)}, observation
         )

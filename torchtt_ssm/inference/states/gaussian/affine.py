@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ....models.contract import ModelError
+from ....models.devices import trial
 from .matrices import Matrix
 
 Evaluate = Callable[[Tensor, Tensor], Tensor]
@@ -194,7 +195,8 @@ class Probes(NamedTuple):
 
     def _read(self, evaluate: Evaluate, like: Tensor, careful: bool) -> Affine:
         try:
-            return Affine.read(evaluate, len(self.centre), like, self.theta.dtype, careful)
+            with trial(like.device):
+                return Affine.read(evaluate, len(self.centre), like, self.theta.dtype, careful)
         except ModelError:
             raise
         except (RuntimeError, ValueError, IndexError):  # a linear law, which worked near the mass, works anywhere

@@ -14,7 +14,7 @@ from torch import Tensor
 LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 UNIT_SCALE = math.exp(-LOG_ROOT_TWO_PI)  # a normal of this scale has a density of one at its mean
 CACHED = 2**18  # numbers; beyond, a call for each latent costs less than a temporary for all of them
-GRAM_SCHMIDT_STATES = 16  # beyond this, LAPACK's QR of each row is the faster
+GRAM_SCHMIDT_STATES = 16  # beyond this, LAPACK's QR is the faster on a CPU; CUDA makes one call for each row's Q
 TINY = 1e-300
 
 
@@ -41,7 +41,7 @@ def triangular(root: Tensor, basis: bool = False) -> tuple[Tensor, Tensor | None
     With `basis`, also the directions (m, q, n) of the new latents among the q >= m old ones.
     """
     count, dim, _ = root.shape
-    if dim > GRAM_SCHMIDT_STATES:
+    if dim > GRAM_SCHMIDT_STATES and root.is_cpu:
         whole = basis or root.requires_grad
         q, r = torch.linalg.qr(root.permute(2, 0, 1), mode="reduced" if whole else "r")
         return r.permute(1, 2, 0).contiguous(), q.permute(2, 1, 0).contiguous() if basis else None
