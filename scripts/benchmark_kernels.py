@@ -21,7 +21,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torchtt_ssm import SequentialLearner
 from torchtt_ssm.inference.parameters.estimates import estimate
 from torchtt_ssm.models import BUILT_IN
-from torchtt_ssm.results.posterior import estimate_of
 from torchtt_ssm.transport.fitting import assess, fit_train
 from torchtt_ssm.transport.preconditioners import Linear
 from torchtt_ssm.transport.squared import SquaredTrain
@@ -147,7 +146,7 @@ def step(name: str, count: int, like: Tensor) -> dict[str, float]:
     learner = SequentialLearner(BUILT_IN[name](), device=like.device, dtype=like.dtype)
     for row in BUILT_IN[name]().simulate(20).observations:
         learner.update(row)
-    found = estimate_of(learner.posterior)
+    found = learner.posterior.estimate
     problem, sampler = found.problem, found.recursion.sampler  # type: ignore[attr-defined]
     with found.query("benchmark"), problem.model.quietly():
         sampler = sampler.replay(problem, [sampler.prior], count)

@@ -29,7 +29,6 @@ from torchtt_ssm import DataOptions, Posterior, ReferenceErrors, SequentialLearn
 from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
 from torchtt_ssm.learning.reference import TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
-from torchtt_ssm.results.posterior import estimate_of
 from torchtt_ssm.transport.weights import log_mean, systematic
 
 Row = tuple[str, str, str, str]  # the experiment, the quantity, our figure and the paper's
@@ -175,7 +174,7 @@ def draw_path(axes: Axes, posterior: Posterior, truth: Tensor | None, column: in
 def draw_contours(axes: Axes, posterior: Posterior, low: float, high: float, exact: bool = False) -> None:
     """The train's density of two parameters; with `exact`, over the true one in grey."""
     line = torch.linspace(low, high, 122, dtype=torch.float64)[1:-1]
-    theta, problem = torch.cartesian_prod(line, line), estimate_of(posterior).problem
+    theta, problem = torch.cartesian_prod(line, line), posterior.estimate.problem
     density = posterior.log_prob(theta).softmax(0).view(len(line), -1).T
     levels = float(density.max()) * np.array([0.02, 0.2, 0.5, 0.8])
     if exact:

@@ -15,7 +15,6 @@ from matplotlib.figure import Figure
 from tests.learning.support import scalars
 from torchtt_ssm.learning.run import Run, Setup, make_settings, reopen
 from torchtt_ssm.models import StochasticVolatility
-from torchtt_ssm.results.posterior import estimate_of
 from torchtt_ssm.runs import checkpoint, config, folder, outputs
 from torchtt_ssm.runs.outputs import write_plots
 from torchtt_ssm.runs.recorder import read_run
@@ -79,9 +78,7 @@ def test_a_run_of_each_released_filter_plots_forecasts_and_resumes(cli, run, mon
 
 def test_a_refined_run_of_the_first_version_comes_back_refined_and_plots(cli, monkeypatch, device):
     shutil.copytree(FIRST, "copy")
-    assert estimate_of(
-        reopen(StochasticVolatility(), read_run(FIRST / "refined", device), device)
-    ).recursion.refinements
+    assert reopen(StochasticVolatility(), read_run(FIRST / "refined", device), device).estimate.recursion.refinements
     monkeypatch.setattr(outputs, "write_plots", write_plots)
     outcome = cli("plot copy/refined")
     assert "filtered again" in outcome.err
@@ -114,7 +111,7 @@ def test_a_migration_that_stops_at_any_file_loses_nothing(tmp_path, monkeypatch,
         with monkeypatch.context() as patch, contextlib.suppress(Killed):
             patch.setattr(os, "replace", fatal(os.replace))
             patch.setattr(Path, "unlink", fatal(Path.unlink))
-            store.save(run.snapshot(old.record.facts.options), old.record.events)
+            store.save(run.snapshot(), old.record.events)
             done = True
         versions.append(torch.load(out / "checkpoint/head.pt")["version"])
         assert repr(read_run(out, device).record.history) == repr(

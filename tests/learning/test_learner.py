@@ -15,7 +15,6 @@ from torch.distributions import Uniform
 from tests.learning.support import VERDICT_TAGS, Level, found, scalars, series
 from torchtt_ssm import InferenceError, ModelError, ReliabilityWarning, SequentialLearner
 from torchtt_ssm.learning.devices import choose_device
-from torchtt_ssm.results.posterior import estimate_of
 
 Y = series(8)
 
@@ -124,7 +123,7 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
     assert summary["ess"] == pytest.approx(weights.mean() ** 2 / (weights**2).mean())
     assert summary["parameters"]["noise"]["mean"] == pytest.approx(np.average(samples["theta"][:, 0], weights=weights))
     assert summary["seconds"]["learn"] >= table.seconds.sum()
-    assert summary["seconds"]["smooth"] == estimate_of(posterior).path_seconds
+    assert summary["seconds"]["smooth"] == posterior.estimate.path_seconds
 
     logged = scalars(tmp_path)
     assert {"accuracy/particle_ess", "parameters/noise/sd", "work/replayed", "mine/double"} < set(logged)

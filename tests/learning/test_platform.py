@@ -1,12 +1,9 @@
 """What the machine, the caller's settings and other threads may do around a learner."""
 
-import json
 import subprocess
 import sys
 import threading
-import warnings
 from functools import partial
-from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -16,54 +13,15 @@ from torch.overrides import TorchFunctionMode
 
 from tests.learning.support import Level, found, series
 from torchtt_ssm import fit_transport
-from torchtt_ssm.learning import checks, devices
+from torchtt_ssm.inference.estimate import Estimate
+from torchtt_ssm.learning import checks
 from torchtt_ssm.models import Kalman, StochasticVolatility
-from torchtt_ssm.runs.config import read_config
 from torchtt_ssm.transport.context import default_dtype
 from torchtt_ssm.transport.points import Uniforms, seeded
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
 Y = series(6)
 PAPER = {"preconditioner": "linear", "rank": 4, "basis_size": 6}
-
-
-@pytest.fixture
-def counted_gpu(monkeypatch):
-    """Torch counts a GPU, as it does behind a driver that is too old."""
-    if torch.cuda.is_available():
-        pytest.skip("this machine has a real one")
-    for name, value in {"is_available": True, "device_count": 1, "current_device": 0}.items():
-        monkeypatch.setattr(torch.cuda, name, lambda value=value: value)
-
-
-@pytest.mark.usefixtures("counted_gpu")
-def test_a_gpu_that_fails_is_passed_over_or_named(make, tmp_path):
-    with pytest.warns(UserWarning, match="GPU does not work.*uses the CPU"):
-        learner = make(device="auto", out=tmp_path)
-    learner.fit(Y[:1])
-    assert json.loads((tmp_path / "summary.json").read_text())["device"] == str(learner.device) == "cpu"
-    with pytest.raises(ValueError, match=r"does not work.*use cpu"):
-        make(device="cuda")
-
-
-def test_a_resumed_run_stays_on_its_device(make, tmp_path, monkeypatch, request):
-    make(device="cpu", out=tmp_path).fit(Y[:1])
-    assert read_config(tmp_path / "config.yaml")["device"] == "cpu"
-    request.getfixturevalue("counted_gpu")
-    monkeypatch.setattr(devices, "_cuda_fault", lambda device: None)
-    assert devices.choose_device("auto").type == "cuda"
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        assert make(device="auto", out=tmp_path, resume=True).device.type == "cpu"
-
-
-def test_a_move_to_another_device_is_noted(make, tmp_path):
-    first = make(device="cpu", out=tmp_path)
-    first._options["device"] = "cuda"
-    first.fit(Y[:1])
-    with pytest.warns(UserWarning, match="moves from cuda to cpu"):
-        assert make(device="cpu", out=tmp_path, resume=True).fit(Y[:2]).t == 2
-    assert read_config(tmp_path / "config.yaml")["device"] == "cpu"
 
 
 def test_sobol_points_do_not_depend_on_the_default_dtype(device):
@@ -84,9 +42,18 @@ class NoMedianAlongAnAxis(TorchFunctionMode):
 
 
 @pytest.mark.parametrize("options", [{}, PAPER, {"basis": "hermite", "basis_size": 6}])
-def test_learning_works_in_deterministic_mode(make, options):
+def test_deterministic_mode_changes_no_result(make, options, request):
+    """That mode also fills new tensors with NaN, so a result that read one before it was written would differ."""
+
+    def results():
+        posterior = make(StochasticVolatility(), budget=1, **options).fit(Y[:2])
+        return [*(step.log_evidence for step in posterior.history), *posterior.paths.log_weights.tolist()]
+
+    usual = results()
+    request.addfinalizer(partial(torch.use_deterministic_algorithms, False))
+    torch.use_deterministic_algorithms(True)
     with NoMedianAlongAnAxis():
-        assert make(StochasticVolatility(), budget=1, **options).fit(Y[:2]).verdict.ess > 0
+        assert results() == pytest.approx(usual, abs=1e-6)
 
 
 @pytest.mark.parametrize("model", [StochasticVolatility(), Kalman()])
@@ -105,11 +72,14 @@ def test_autocast_changes_neither_steps_nor_queries(make, model, device):
     assert inside == results()
 
 
-def test_no_kernel_runs_in_tf32_in_a_step_or_a_transport(make, device, request):
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("switch", ["old", "new"])
+def test_no_kernel_runs_in_tf32_in_a_step_or_a_transport(make, device, request, dtype, switch):
     seen, backends = set(), torch.backends
     switches = backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn
 
     def look():
+        assert not backends.cuda.matmul.allow_tf32  # which raises if the old and the new switch disagree
         with backends.cudnn.flags(enabled=False, allow_tf32=backends.cudnn.allow_tf32):
             seen.update(switch.fp32_precision for switch in switches)
 
@@ -118,13 +88,19 @@ def test_no_kernel_runs_in_tf32_in_a_step_or_a_transport(make, device, request):
             look()
             return super().observation(x, p, step)
 
-    request.addfinalizer(partial(setattr, switches[0], "fp32_precision", switches[0].fp32_precision))
-    switches[0].fp32_precision = "tf32"
-    make(Watchful(), dtype="float32").update(0.1)
-    fit_transport(lambda x: look() or -x.square().sum(1), torch.zeros(1, device=device))
+    for matmul in (backends.cuda.matmul, backends.mkldnn.matmul):
+        request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    if switch == "old":
+        torch.set_float32_matmul_precision("high")
+    else:
+        backends.cuda.matmul.fp32_precision = "tf32"
+    make(Watchful(), dtype=dtype).update(0.1)
+    fit_transport(lambda x: look() or -x.square().sum(1), torch.zeros(1, dtype=getattr(torch, dtype), device=device))
     assert seen and "tf32" not in seen
     assert [switch.fp32_precision for switch in switches] == ["tf32"] * 3
     assert backends.cudnn.allow_tf32
+    assert switch == "new" or torch.get_float32_matmul_precision() == "high"
 
 
 def test_learners_in_threads_take_turns(make):
@@ -162,37 +138,42 @@ def test_a_plain_fit_does_not_load_lightning():
     subprocess.run([sys.executable, "-c", code + "assert 'lightning' not in sys.modules"], check=True)
 
 
-def test_checks_of_the_paths_reach_the_loggers_and_change_nothing(make, tmp_path, monkeypatch):
-    plain = make().fit(Y)
-    monkeypatch.setattr(checks, "LEAST_INTERVAL", 0.0)
-    monkeypatch.setattr(checks, "TIME_SHARE", 1e9)
-    logger = CSVLogger(tmp_path)
-    checked = make(loggers=logger).fit(Y)
+def path_checks(logger):
     table = pd.read_csv(f"{logger.log_dir}/metrics.csv").dropna(subset="accuracy/path_ess")
-    assert list(table.step) == [1, 2, 4, 6]
-    assert (table["accuracy/path_ess"] > 0.5).all() and (table["accuracy/path_hellinger"] < 0.3).all()
-    assert found(checked.history) == found(plain.history)
-    assert checked.paths.log_weights.equal(plain.paths.log_weights)
+    return table.set_index("step")[["accuracy/path_ess", "accuracy/path_hellinger"]]
 
 
-@pytest.mark.parametrize("passes", [0.2, 1.0, 3.0])
-@pytest.mark.parametrize("streamed", [False, True])
-def test_checks_take_under_a_tenth_of_a_run(make, monkeypatch, passes, streamed):
-    """On a clock that says a step takes 10 ms, a replay comes at each doubling, and a check takes `passes`."""
-    clock, history, schedule, total, count = SimpleNamespace(now=0.0), [], checks.PathChecks(), 5_000, 0
-    problem = make().fit(Y[:1])._problem
+def test_a_fit_and_a_stream_log_the_same_checks_of_the_paths_and_these_change_nothing(make, tmp_path):
+    y, loggers = series(32), [CSVLogger(tmp_path, name) for name in ("whole", "stream")]
+    plain, whole, stream = make().fit(y), make(loggers=loggers[0]).fit(y), make(loggers=loggers[1])
+    for value in y:
+        stream.update(value)
+    stream.close()
+    logged, streamed = map(path_checks, loggers)
+    assert list(logged.index) == [16, 32]
+    pd.testing.assert_frame_equal(streamed, logged[:1])
+    assert (logged["accuracy/path_ess"] > 0.9).all() and (logged["accuracy/path_hellinger"] < 0.1).all()
+    for checked in (whole, stream.fit()):
+        assert found(checked.history) == found(plain.history)
+        assert checked.paths.log_weights.equal(plain.paths.log_weights)
 
-    class Costly(SimpleNamespace):
-        def __init__(self, problem, recursion, history):
-            self.verdict, self.path_seconds = True, passes * 0.01 * len(history)
-            clock.now += 0.3 + self.path_seconds
 
-    monkeypatch.setattr(checks, "Estimate", Costly)
-    monkeypatch.setattr(checks, "time", SimpleNamespace(perf_counter=lambda: clock.now))
-    for t in range(1, total + 1):
-        replayed = 8 * t * (t & (t - 1) == 0)
-        history.append(SimpleNamespace(seconds=0.01 * (1 + replayed), replayed=replayed))
-        if schedule.due(history, 0 if streamed else total - t):
-            count += bool(schedule.check(SimpleNamespace(problem=problem, recursion=None, history=history, t=t)))
-    assert count >= 1 or streamed  # a stream may end at any step, so it must have earned a check
-    assert clock.now < 0.1 * (sum(row.seconds for row in history) + passes * 0.01 * total)
+def test_checks_pass_over_a_bounded_share_of_any_series_and_keep_coming():
+    passed = last = 0
+    for t in range(1, 40_000):
+        if checks.is_due(t):
+            passed, last = passed + t, t
+        assert passed <= 4 / 3 * t and t < max(4 * last, 16)
+    for end in (16, 31, 32, 127, 128, 512, 1000):
+        assert sum(t for t in range(1, end + 1) if checks.is_due(t, end)) <= 2 / 3 * end
+
+
+@pytest.mark.parametrize("watched", [False, True])
+def test_a_stream_draws_paths_only_for_a_listener_and_then_few(make, tmp_path, monkeypatch, watched):
+    drawn, sample = [], Estimate.sample_paths
+    monkeypatch.setattr(Estimate, "sample_paths", lambda self, count: sample(self, drawn.append(count) or count))
+    learner = make(out=tmp_path if watched else None, samples=2000)
+    for value in series(16):
+        learner.update(value)
+    learner.close()
+    assert drawn == [checks.PATHS] * watched

@@ -10,7 +10,6 @@ from tests.learning.support import Level, assert_same_run, found, scalars, serie
 from torchtt_ssm import DataError, RunError
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility
 from torchtt_ssm.results.figures import KINDS
-from torchtt_ssm.results.posterior import estimate_of
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
 Y = series(40)
@@ -62,7 +61,7 @@ def test_every_kind_of_state_continues_bit_for_bit(make, tmp_path, model, option
     resumed.close()
     unbroken = make(model, **options)
     assert found(resumed.posterior.history) == found([unbroken.update(row) for row in y])
-    if estimate_of(resumed.posterior).has_paths:
+    if resumed.posterior.estimate.has_paths:
         assert resumed.posterior.paths.log_weights.equal(unbroken.posterior.paths.log_weights)
 
 

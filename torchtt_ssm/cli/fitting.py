@@ -60,7 +60,7 @@ def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
         model,
         out=out,
         seed=options["seed"],
-        device=options["device"] if rank.world_size == 1 and rank.device.type == "cuda" else rank.device,
+        device=options["device"] if rank.device.type == "cuda" else rank.device,
         dtype=options["dtype"],
         callbacks=[ReferenceErrors()] if options["reference"] else [],
         progress=options["progress"] and rank.is_global_zero,

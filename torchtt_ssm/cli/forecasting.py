@@ -13,7 +13,7 @@ from ..inference.forecast import Forecast
 from ..results import tables
 from ..results.findings import Findings
 from ..results.panel import PanelPosterior
-from ..results.posterior import Posterior, findings_of
+from ..results.posterior import Posterior
 from ..runs import outputs
 from ..runs.config import read_config
 from ..runs.folder import CONFIG, FORECAST, PLOTS
@@ -33,7 +33,7 @@ class Outlook(NamedTuple):
 
 def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast | Mapping[str, Forecast], units: str) -> Outlook:
     """Write the table and the figure into the run's `folder`. A panel has a forecast for each series."""
-    found, (files, reading) = findings_of(posterior), stored_reading(folder)
+    found, (files, reading) = posterior.findings, stored_reading(folder)
     steps = [f"--transform {reading.transform}"] * (reading.transform != "none")
     steps += ["--standardize"] * (found.header.standardization is not None)
     lines = [f"all columns: {folder / FORECAST}", f"plot: {folder / PLOTS / 'forecast.png'}"]
@@ -42,7 +42,7 @@ def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast | Mapping
     undone = bool(steps) and units == "file"
     if isinstance(ahead, Mapping):
         assert isinstance(posterior, PanelPosterior)
-        parts = {name: (findings_of(posterior[name]), own) for name, own in ahead.items()}
+        parts = {name: (posterior[name].findings, own) for name, own in ahead.items()}
         if undone:
             jobs = _parts(files, reading, parts)
             parts = {name: _in_file_units(jobs[name], *part) for name, part in parts.items()}

@@ -9,34 +9,40 @@ from typing import Any
 
 import torch
 
-from ..learning.devices import Rank, choose_device
-from .failures import guarded
+from ..learning.devices import Rank, choose_device, device_kind
+from .failures import guarded, say
 
 PATIENCE = timedelta(days=20)  # a rank that is done waits this long for the slowest
 Work = Callable[[Rank], int]
 
 
 def launch(work: Work, device: str, count: int) -> int:
-    """Run `work` on `count` new processes, or on those that torchrun started. The status is this process's."""
-    chosen, external = choose_device(device), "TORCHELASTIC_RUN_ID" in os.environ
+    """Run `work` on `count` new processes, or on those that torchrun started. The status is this process's.
+
+    The first call on a GPU takes memory there until the process ends. So each process tries only its own GPU, and the
+    one that starts them tries none.
+    """
+    kind, external = device_kind(device), "TORCHELASTIC_RUN_ID" in os.environ
     if count < 1:
         raise ValueError(f"--devices must be at least 1, got {count}")
     if count == 1 and not external:
-        return work(Rank(chosen))
+        return work(Rank(choose_device(device)))
     if ":" in device:
         raise ValueError("several processes take a GPU each, so --device must be cuda and not a numbered one")
     count = int(os.environ["LOCAL_WORLD_SIZE"]) if external else count
-    if chosen.type == "cuda" and count > torch.cuda.device_count():
-        raise ValueError(
-            f"{count} processes need a GPU each, and there are {torch.cuda.device_count()}; use --device cpu"
-        )
+    if kind == "cuda" and count > torch.cuda.device_count():
+        shortage = f"{count} processes need a GPU each, and there are {torch.cuda.device_count()}"
+        if device != "auto":
+            raise ValueError(f"{shortage}; use --device cpu")
+        say(f"note: {shortage}, so they use the CPU")
+        device = "cpu"
     # Lightning takes seconds to import, which a single process is spared.
     from lightning.fabric import Fabric
     from lightning.fabric.plugins.environments import LightningEnvironment, TorchElasticEnvironment
     from lightning.fabric.strategies import DDPStrategy
 
     fabric = Fabric(
-        accelerator=chosen.type,
+        accelerator="cpu",  # it only starts and joins the processes, which choose their devices themselves
         devices=count,
         num_nodes=int(os.environ["WORLD_SIZE"]) // count if external else 1,
         plugins=TorchElasticEnvironment() if external else LightningEnvironment(),
@@ -47,16 +53,22 @@ def launch(work: Work, device: str, count: int) -> int:
     )
     others = set(multiprocessing.active_children())
     try:
-        return fabric.launch(partial(_in_rank, work))
+        return fabric.launch(partial(_in_rank, work, device))
     except KeyboardInterrupt:
         for process in set(multiprocessing.active_children()) - others:
             process.terminate()  # each saves its run and ends
         raise
 
 
-def _in_rank(work: Work, fabric: Any) -> int:
+def _in_rank(work: Work, device: str, fabric: Any) -> int:
+    def on_own_device() -> int:
+        chosen = choose_device(device, number=fabric.local_rank)
+        if chosen.type == "cuda":
+            torch.cuda.set_device(chosen)
+        return work(Rank(chosen, fabric.global_rank, fabric.world_size))
+
     try:
-        return guarded(partial(work, Rank(fabric.device, fabric.global_rank, fabric.world_size)))
+        return guarded(on_own_device)
     finally:
         # Fabric leaves a gloo group open, and its threads abort the process if they outlive the interpreter.
         torch.distributed.destroy_process_group()

@@ -9,11 +9,12 @@ from ..data.series import Series
 from ..inference.forecast import Forecast
 from ..learning.devices import choose_device, threads
 from ..learning.run import reopen
+from ..models.devices import with_cpu_fallback
 from ..results.panel import PanelPosterior
-from ..results.posterior import Posterior, estimate_of, findings_of
+from ..results.posterior import Posterior
 from ..runs import outputs
-from ..runs.folder import PLOTS, SERIES
-from ..runs.recorder import read_run
+from ..runs.folder import PLOTS, SERIES, RunFolder
+from ..runs.recorder import read_run, stored_device
 from ..suggestions import refuse_unknown
 from .failures import say
 from .flags import Options
@@ -27,8 +28,9 @@ HORIZON = 10
 
 def _posterior(options: Options) -> Posterior:
     """As `fit` returned it, or the online one of a run that has not ended."""
-    device = choose_device(options["device"])
-    saved = read_run(Path(options["run"]), device)
+    path = Path(options["run"])
+    first = choose_device(options["device"], stored_device(RunFolder(path)))
+    saved = read_run(path, first)
     if options["model"] is None:
         raise ValueError(f"{options['run']} does not name its model, as it was made from Python; pass --model")
     model, _ = load_model(options["model"], options["model_args"])
@@ -36,7 +38,11 @@ def _posterior(options: Options) -> Posterior:
         say("note: the checkpoint holds no filters for this panel, so its data are filtered again")
     elif saved.engine is None:
         say("note: another version stored this run, so its data are filtered again; fit --resume saves the outcome")
-    posterior = reopen(model, saved, device)
+    posterior = with_cpu_fallback(
+        lambda device: reopen(model, saved if device == first else read_run(path, device), device),
+        first,
+        allowed=options["device"] == "auto",
+    )
     if not saved.record.facts.finished:
         say(f"note: the run has not ended; this is from its last saved step, {posterior.t}")
     if not posterior.verdict.reliable:
@@ -56,7 +62,7 @@ def _chosen(posterior: Posterior, options: Options) -> dict[str, Posterior]:
 
 def _forecast(options: Options, posterior: Posterior, inputs: Series | None, count: int | None) -> Forecast:
     horizon, times, covariates = schedule(options, "horizon", HORIZON, inputs)
-    if covariates is None and (names := findings_of(posterior).header.covariate_names):
+    if covariates is None and (names := posterior.findings.header.covariate_names):
         raise ValueError(f"the run has the covariates {list(names)}; give their future values by --inputs")
     return posterior.forecast(horizon, count, times=times, covariates=covariates, seed=options["seed"])
 
@@ -65,8 +71,8 @@ def _forecasts(options: Options, posterior: PanelPosterior, chosen: dict[str, Po
     """`--inputs` serves all series, or is in long format with the run's `--by` or a column named series."""
     by = stored_reading(Path(options["run"]))[1].label_columns
     by = by if by and all(isinstance(key, str) for key in by) else ("series",)
-    inputs, found = given_inputs(options, findings_of(posterior).header, by), {}
-    count = estimate_of(posterior).problem.path_count(posterior.t) if options["samples"] is None else options["samples"]
+    inputs, found = given_inputs(options, posterior.findings.header, by), {}
+    count = posterior.estimate.problem.path_count(posterior.t) if options["samples"] is None else options["samples"]
     for name in chosen or posterior.series:
         if inputs and name not in inputs and "" not in inputs:
             raise ValueError(f"{options['inputs']} has no rows for series {name!r}; add them, or choose by --series")
@@ -83,7 +89,7 @@ def forecast(options: Options) -> None:
         if isinstance(posterior, PanelPosterior):
             ahead = _forecasts(options, posterior, chosen)
         else:
-            inputs = given_inputs(options, findings_of(posterior).header).get("")
+            inputs = given_inputs(options, posterior.findings.header).get("")
             ahead = _forecast(options, posterior, inputs, options["samples"])
         outlook = write_forecast(Path(options["run"]), posterior, ahead, options["units"])
     sys.stdout.write(f"{outlook.readable}\n" if sys.stdout.isatty() else outlook.csv)
@@ -91,7 +97,7 @@ def forecast(options: Options) -> None:
 
 def _plots(folder: Path, posterior: Posterior, kinds: Sequence[str] = ()) -> list[Path]:
     names = list(outputs.write_plots(folder, posterior, {kind: kind for kind in kinds}))
-    found = findings_of(posterior)
+    found = posterior.findings
     if found.has_sampler and not found.header.covariate_names:
         names += outputs.write_plots(folder, posterior, {"forecast": posterior.forecast(HORIZON)})
     return [folder / f"{name}.png" for name in names]

@@ -11,6 +11,7 @@ import torch
 
 from ..models.bound import BoundModel
 from ..models.contract import Model
+from ..models.devices import CPU, arrival_device, moved
 from ..models.pool import Pool
 from ..settings import MAX_SAMPLES, Settings
 from ..transport.points import seeded
@@ -54,12 +55,20 @@ class Estimate:
         self.path_seconds = 0.0
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """The pickle holds no tensor of a GPU, so it outlives this process and also opens without one."""
+        return _unpickle, (self.problem.model.device, *self._packed())
+
+    def _packed(self) -> tuple[Any, ...]:
         """The model is bound again on arrival, since what its methods return may hold lambdas."""
         problem, model = self.problem, self.problem.model
         found = {name: vars(self)[name] for name in ("paths", "verdict", "path_seconds") if name in vars(self)}
         tracks = problem.pool and problem.pool.tracks
         parcel = Parcel.of([list(problem.data[: self.t]), tracks, self.recursion, self.history, found])
-        return _unpickle, (model.module, model.dtype, model.device, problem.settings, problem.seed, parcel)
+        return moved(model.module, CPU), model.dtype, problem.settings, problem.seed, parcel
+
+    def to(self, device: torch.device) -> "Estimate":
+        """This estimate if it is on `device`, and else a copy there."""
+        return self if device == self.problem.model.device else _unpacked(device, *self._packed())
 
     @cached_property
     def history(self) -> tuple[Diagnostics, ...]:
@@ -151,8 +160,12 @@ class Estimate:
         return best
 
 
-def _unpickle(
-    module: Model, dtype: torch.dtype, device: torch.device, settings: Settings, seed: int, parcel: Parcel
+def _unpickle(device: torch.device, *packed: Any) -> Estimate:
+    return _unpacked(arrival_device(device), *packed)
+
+
+def _unpacked(
+    device: torch.device, module: Model, dtype: torch.dtype, settings: Settings, seed: int, parcel: Parcel
 ) -> Estimate:
     data, tracks, recursion, history, found = parcel.open(device)
     with seeded(device, seed, "bind"):

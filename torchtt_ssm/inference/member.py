@@ -97,6 +97,10 @@ class Member(Estimate):
     def __reduce__(self) -> tuple[Any, ...]:
         return Member, (self._whole, self._number, list(self.history))
 
+    def to(self, device: torch.device) -> "Member":
+        whole = self._whole.to(device)
+        return self if whole is self._whole else Member(whole, self._number, list(self.history))
+
     @contextmanager
     def query(self, *key: int | str) -> Iterator[None]:
         with self._whole.query(), seeded(self.problem.model.device, self.problem.seed, self._number, self.t, *key):

@@ -1,11 +1,12 @@
-"""The engine's objects on their way to another process."""
+"""The engine's objects on their way to another process or device."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
 from ..codec import Codec, Packed
 
+T = TypeVar("T")
 ENGINE_CODEC = Codec(*(f"torchtt_ssm.{package}" for package in ("inference", "models", "transport", "tt")))
 
 
@@ -25,3 +26,8 @@ class Parcel(NamedTuple):
     def open(self, device: torch.device) -> Any:
         tensors = {name: torch.tensor(flat, device="cpu") for name, flat in self.packed["tensors"].items()}
         return ENGINE_CODEC.unpack(self.packed | {"tensors": tensors}, device)
+
+
+def copy_to(tree: T, device: torch.device) -> T:
+    """A copy of a tree of the engine's objects, with its tensors on `device`."""
+    return ENGINE_CODEC.unpack(ENGINE_CODEC.pack(tree), device)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
+from ..models.devices import CPU, cuda_fault
+
 T = TypeVar("T")
 DTYPES = {"float64": torch.float64, "float32": torch.float32}
 
@@ -30,40 +32,38 @@ def choose_dtype(dtype: str | torch.dtype) -> torch.dtype:
     return DTYPES[name]
 
 
-def _cuda_fault(device: torch.device) -> str | None:
-    """Why `device` cannot compute. Torch may count a GPU whose driver is too old for it, or that has no free memory."""
-    try:
-        torch.ones(1, dtype=torch.float64, device=device).sum().item()
-    except (RuntimeError, AssertionError) as error:
-        return str(error).strip().partition("\n")[0]
-    return None
+def device_kind(device: str | torch.device) -> str:
+    """Whether `device` stands for "cpu" or "cuda", found without a call that would take memory on a GPU.
 
-
-def choose_device(device: str | torch.device, stored: str | None = None) -> torch.device:
-    """CUDA or the CPU. Weights are summed in float64 whatever the run's dtype, which rules out MPS.
-
-    auto keeps to the `stored` device of a run that is resumed, and takes a GPU only if it works.
+    Weights are summed in float64 whatever the run's dtype, which rules out MPS.
     """
     if device == "auto":
-        if stored == "cpu" or not torch.cuda.is_available():
-            return torch.device("cpu")
-        if (fault := _cuda_fault(torch.device("cuda"))) is None:
-            return torch.device("cuda", torch.cuda.current_device())
-        warnings.warn(f"the GPU does not work ({fault}), so this run uses the CPU", stacklevel=3)
-        return torch.device("cpu")
-    name = str(device)
-    kind, _, number = name.partition(":")
+        return "cuda" if torch.cuda.is_available() else "cpu"
+    kind, _, number = str(device).partition(":")
     if kind not in ("cpu", "cuda") or (number and not number.isdecimal()):
-        raise ValueError(f"device must be auto, cpu, cuda or cuda:N, as every run needs float64; got {name!r}")
-    if kind == "cpu":
-        return torch.device("cpu")
-    if not torch.cuda.is_available():
-        raise ValueError(f"device {name} was asked for, but this PyTorch finds no CUDA device; use cpu or auto")
-    if int(number or 0) >= torch.cuda.device_count():
-        raise ValueError(f"device {name} was asked for, but PyTorch finds {torch.cuda.device_count()} CUDA device(s)")
-    if (fault := _cuda_fault(torch.device(name))) is not None:
-        raise ValueError(f"device {name} was asked for, but it does not work ({fault}); check the driver, or use cpu")
-    return torch.device("cuda", int(number) if number else torch.cuda.current_device())
+        raise ValueError(f"device must be auto, cpu, cuda or cuda:N, as every run needs float64; got {str(device)!r}")
+    return kind
+
+
+def choose_device(device: str | torch.device, stored: str | None = None, number: int | None = None) -> torch.device:
+    """The device that a run starts on. A GPU is tried first, and auto passes over one that does not work.
+
+    Args:
+        device: auto, cpu, cuda or cuda:N.
+        stored: The kind of device of a stored run, which auto keeps to.
+        number: The GPU that auto and cuda stand for. By default it is torch's current one.
+    """
+    if device_kind(device) == "cpu" or (device == "auto" and stored == "cpu"):
+        return CPU
+    named = str(device).partition(":")[2]
+    number = int(named) if named else number
+    gpu = torch.device("cuda") if number is None else torch.device("cuda", number)
+    if (fault := cuda_fault(gpu)) is None:
+        return torch.device("cuda", torch.cuda.current_device() if number is None else number)
+    if device != "auto":
+        raise ValueError(f"device {device} was asked for, but it does not work ({fault}); check the driver, or use cpu")
+    warnings.warn(f"the GPU does not work ({fault}), so this run uses the CPU", stacklevel=3)
+    return CPU
 
 
 @contextmanager

@@ -3,16 +3,14 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import torch
-
 HOOKS = ("on_step_end", "on_fit_end")
 
 
 class Listeners:
     """Calls them through Lightning Fabric, which takes seconds to import and so is loaded only if there are any."""
 
-    def __init__(self, callbacks: Iterable[Any], loggers: Any, device: torch.device) -> None:
-        self._callbacks, self._device = list(callbacks), device
+    def __init__(self, callbacks: Iterable[Any], loggers: Any) -> None:
+        self._callbacks = list(callbacks)
         self.loggers = list(loggers) if isinstance(loggers, Iterable) else [] if loggers is None else [loggers]
         for callback in self._callbacks:
             if isinstance(callback, type) or not any(hasattr(callback, hook) for hook in HOOKS):
@@ -27,15 +25,15 @@ class Listeners:
             from lightning.fabric.plugins.environments import LightningEnvironment
 
             self._fabric = Fabric(
-                accelerator=device.type,
-                devices=[device.index] if device.type == "cuda" else 1,
+                accelerator="cpu",  # it only passes calls on, wherever the run computes
+                devices=1,
                 plugins=LightningEnvironment(),  # a learner is one process, also inside a job of many
                 callbacks=self._callbacks,
                 loggers=self.loggers,
             )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Listeners, (self._callbacks, self.loggers, self._device)
+        return Listeners, (self._callbacks, self.loggers)
 
     def call(self, hook: str, **arguments: Any) -> None:
         if self._fabric is not None:

@@ -1,4 +1,4 @@
-"""Adding series and rows to a pooled run."""
+"""From the series and rows that a caller gives to the steps that a pooled run must take."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -6,13 +6,32 @@ from dataclasses import replace
 from ..data.header import Header
 from ..data.panel import Panel, naming
 from ..data.series import DataError, Series
-from ..inference.update import update
+from ..inference.states.panel.blocks import pool_of
 from ..models.pool import Pool, Track
 from ..settings import Settings
+from .intake import Plan
+from .progress import Progress
 from .rows import first_change, rows_of, starts_with
-from .run import Run, Setup, blaming
+from .run import Run, Setup, blaming, take_again
 
 WHOLE = "continuing needs the whole panel, with its old rows as they were"
+
+
+def plan(setup: Setup, run: Run | None, panel: Panel, whole: bool | None, progress: Progress) -> Plan:
+    """The plan for `panel`. New rows that belong to the steps so far are taken here, by taking all those steps again.
+
+    Unless the panel is `whole`, its rows follow those that were taken. None is as False, but refuses rows that look
+    like a repeat.
+    """
+    kept = None
+    if run is None:
+        run = _started(setup, panel)
+    elif _continues(run, pool := _grown(setup, run, panel, whole)):
+        run.problem = replace(run.problem, pool=pool)
+    else:
+        with progress.showing(0, run.t, "rebuilding"):
+            run, kept = _replayed(run, pool, progress.tick), 0
+    return Plan(run, [(datum, t) for t, datum in enumerate(pool_of(run.problem).steps, 1) if t > run.t], kept)
 
 
 def _track(setup: Setup, header: Header, series: Series, earlier: Track | None = None) -> Track:
@@ -28,18 +47,15 @@ def _check(settings: Settings) -> None:
         )
 
 
-def start(setup: Setup, panel: Panel) -> Run:
+def _started(setup: Setup, panel: Panel) -> Run:
     _check(setup.settings)
     header = panel.header
     tracks = {name: _track(setup, header, series) for name, series in panel.items()}
     return Run.start(setup, next(iter(panel.values())), next(iter(tracks.values())).rows[0], tracks)
 
 
-def grown(setup: Setup, run: Run, panel: Panel, whole: bool | None) -> Pool:
-    """The run's series with those of `panel`. Unless that is `whole`, its rows follow the rows that were taken.
-
-    None is as False, but rows that look like a repeat are refused.
-    """
+def _grown(setup: Setup, run: Run, panel: Panel, whole: bool | None) -> Pool:
+    """The run's series with those of `panel`."""
     if run.problem.pool is None:
         raise DataError("the run is of one series, and these are many; start a new run to pool them")
     run.header.check(panel.header)
@@ -72,7 +88,7 @@ def _require_old_rows(taken: Mapping[str, Track], tracks: Mapping[str, Track], p
             raise DataError(f"row {changed + 1} ({stamp}) of series {name!r} differs from the run's; {WHOLE}")
 
 
-def continues(run: Run, pool: Pool) -> bool:
+def _continues(run: Run, pool: Pool) -> bool:
     """Whether the run's steps so far are also those of `pool`, with the series in the same cohorts."""
     old = run.problem.pool
     assert old is not None
@@ -83,15 +99,11 @@ def continues(run: Run, pool: Pool) -> bool:
     return same and [cohort.members for cohort in old.cohorts] == [cohort.members for cohort in pool.cohorts]
 
 
-def replayed(run: Run, pool: Pool, on_step: Callable[[], None]) -> Run:
+def _replayed(run: Run, pool: Pool, on_step: Callable[[], None]) -> Run:
     """A run of as many steps on `pool`, which thus holds every row that `run` does. That one stays as it is."""
-    data, history, state = pool.steps[: run.t], [], None
+    data = pool.steps[: run.t]
     problem = replace(run.problem, data=data, pool=pool)
-    for t in range(1, run.t + 1):
-        with blaming(t):
-            state, found = update(problem, state)
-        history.append(found)
-        on_step()
+    state, history = take_again(problem, on_step)
     seconds = run.seconds + sum(step.seconds for step in history)
     labels = run.labels[: run.t]
     return replace(run, problem=problem, data=data, labels=labels, history=history, state=state, seconds=seconds)

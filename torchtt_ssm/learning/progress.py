@@ -5,11 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import torch
 from tqdm.auto import tqdm
 
 from ..inference.recursion import Diagnostics
 
 LONG_REPLAY = 200  # steps; the run is saved before one
+
+
+def title(device: torch.device, automatic: bool) -> str:
+    """The bar's title. Small steps are bound by the number of kernels, so a GPU that nobody asked for gets a hint."""
+    return f"learning on {device}" + " (a small model may be faster on cpu)" * (automatic and device.type == "cuda")
 
 
 class Progress:

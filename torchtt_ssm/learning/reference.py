@@ -12,7 +12,6 @@ from ..inference.states.problem import Problem
 from ..inference.states.protocol import Unsuited
 from ..models.bound import BoundModel, finite
 from ..models.contract import ModelError
-from ..results.posterior import estimate_of
 from ..transport import weights
 from ..transport.adaptation import spread
 from ..transport.points import seeded
@@ -102,7 +101,7 @@ class ReferenceErrors:
 
     def on_step_end(self, learner: SequentialLearner, diagnostics: Diagnostics) -> None:
         posterior = learner.posterior
-        problem = estimate_of(posterior).problem
+        problem = posterior.estimate.problem
         if problem.pool is not None:
             raise ValueError("the exact reference is for one series, and this is a pooled run; leave it out")
         if not problem.model.parameters.dim:

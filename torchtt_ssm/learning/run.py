@@ -4,6 +4,7 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..data.header import Header
-from ..data.series import DataError, Series
+from ..data.series import Series
 from ..inference.estimate import Estimate, Sampler
-from ..inference.parcel import Parcel
+from ..inference.parcel import Parcel, copy_to
 from ..inference.recursion import Diagnostics, Recursion
 from ..inference.states.problem import InferenceError, Problem
 from ..inference.update import State, update
@@ -22,6 +23,7 @@ from ..models.base import StateSpaceModel
 from ..models.bound import BoundModel
 from ..models.contract import ModelError, Step
 from ..models.datum import Datum
+from ..models.devices import CPU, arrival_device, moved
 from ..models.pool import Pool, Track
 from ..results.findings import check_names
 from ..results.panel import PanelPosterior
@@ -35,7 +37,7 @@ from ..suggestions import refuse_unknown
 from ..transport.points import seeded
 from .clock import Clock
 from .devices import choose_dtype
-from .rows import first_change, rows_of, starts_with
+from .rows import rows_of
 
 # Settings that leave the steps so far as valid as they were.
 FREE_ON_RESUME = ("samples", "budget", "max_seconds", "memory_mb")
@@ -68,7 +70,13 @@ def blaming(t: int | str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What is known before any data. `like` is an empty tensor of the run's dtype and device."""
+    """What is known before any data.
+
+    Attributes:
+        like: An empty tensor of the run's dtype, on its device.
+        on_replay: It hears how many steps of a replay are done, and how many there are.
+        stored: Whether the run is kept in a folder.
+    """
 
     model: StateSpaceModel
     settings: Settings
@@ -76,10 +84,27 @@ class Setup:
     like: Tensor
     on_replay: Callable[[int, int], None] = lambda done, total: None
     clock: Clock = field(default_factory=Clock)
+    stored: bool = False
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The pickle holds no tensor of a GPU, so it outlives this process and also opens without one."""
+        state = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        return state | {"model": moved(self.model, CPU), "like": (self.like.dtype, self.device)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        dtype, device = state["like"]
+        vars(self).update(state, like=torch.empty(0, dtype=dtype, device=arrival_device(device)))
 
     @property
+    def device(self) -> torch.device:
+        return self.like.device
+
+    def to(self, device: torch.device) -> "Setup":
+        return self if device == self.device else replace(self, like=torch.empty_like(self.like, device=device))
+
+    @cached_property
     def options(self) -> dict[str, Any]:
-        machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.like.device.type}
+        machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.device.type}
         return {"seed": self.seed, **machine, **asdict(self.settings)}
 
     def bind(self, data: list[Datum], first: Step, tracks: Mapping[str, Track] | None = None) -> Problem:
@@ -91,6 +116,17 @@ class Setup:
         return Problem(model, self.settings, data, self.seed, self.on_replay, self.clock.is_up, pool)
 
 
+def take_again(problem: Problem, on_step: Callable[[], None]) -> tuple[State | None, list[Diagnostics]]:
+    """Take every step of `problem.data` from the first, for the last state and for what each step found."""
+    state, history = None, []
+    for t in range(1, len(problem.data) + 1):
+        with blaming(t):
+            state, found = update(problem, state)
+        history.append(found)
+        on_step()
+    return state, history
+
+
 @dataclass(eq=False)
 class Run:
     """The first `t` items of each list never change, so a posterior or a checkpoint can share the lists.
@@ -98,6 +134,7 @@ class Run:
     A step takes effect by one assignment, to `state`. An interruption at any point thus leaves a whole run.
     """
 
+    setup: Setup
     problem: Problem
     header: Header
     data: list[Datum]
@@ -120,7 +157,12 @@ class Run:
             )
         with blaming(1):
             pool = None if tracks is None else Pool.of(problem.model, tracks)
-        return cls(replace(problem, pool=pool), Header.of(series), data)
+        run = cls(setup, replace(problem, pool=pool), Header.of(series), data)
+        if setup.stored:  # a model whose results could not be written is refused before any work
+            check_names(problem.model)
+            with blaming(1):
+                run.identity = Identity.of(problem.model, first.step)
+        return run
 
     @classmethod
     def restore(cls, setup: Setup, saved: Saved, on_step: Callable[[], None] = lambda: None) -> "Run":
@@ -147,89 +189,47 @@ class Run:
         state = None if saved.engine is None else saved.engine.state
         if state is None:
             original = replace(problem, settings=replace(problem.settings, budget=facts.options["budget"]))
-            for t in range(1, len(data) + 1):
-                with blaming(t):
-                    state, again = update(original, state)
-                if not history[t - 1].state_low:  # stored before rows had intervals, which the plots need
-                    history[t - 1] = replace(history[t - 1], **{name: getattr(again, name) for name in INTERVALS})
-                on_step()
-        return cls(problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
+            state, again = take_again(original, on_step)
+            for k, row in enumerate(history):
+                if not row.state_low:  # stored before rows had intervals, which the plots need
+                    history[k] = replace(row, **{name: getattr(again[k], name) for name in INTERVALS})
+        return cls(setup, problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
 
-    def packed(self) -> tuple[Any, ...]:
-        """The run in a form that pickles, for `unpacked`."""
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Run._unpacked, (self.setup, *self._packed())
+
+    def to(self, device: torch.device) -> "Run":
+        """This run if it is on `device`, and else a copy there. It must have attempted a step."""
+        return self if device == self.setup.device else Run._unpacked(self.setup.to(device), *self._packed())
+
+    def _packed(self) -> tuple[Any, ...]:
+        """The model is bound again on arrival, since what its methods return may hold lambdas."""
         t, identity = self.t, self.identity and vars(self.identity)
         tracks = self.problem.pool and self.problem.pool.tracks
-        parcel = Parcel.of([self.data[:t], self.history[:t], self.state, identity, tracks])
-        return self.problem.model.module, parcel, self.header, self.labels[:t], self.seconds
+        parcel = Parcel.of([self.data[0].step, self.data[:t], self.history[:t], self.state, identity, tracks])
+        return moved(self.problem.model.module, CPU), parcel, self.header, self.labels[:t], self.seconds
 
     @classmethod
-    def unpacked(cls, setup: Setup, packed: tuple[Any, ...]) -> "Run":
-        model, parcel, header, labels, seconds = packed
-        data, history, state, identity, tracks = parcel.open(setup.like.device)
-        problem = replace(setup, model=model).bind(data, data[0].step, tracks)
-        return cls(problem, header, data, labels, history, state, seconds, identity and Identity(**identity))
+    def _unpacked(
+        cls, setup: Setup, model: StateSpaceModel, parcel: Parcel, header: Header, labels: list[float], seconds: float
+    ) -> "Run":
+        first, data, history, state, identity, tracks = parcel.open(setup.device)
+        problem = replace(setup, model=model).bind(data, first, tracks)
+        return cls(setup, problem, header, data, labels, history, state, seconds, identity and Identity(**identity))
 
-    def identify(self, first: Step) -> None:
-        """Note what a stored run needs, and refuse a model whose results could not be written."""
-        check_names(self.problem.model)
-        with blaming(1):
-            self.identity = Identity.of(self.problem.model, first)
-
-    def snapshot(self, options: dict[str, Any], finished: bool = False, engine: Engine | None = None) -> Snapshot:
+    def snapshot(self, finished: bool = False, engine: Engine | None = None) -> Snapshot:
         assert self.identity is not None and self.state is not None
-        facts = Facts(self.identity, options, self.header, self.seconds, finished)
+        facts = Facts(self.identity, self.setup.options, self.header, self.seconds, finished)
         return Snapshot(facts, self.data, self.labels, self.history, engine or Engine(self.state), self.problem.pool)
 
     @property
     def t(self) -> int:
         return 0 if self.state is None else self.state.recursion.t
 
-    def new_rows(self, series: Series, whole: bool) -> list[tuple[Datum, float]]:
-        """The steps to take, with their labels. A `whole` series starts with the rows that the run already has."""
-        self.header.check(Header.of(series))
-        like, t = self.problem.model.like, self.t
-        if not whole:
-            return list(zip(rows_of(series, like, self.data[t - 1]), self.header.labels(series, t), strict=True))
-        advice = "continuing needs the whole series, with its old rows as they were"
-        if len(series) < t:
-            raise DataError(f"the run has {t} steps but the series has only {len(series)} rows; {advice}")
-        rows, labels = rows_of(series, like), self.header.labels(series, 0)
-        if t and (changed := first_change(self.data[:t], rows[:t])) is not None:
-            raise DataError(f"step {changed + 1} ({series.index[changed]}) differs from the run's; {advice}")
-        return list(zip(rows[t:], labels[t:], strict=True))
-
-    def before_half_row(self, series: Series) -> "Run | None":
-        """The run one step back, if that step alone differs in the whole `series` and its line may have been cut short.
-
-        It takes the earlier steps again, since only the latest state is kept.
-        """
-        t = self.t
-        self.header.check(Header.of(series))
-        if self.header.open_step not in (t, None) or len(series) < t:
-            return None
-        if first_change(self.data[:t], rows_of(series, self.problem.model.like)[:t]) != t - 1:
-            return None
-        data, state = self.data[: t - 1], None
-        problem = replace(self.problem, data=data)
-        for step in range(1, t):
-            with blaming(step):
-                state, _ = update(problem, state)
-        labels, history = self.labels[: t - 1], self.history[: t - 1]
-        return replace(self, problem=problem, data=data, labels=labels, history=history, state=state)
-
-    def refuse_repeat(self, series: Series, last: range) -> None:
-        """Refuse to append rows that start with all the steps so far, or with those taken of the rows `last`."""
-        for first, end in ((0, self.t), (last.start, min(last.stop, self.t))):
-            if starts_with(series, self.data[first:end]):
-                remedy = "Leave them out" if first else "Pass append=False to go on with the rest"
-                raise DataError(
-                    f"these rows start with those of steps {first + 1} to {end}, which would then count twice. "
-                    f"{remedy}, or pass append=True if they are new"
-                )
-
     def attempt(self, datum: Datum, label: float) -> tuple[State, Diagnostics]:
         """Compute the next step. It counts once the caller assigns its state."""
-        t = self.t
+        t, device = self.t, self.setup.device
+        datum = datum if datum.y.device == device else copy_to(datum, device)  # the run has moved since it was read
         self.data[t:], self.labels[t:] = [datum], [label]
         with blaming(t + 1):
             state, diagnostics = update(self.problem, self.state)

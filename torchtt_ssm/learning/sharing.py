@@ -10,6 +10,7 @@ from ..inference.estimate import Block, Estimate, Sampler
 from ..inference.parcel import Parcel
 from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
+from ..models.devices import CPU
 from .devices import Rank, gather
 from .run import Setup, blaming
 
@@ -45,7 +46,8 @@ def leading(rank: Rank) -> Iterator[Sampler]:
         if len(blocks) == 1 or rank.world_size == 1:
             return estimate.draw(blocks)
         tracks = estimate.problem.pool and estimate.problem.pool.tracks
-        gather((Parcel.of([list(estimate.problem.data), tracks, estimate.recursion]), blocks), rank.world_size)
+        parcel = Parcel.of([list(estimate.problem.data), tracks, estimate.recursion])
+        gather((parcel, blocks, estimate.problem.model.device.type), rank.world_size)
         shares = []
         for share in _draw_share(rank, estimate, blocks):
             if isinstance(share, str):
@@ -62,5 +64,7 @@ def leading(rank: Rank) -> Iterator[Sampler]:
 def follow(rank: Rank, setup: Setup) -> None:
     """For the other ranks: draw a share of whatever rank 0 asks for, until it is done."""
     while (request := gather(None, rank.world_size)[0]) is not None:
-        data, tracks, recursion = request[0].open(setup.like.device)
-        _draw_share(rank, Estimate(setup.bind(data, data[0].step, tracks), recursion, ()), request[1])
+        parcel, blocks, kind = request
+        own = setup.to(CPU) if kind == "cpu" else setup  # the model may be one that only a CPU can run
+        data, tracks, recursion = parcel.open(own.device)
+        _draw_share(rank, Estimate(own.bind(data, data[0].step, tracks), recursion, ()), blocks)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ..data.header import Header
 from ..data.series import DataError
-from .posterior import Posterior, estimate_of, findings_of
+from .posterior import Posterior
 from .text import aligned, number
 
 if TYPE_CHECKING:
@@ -36,9 +36,9 @@ class Entry:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Entry":
-        found, verdict = findings_of(posterior), posterior.verdict
+        found, verdict = posterior.findings, posterior.verdict
         evidence, error = posterior.log_evidence, math.nan
-        if estimate_of(posterior).has_paths:
+        if posterior.estimate.has_paths:
             paths = posterior.paths
             evidence, error = paths.log_evidence, standard_error(paths.ess, len(paths.log_weights))
         running, warnings = [step.log_evidence for step in posterior.history], [*verdict.reasons, *verdict.notes]

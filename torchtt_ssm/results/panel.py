@@ -23,7 +23,7 @@ from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
 from . import export, tables
 from .findings import Findings
-from .posterior import Posterior, Table, findings_of
+from .posterior import Posterior, Table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,7 +40,7 @@ class PanelPosterior(Posterior):
 
     def __init__(self, estimate: Estimate, header: Header, labels: Sequence[float] = ()) -> None:
         super().__init__(estimate, header, labels)
-        self._whole, self._columns = estimate, header
+        self._columns = header
         self._tracks = pool_of(estimate.problem).taken(self.t)
         self._numbers = {name: number for number, name in enumerate(self._tracks)}
         self.series = tuple(self._tracks)
@@ -53,18 +53,20 @@ class PanelPosterior(Posterior):
         if name not in self._numbers:
             raise KeyError(f"there is no series {name!r}; the labels begin {list(self.series[:5])}")
         number = self._numbers[name]
-        return Posterior(Member(self._whole, number, self._histories[number]), self._columns, self._tracks[name].labels)
+        return Posterior(
+            Member(self.estimate, number, self._histories[number]), self._columns, self._tracks[name].labels
+        )
 
     @cached_property
     def _histories(self) -> list[list[Diagnostics]]:
-        return histories(self._whole)
+        return histories(self.estimate)
 
     @cached_property
-    def _findings(self) -> Findings:
+    def findings(self) -> Findings:
         """All rows, series after series."""
         tracks = self._tracks.values()
         return replace(
-            findings_of(self[self.series[0]]),
+            self[self.series[0]].findings,
             labels=[label for track in tracks for label in track.labels],
             observations=torch.stack([datum.y for track in tracks for datum in track.rows]).cpu().numpy(),
             history=list(chain.from_iterable(self._histories)),
@@ -76,7 +78,7 @@ class PanelPosterior(Posterior):
         """The panel's steps, without what belongs to a series."""
         own: dict[str, Any] = {name: [] for name in vars(self.history[0]) if name.startswith(("state_", "pit"))}
         return replace(
-            self._findings,
+            self.findings,
             header=Header((), index_name="row of each series"),
             labels=range(1, self.t + 1),
             observations=np.empty((self.t, 0)),
@@ -100,7 +102,7 @@ class PanelPosterior(Posterior):
 
     def density(self, *names: str, count: int | None = None, seed: int = 0) -> TransportDistribution:
         """The law of the parameters. That of a series' state is in `posterior[label].density()`."""
-        if any(name in self._whole.problem.model.state_names for name in names):
+        if any(name in self.estimate.problem.model.state_names for name in names):
             self._of_one(f"density({', '.join(map(repr, names))})")
         return super().density(*names, count=count, seed=seed)
 
@@ -111,7 +113,7 @@ class PanelPosterior(Posterior):
 
         `times` and `covariates` serve all series, or are dictionaries by label.
         """
-        count, found = self._whole.problem.path_count(self.t) if count is None else count, {}
+        count, found = self.estimate.problem.path_count(self.t) if count is None else count, {}
         given = {"times": times, "covariates": covariates}
         apart = {key: _by_label(key, value, self.series) for key, value in given.items() if isinstance(value, Mapping)}
         for name in self.series:
@@ -127,10 +129,10 @@ class PanelPosterior(Posterior):
         if isinstance(what, Forecast):
             self._of_one("to_pandas(forecast)")
         if what == "filtering":
-            return tables.filtering(self._findings)
+            return tables.filtering(self.findings)
         if what == "parameters":
             return tables.parameters(
-                self._shared, self.paths if self._whole.has_paths and self.parameter_names else None
+                self._shared, self.paths if self.estimate.has_paths and self.parameter_names else None
             )
         return tables.stacked({name: self[name].to_pandas(what) for name in self.series})
 
@@ -138,10 +140,10 @@ class PanelPosterior(Posterior):
         """The axis `time` runs over all rows, series after series, and has the coordinate `series`."""
         paths, reliable = self.paths, self.verdict.reliable
         kept = torch.ones(paths.states.shape[1], dtype=torch.bool, device=paths.states.device)
-        kept[pool_of(self._whole.problem).starts(self.t)[1:-1]] = False  # the export drops the first x_0 itself
-        with self._whole.query("arviz"):
+        kept[pool_of(self.estimate.problem).starts(self.t)[1:-1]] = False  # the export drops the first x_0 itself
+        with self.estimate.query("arviz"):
             rows = replace(paths, states=paths.states[:, kept])
-            return export.to_arviz(self._findings, rows, self._whole.problem.model.parameters.sizes, reliable)
+            return export.to_arviz(self.findings, rows, self.estimate.problem.model.parameters.sizes, reliable)
 
     def plot(self, what: Any = "states") -> "Figure":
         """Observations, states and forecasts are shown for the first series, by their first column."""
@@ -150,20 +152,20 @@ class PanelPosterior(Posterior):
         if isinstance(what, Forecast):
             self._of_one("plot(forecast)")
         if isinstance(what, Mapping):
-            return figures.fans_apart({name: (findings_of(self[name]), ahead) for name, ahead in what.items()})
+            return figures.fans_apart({name: (self[name].findings, ahead) for name, ahead in what.items()})
         refuse_unknown([what], figures.KINDS, "plot")
         if what not in figures.available(self._shared):
             raise ValueError(f"this posterior has no {what} plot, as it has no parameters")
         if what == "parameters":
             return figures.parameters(self._shared)
         if what == "corner":
-            return figures.corner(self._shared, (self.paths if self._whole.has_paths else self).parameters())
+            return figures.corner(self._shared, (self.paths if self.estimate.has_paths else self).parameters())
         if what == "diagnostics":
             return figures.diagnostics(self._shared, np.concatenate([step.pit for step in self.history]))
         members = [self[name] for name in self.series[: figures.MOST_SERIES]]
         kind: Table = "smoothing" if what == "states" else "observations"
-        fits = [member.to_pandas(kind) if self._whole.has_paths else None for member in members]
-        parts = dict(zip(self.series, zip(map(findings_of, members), fits, strict=True), strict=False))
+        fits = [member.to_pandas(kind) if self.estimate.has_paths else None for member in members]
+        parts = dict(zip(self.series, zip((member.findings for member in members), fits, strict=True), strict=False))
         return (figures.states_apart if what == "states" else figures.observations_apart)(parts, len(self.series))
 
 

@@ -13,10 +13,12 @@ from ..data.header import Header
 from ..data.series import as_series
 from ..inference.estimate import Estimate
 from ..inference.forecast import RECENT, Forecast, forecast
+from ..inference.parcel import copy_to
 from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
 from ..inference.replicates import replicate
 from ..inference.verdict import Verdict
+from ..models.devices import with_cpu_fallback
 from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
 from . import export, pointwise, tables
@@ -40,25 +42,28 @@ class Posterior:
     Attributes:
         t: The number of steps.
         parameter_names: One for each column of theta.
+        estimate: The engine's side of it, which the run folder, the learner and the command line work with. Like
+            `findings`, it is not part of the public interface, and may change in any release.
     """
 
     def __init__(self, estimate: Estimate, header: Header | None = None, labels: Sequence[float] = ()) -> None:
-        self._estimate, self._problem, self._recursion = estimate, estimate.problem, estimate.recursion
+        self.estimate, self._problem, self._recursion = estimate, estimate.problem, estimate.recursion
         self._query, model = estimate.query, estimate.problem.model
         self.t, self.parameter_names = estimate.t, tuple(model.parameters.names)
         self._header = header or Header(tuple(f"y{j + 1}" for j in range(model.observation_dim)))
         self._labels = labels or range(1, self.t + 1)  # they may go on growing; only the first t are read
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._estimate, self._header, self._labels[: self.t])
+        return type(self), (self.estimate, self._header, self._labels[: self.t])
 
     @property
     def history(self) -> tuple[Diagnostics, ...]:
         """Each step's diagnostics and estimates, as they were found at that step."""
-        return self._estimate.history
+        return self.estimate.history
 
     @cached_property
-    def _findings(self) -> Findings:
+    def findings(self) -> Findings:
+        """The plain values that tables and figures are made from."""
         problem = self._problem
         return Findings(
             header=self._header,
@@ -75,7 +80,7 @@ class Posterior:
 
     @property
     def _any_paths(self) -> Paths | None:
-        return self.paths if self._estimate.has_paths else None
+        return self.paths if self.estimate.has_paths else None
 
     @property
     def log_evidence(self) -> float:
@@ -84,25 +89,25 @@ class Posterior:
 
     def sample_paths(self, count: int | None = None, *, seed: int = 0, sobol: bool | None = None) -> Paths:
         """Weighted draws of the parameters and of x_0..x_t. Another `seed` gives other draws."""
-        return self._estimate.sample_paths(count, seed, sobol)
+        return self.estimate.sample_paths(count, seed, sobol)
 
     @cached_property
     def paths(self) -> Paths:
         """The draws behind `verdict` and `smoothing`."""
-        return self._estimate.paths
+        return self.estimate.paths
 
     @property
     def verdict(self) -> Verdict:
         """Whether to trust this posterior. It costs one pass over the series."""
-        return self._estimate.verdict
+        return self.estimate.verdict
 
     def parameters(self, count: int | None = None, *, seed: int = 0) -> Draws:
         """Draws (N, D) of theta from the latest train. `paths.parameters()` gives them with weights."""
-        return self._estimate.current(count, seed)[0]
+        return self.estimate.current(count, seed)[0]
 
     def filtering(self, count: int | None = None, *, seed: int = 0) -> Draws:
         """Draws (N, m) of x_t at the draws of `parameters` for the same arguments. It costs a pass over the series."""
-        return self._estimate.current(count, seed, states=True)[1]
+        return self.estimate.current(count, seed, states=True)[1]
 
     def smoothing(self, t: int | None = None) -> Draws:
         """Weighted draws (N, m) of the state at step `t` given all data; without `t`, of all steps from 0."""
@@ -116,11 +121,11 @@ class Posterior:
             x = _points("x", x, model.state_dim, model.like)
             if len(x) != len(theta):
                 raise ValueError(f"theta and x must have as many rows, got {len(theta)} and {len(x)}")
-        return pointwise.log_prob(self._estimate, theta, x)
+        return pointwise.log_prob(self.estimate, theta, x)
 
     @cached_property
     def _densities(self) -> Densities:
-        return Densities(self._estimate, states=self._problem.pool is None)
+        return Densities(self.estimate, states=self._problem.pool is None)
 
     def density(self, *names: str, count: int | None = None, seed: int = 0) -> TransportDistribution:
         """The law of these parameters and latest states, in this order and in natural units, as a squared train.
@@ -146,8 +151,16 @@ class Posterior:
             if covariates is not None:
                 self._header.check_covariates(Header.of(future))
             times, covariates = None if times is None else future.times, future.covariates
-        with self._query("forecast", seed):
-            return forecast(self._problem, self._recursion, horizon, self._estimate.count(count), times, covariates)
+        count, home = self.estimate.count(count), self._problem.model.device
+
+        def drawn_on(device: torch.device) -> Forecast:
+            """Later steps may reach a branch of the model that the data did not, and that needs the CPU."""
+            estimate = self.estimate.to(device)
+            with estimate.query("forecast", seed):
+                found = forecast(estimate.problem, estimate.recursion, horizon, count, times, covariates)
+            return found if device == home else copy_to(found, home)
+
+        return with_cpu_fallback(drawn_on, home)
 
     def to_pandas(self, what: Table | Forecast = "filtering") -> pd.DataFrame:
         """A table on the data's own index, of step-by-step estimates, smoothed states, fitted data or a forecast.
@@ -155,12 +168,12 @@ class Posterior:
         The table of parameters has a row for each parameter instead.
         """
         if isinstance(what, Forecast):
-            return tables.forecast(self._findings, what)
+            return tables.forecast(self.findings, what)
         kinds = {
-            "filtering": lambda: tables.filtering(self._findings),
-            "observations": lambda: tables.fitted(self._findings, self._replicates()),
-            "smoothing": lambda: tables.smoothing(self._findings, self.paths),
-            "parameters": lambda: tables.parameters(self._findings, self._any_paths if self.parameter_names else None),
+            "filtering": lambda: tables.filtering(self.findings),
+            "observations": lambda: tables.fitted(self.findings, self._replicates()),
+            "smoothing": lambda: tables.smoothing(self.findings, self.paths),
+            "parameters": lambda: tables.parameters(self.findings, self._any_paths if self.parameter_names else None),
         }
         refuse_unknown([what], kinds, "table")
         return kinds[what]()
@@ -182,13 +195,13 @@ class Posterior:
         """ArviZ's container, with one chain of equally weighted draws, as many as the paths are worth."""
         paths, reliable = self.paths, self.verdict.reliable
         with self._query("arviz"):
-            return export.to_arviz(self._findings, paths, self._problem.model.parameters.sizes, reliable)
+            return export.to_arviz(self.findings, paths, self._problem.model.parameters.sizes, reliable)
 
     def plot(self, what: Plot | Forecast = "states") -> "Figure":
         """A matplotlib figure. A forecast is drawn as a fan."""
         from . import figures
 
-        found = self._findings
+        found = self.findings
         if isinstance(what, Forecast):
             return figures.fan(found, what)
         refuse_unknown([what], figures.KINDS, "plot")
@@ -196,23 +209,13 @@ class Posterior:
             raise ValueError(f"this posterior has no {what} plot, as it has no parameters or cannot draw them")
         return {
             "observations": lambda: figures.observations(
-                found, self._replicates() if self._estimate.has_paths else None, self._glimpse()
+                found, self._replicates() if self.estimate.has_paths else None, self._glimpse()
             ),
             "states": lambda: figures.states(found, self._any_paths),
             "parameters": lambda: figures.parameters(found),
             "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),
             "diagnostics": lambda: figures.diagnostics(found),
         }[what]()
-
-
-def estimate_of(posterior: Posterior) -> Estimate:
-    """The engine's side of a posterior. It is for the library's own layers, and no part of the public interface."""
-    return posterior._estimate
-
-
-def findings_of(posterior: Posterior) -> Findings:
-    """Its side of plain values, likewise."""
-    return posterior._findings
 
 
 def _points(name: str, values: Any, width: int, like: Tensor) -> Tensor:

@@ -13,14 +13,14 @@ from ..data.writing import frame_to_csv
 from ..inference.forecast import Forecast
 from ..results import tables
 from ..results.findings import Findings
-from ..results.posterior import Posterior, estimate_of, findings_of
+from ..results.posterior import Posterior
 from .folder import COMPONENTS, FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
 from .storage import remove, replacing, write
 
 
 def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
-    estimate, verdict = estimate_of(posterior), posterior.verdict
-    found = findings_of(posterior)
+    estimate, verdict = posterior.estimate, posterior.verdict
+    found = posterior.findings
     standardization = found.header.standardization
     return _strict(
         {
@@ -62,9 +62,9 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
     for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, folder / PLOTS / "forecast.png"):
         remove(path)
-    found = findings_of(posterior)
+    found = posterior.findings
     write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
-    if estimate_of(posterior).has_paths:
+    if posterior.estimate.has_paths:
         paths, owners = posterior.paths, _owners(found)
         with replacing(folder / SAMPLES) as file:
             np.savez(
@@ -79,9 +79,7 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
 
 
 def write_components(folder: Path, posterior: Posterior) -> None:
-    write(
-        folder / COMPONENTS, frame_to_csv(tables.with_index(findings_of(posterior), posterior.to_pandas("smoothing")))
-    )
+    write(folder / COMPONENTS, frame_to_csv(tables.with_index(posterior.findings, posterior.to_pandas("smoothing"))))
 
 
 def write_forecast(folder: Path, found: Findings, ahead: Forecast) -> str:
@@ -116,7 +114,7 @@ def write_plots(folder: Path, posterior: Posterior, subjects: dict[str, Any] | N
     from ..results.canvas import png
     from ..results.figures import available
 
-    subjects = subjects or {kind: kind for kind in available(findings_of(posterior))}
+    subjects = subjects or {kind: kind for kind in available(posterior.findings)}
     images = {name: png(posterior.plot(subject)) for name, subject in subjects.items()}
     for name, image in images.items():
         write(folder / f"{name}.png", image, parents=True)

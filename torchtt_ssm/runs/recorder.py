@@ -96,6 +96,12 @@ class Recorder:
             self.folder.claim(clear=self._written.events is None)
             write_config(self.folder.path / CONFIG, self.config | self._options)
 
+    def change_options(self, options: dict[str, Any]) -> None:
+        """Keep config.yaml true when the run has moved to another device."""
+        self._options = options
+        if self.folder.claimed:
+            write_config(self.folder.path / CONFIG, self.config | options)
+
     def offer(self, run: Snapshot) -> None:
         self._offer = run
         if (timer := self._timer) is not None and timer.finished.is_set():

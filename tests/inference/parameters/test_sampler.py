@@ -12,7 +12,6 @@ from torch.distributions import Cauchy, HalfNormal, LogNormal, Normal
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
-from torchtt_ssm.results.posterior import estimate_of
 
 
 def test_every_row_of_a_regression_with_24_parameters_is_right(device):
@@ -121,5 +120,5 @@ def test_an_infinite_variance_is_flagged_and_not_chased(device):
     posterior = fit(sketch(prior=lambda: {"unused": Cauchy(0.0, 1.0)}), np.zeros(40), device)
     assert posterior.verdict.reliable
     assert not any(row.settled for row in posterior.history)
-    assert estimate_of(posterior).recursion.sampler.schedule.spent < 15 * 40
+    assert posterior.estimate.recursion.sampler.schedule.spent < 15 * 40
     assert float(posterior.paths.parameters().quantile(0.75)) == pytest.approx(1, abs=0.15)
