@@ -23,15 +23,15 @@ class Diagnostics:
         pit: The predictive CDF at each cell of y_t; NaN where it is missing or the law has no CDF.
         ess: The effective sample size of the train as a proposal for this step's target, as a fraction.
         hellinger: The estimated Hellinger distance between the two.
-        rank: The train's largest rank.
-        basis_size: Its largest basis.
+        rank: The train's largest rank; None if the step's filter holds no train.
+        basis_size: Its largest basis, or None likewise.
         replayed: The number of earlier steps that this one computed again.
         settled: False if the measured error was too large for these figures to be trusted.
         invalid: The share of the prediction at which the model's density was NaN or +inf, and taken as zero.
         particle_ess: The ESS of the accompanying particle filter, as a fraction; NaN without one.
         particle_log_evidence: Its estimate of the log evidence.
         seconds: The wall time of the step.
-        filter: The state filter: kalman, regimes, gaussian, train, collapsed or points; joint in the paper's method.
+        filter: The name of the step's state filter, such as kalman or train; joint in the paper's method.
         error: How far off these figures may be: one standard error of the evidence in nats, of a mean in sds, or of
             an sd relative to itself, whichever is largest.
         parameter_ess: The ESS of the parameters' weights, as a fraction of the nodes.
@@ -51,8 +51,8 @@ class Diagnostics:
     pit: list[float]
     ess: float
     hellinger: float
-    rank: int
-    basis_size: int
+    rank: int | None = None
+    basis_size: int | None = None
     replayed: int = 0
     settled: bool = True
     invalid: float = 0.0

@@ -44,7 +44,8 @@ class Progress:
 
     def step(self, step: Diagnostics) -> None:
         if self._bar is not None:
-            self._bar.set_postfix_str(f"ESS {step.ess:.3f}, rank {step.rank}", refresh=False)
+            size = "" if step.rank is None else f", rank {step.rank}"
+            self._bar.set_postfix_str(f"ESS {step.ess:.3f}{size}", refresh=False)
         self.tick()
 
     def tick(self) -> None:

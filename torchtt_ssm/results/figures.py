@@ -84,6 +84,7 @@ def diagnostics(found: Findings, pit: np.ndarray | None = None) -> Figure:
     groups = {}
     for title, labels in TRACES.items():
         measured = table.reindex(columns=list(labels)).rename(columns=labels).dropna(axis=1, how="all")
+        # Stored rows of the releases have a rank and a basis size of 1 where there was no train.
         if len(measured.columns) and ("rank" not in labels or table["basis_size"].max() > 1):
             groups[title] = measured
     pit = table[[f"{name}_pit" for name in found.observed_names]].to_numpy() if pit is None else pit

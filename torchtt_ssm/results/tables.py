@@ -14,6 +14,7 @@ from .findings import Findings
 LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 STATISTICS = ("mean", "sd", *LEVELS)
 DIAGNOSTICS = ("ess", "hellinger", "rank", "basis_size", "replayed", "settled", "invalid", "seconds")
+TRAIN_SIZES = ("rank", "basis_size")  # whole numbers, or missing at a step without a train
 PARTICLES = ("particle_ess", "particle_log_evidence")
 ADDED = ("filter", "error", "parameter_ess", "parameter_hellinger")  # after the rest, whose positions stay
 VALUES_AT_ONCE = 2**21  # sorting for quantiles takes several times the memory of the draws
@@ -24,7 +25,7 @@ def observations(found: Findings) -> pd.DataFrame:
 
 
 def filtering(found: Findings) -> pd.DataFrame:
-    """Row t comes from y_1..y_t alone."""
+    """Row t comes from y_1..y_t alone. A figure that its step does not have is NaN."""
     names = [*found.parameter_names, *found.state_names]
     plain = [*DIAGNOSTICS, *(PARTICLES if found.has_particles else ())]
     columns = ["t", "log_evidence", *(f"{name}_{moment}" for name in names for moment in ("mean", "sd")), "log_score"]
@@ -33,9 +34,8 @@ def filtering(found: Findings) -> pd.DataFrame:
     for step in found.history:
         pairs = zip(step.parameter_mean + step.state_mean, step.parameter_sd + step.state_sd, strict=True)
         moments = [value for pair in pairs for value in pair]
-        rows.append(
-            [step.t, step.log_evidence, *moments, step.log_score, *step.pit, *(getattr(step, k) for k in plain)]
-        )
+        figures = [np.nan if (value := getattr(step, name)) is None else value for name in plain]
+        rows.append([step.t, step.log_evidence, *moments, step.log_score, *step.pit, *figures])
     index, history = found.index.copy(), found.history
     low = _padded([step.parameter_low + step.state_low for step in history], len(names))
     high = _padded([step.parameter_high + step.state_high for step in history], len(names))
@@ -50,6 +50,11 @@ def filtering(found: Findings) -> pd.DataFrame:
     if found.lengths is not None:
         parts.insert(0, pd.DataFrame({"series": found.series}))
     return pd.concat(parts, axis=1).set_axis(index)
+
+
+def filtering_file(found: Findings) -> pd.DataFrame:
+    """The same table for a file, in which a train's sizes stay whole numbers beside the empty cells."""
+    return with_index(found, filtering(found).astype(dict.fromkeys(TRAIN_SIZES, "Int64")), "log_score")
 
 
 def stacked(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

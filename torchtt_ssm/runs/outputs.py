@@ -63,7 +63,7 @@ def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> N
     for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, folder / PLOTS / "forecast.png"):
         remove(path)
     found = posterior.findings
-    write(folder / FILTERING, frame_to_csv(tables.with_index(found, tables.filtering(found), "log_score")))
+    write(folder / FILTERING, frame_to_csv(tables.filtering_file(found)))
     if posterior.estimate.has_paths:
         paths, owners = posterior.paths, _owners(found)
         with replacing(folder / SAMPLES) as file:

@@ -34,7 +34,7 @@ PATH_TITLES = {
 def scalars(problem: Problem, step: Diagnostics, before: Diagnostics | None) -> dict[str, float | str]:
     """The step's figures by tag, without those that the run does not measure. The filter is named when it changes."""
     values = {tag: getattr(step, tag.partition("/")[2]) for tag in STEP_TITLES}
-    values = {tag: value for tag, value in values.items() if not math.isnan(value)}
+    values = {tag: value for tag, value in values.items() if value is not None and not math.isnan(value)}
     figures = {"mean": step.parameter_mean, "sd": step.parameter_sd}
     for kind, numbers in (figures | {"q05": step.parameter_low, "q95": step.parameter_high}).items():
         names = problem.model.parameters.names
