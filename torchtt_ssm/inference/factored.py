@@ -27,7 +27,7 @@ MISSED_LIMIT = 0.1  # of the state's mass, over all steps
 STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
 TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
-NOISE_FACTOR = 64  # times that error, the allowance at which a fit stops short of following random likelihoods
+NOISE_FACTOR = 64  # times the measured error of random likelihoods: at this allowance a fit does not follow them
 WORTH_PARTICLES = 0.45  # the same for paths by particles, which have had as many as their error and the budget allow
 LITTLE_WORK = 2**15  # nodes times steps
 
@@ -206,9 +206,8 @@ class Factored:
         if "_train" not in vars(self):
             with seeded(problem.model.device, problem.seed, "parameters", self.t):
                 nodes, allowance = self.sampler.nodes, problem.settings.allowance / self.strictness
-                first = fit_posterior(nodes, allowance)
-                overfitted = self.sampler.schedule.noisy and NOISE_FACTOR * first.error > allowance
-                vars(self)["_train"] = fit_posterior(nodes, NOISE_FACTOR * first.error) if overfitted else first
+                noise = float(nodes.errors[2] @ nodes.weights) if self.sampler.schedule.noisy else 0.0
+                vars(self)["_train"] = fit_posterior(nodes, max(allowance, NOISE_FACTOR * noise))
         fitted: Fitted = vars(self)["_train"]
         return fitted
 

@@ -12,6 +12,7 @@ from torch.distributions import Cauchy, HalfNormal, LogNormal, Normal
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
+from torchtt_ssm.transport.weights import hellinger
 
 
 def test_every_row_of_a_regression_with_24_parameters_is_right(device):
@@ -122,3 +123,20 @@ def test_an_infinite_variance_is_flagged_and_not_chased(device):
     assert not any(row.settled for row in posterior.history)
     assert posterior.estimate.recursion.sampler.schedule.spent < 15 * 40
     assert float(posterior.paths.parameters().quantile(0.75)) == pytest.approx(1, abs=0.15)
+
+
+def test_a_funnel_is_not_taken_for_the_noise_of_random_likelihoods(device):
+    """One Gaussian, which is all that very noisy likelihoods would support, leaves a distance of about 0.1."""
+    model = sketch(
+        prior=lambda: {"level": Normal(0.0, 1.0), "slope": Normal(0.0, 1.0), "drift": HalfNormal(1.0)},
+        initial=lambda p: Normal(p.level, 0.001),
+        transition=lambda x, p, step: Normal(x + p.slope, p.drift),
+        observation=lambda x, p, step: Normal(x, 0.1),
+    )
+    distances = []
+    for seed in range(4):
+        learner = SequentialLearner(model, device=device, progress=False, seed=seed, filter="points")
+        for y in np.random.default_rng(0).normal(0.5, 0.1, 8):
+            learner.update(y)
+        distances.append(float(hellinger(learner.posterior.paths.log_weights)))
+    assert np.mean(distances) < 0.09
