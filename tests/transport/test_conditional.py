@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from torchtt_ssm.transport.adaptation import NoMass, adapt
-from torchtt_ssm.transport.conditional import Conditional, _Fit
+from torchtt_ssm.transport.conditional import Conditional, _Fit, fit_conditional
 from torchtt_ssm.transport.descent import Sample
 from torchtt_ssm.transport.preconditioners import Linear
 from torchtt_ssm.transport.weights import hellinger
@@ -54,6 +54,16 @@ def test_a_funnel_gets_the_conditional_map_and_a_gaussian_the_linear_one(device)
     assert isinstance(far, Linear) and (far.mean - 30).abs().max() < 1e-3
     with pytest.raises(NoMass):
         adapt(lambda x: x[:, 0] - math.inf, standard(device), 0.01)
+
+
+@pytest.mark.parametrize("outlier", [-6.0, -5.5, -5.0])
+def test_one_heavy_outlying_point_does_not_pass_for_a_neck(outlier, device):
+    """The target is standard normal, and its proposal is far too thin at the first point."""
+    x = torch.randn(2000, 6, dtype=torch.float64, device=device)
+    log_weights = torch.zeros_like(x[:, 0])
+    x[0, 0], log_weights[0] = outlier, 3.5
+    log_proposal = -(x.square() + math.log(2 * math.pi)).sum(1) / 2 - log_weights
+    assert fit_conditional(Sample(x, log_weights, log_proposal), 2, 0.0, 30)[1] < 0.01
 
 
 def test_spectra_match_the_dense_array(device):

@@ -93,11 +93,21 @@ def test_a_law_from_plain_numbers_expands_to_a_batch():
     )
 
 
-@pytest.mark.filterwarnings("ignore:the transport reached")
-def test_separate_modes_in_four_dimensions_keep_a_usable_ess(device):
+@pytest.mark.parametrize("seed", [0, 1])
+def test_separate_modes_in_four_dimensions_reach_the_target(seed, device):
     def mixture(x):
         return torch.logaddexp(
             -2 * (x - 2).square().sum(1) + math.log(0.7), -2 * (x + 2).square().sum(1) + math.log(0.3)
         )
 
-    assert fit_transport(mixture, torch.zeros(4, dtype=torch.float64, device=device), 3.0).ess > 0.5
+    law = fit_transport(mixture, torch.zeros(4, dtype=torch.float64, device=device), 3.0, seed=seed)
+    assert law.ess > 0.99 and law.log_normalizer == pytest.approx(2 * math.log(math.pi / 2), abs=0.01)
+    assert float((law.sample((4096,), sobol=True).sum(1) < 0).double().mean()) == pytest.approx(0.3, abs=0.01)
+
+
+def test_neals_funnel_in_six_dimensions_reaches_the_target(device):
+    def funnel(x):
+        return Normal(0.0, 3.0).log_prob(x[:, 0]) + Normal(0.0, (x[:, :1] / 2).exp()).log_prob(x[:, 1:]).sum(1)
+
+    law = fit_transport(funnel, torch.zeros(6, dtype=torch.float64, device=device), 3.0)
+    assert law.ess > 0.99 and law.log_normalizer == pytest.approx(0, abs=0.01)

@@ -11,7 +11,7 @@ itself a parameter is followed exactly, since its logarithm is a coordinate.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -28,6 +28,7 @@ SOFT = 3.0  # sds, at which the monomials level off
 COUNTED = 1e-4  # of an even weight; a lighter point says nothing of the scales about it
 BEYOND = 0.5  # by which a log-scale may pass those at the counted points
 PROGRESS = 0.01  # of the divergence; what a step gains below this, the train gains more cheaply
+MEAN_LOG_NORMAL, SD_LOG_NORMAL = -0.635, 1.11  # the moments of log |u| for a standard normal u
 
 
 class _Features:
@@ -136,8 +137,9 @@ def fit_conditional(sample: Sample, degree: int, goal: float, steps: int) -> tup
 class _Regressors:
     """Some features, made orthonormal under the weights in their order, so that each coordinate uses a leading part."""
 
-    def __init__(self, features: Tensor, layout: Tensor, sample: Sample) -> None:
-        needed, degree = layout.T
+    def __init__(self, features: Tensor, layout: Sequence[tuple[int, int]], sample: Sample) -> None:
+        needed, degree = torch.tensor(layout, device=features.device).T
+        self.widths = [sum(leading <= k for leading, _ in layout) for k in range(sample.x.shape[1])]
         gram = (features * sample.weights) @ features.T
         ridge = torch.where(degree > 0, 0.1 / sample.effective, 1e-12)
         self.root = torch.linalg.cholesky_ex(gram + torch.diag(ridge))[0]
@@ -147,6 +149,29 @@ class _Regressors:
     def project(self, rows: Tensor) -> Tensor:
         """The products (D, F) of each coordinate's row of `rows` (D, N) with the regressors that it may use."""
         return rows @ self.values.T * self.mask
+
+    def left_out_residuals(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """What least squares on the other points leave of `rows` (D, N) at each point.
+
+        The plain residual of a heavy, outlying point is near zero, which would pass for a small scale there.
+        """
+        leverage = self.mask.to(rows.dtype) @ self.values.square() * weights
+        return (rows - self.project(rows * weights) @ self.values) / (1 - leverage).clamp_min(1e-6)
+
+    def regress(self, rows: Tensor, weights: Tensor, effective: float) -> Tensor:
+        """The coefficients (D, F) of `rows` (D, N) by least squares, with those that are only noise shrunk.
+
+        Each row has its own `weights` (D, N): those of the sample, over the variance of its residual at each point.
+        """
+        found, rounding = torch.zeros_like(self.mask, dtype=rows.dtype), 100 * torch.finfo(rows.dtype).eps
+        for k, width in enumerate(self.widths):
+            weighted = self.values[:width] * weights[k]
+            gram = weighted @ self.values[:width].T
+            root = torch.linalg.cholesky_ex(gram + torch.diag(rounding * gram.diagonal() + 0.1 / effective))[0]
+            white = torch.linalg.solve_triangular(root.T, rows[k, None] @ weighted.T, upper=True, left=False)
+            white = shrunk(white, 1 / math.sqrt(effective))
+            found[k, :width] = torch.linalg.solve_triangular(root, white, upper=False, left=False)[0]
+        return found
 
     def original(self, coefficients: Tensor) -> Tensor:
         """Coefficients of the features as they were."""
@@ -162,28 +187,34 @@ class _Fit:
         sd = self.linear.root.norm(dim=1)
         self.w, self.constant = ((x - self.linear.mean) / sd).T.contiguous(), -(sd.log() + LOG_ROOT_TWO_PI).sum()
         features, layout = _Features.of(self.w, degree), _layout(len(sd), degree)
-        table = torch.tensor(layout, device=x.device)
-        self.lower = torch.tensor([f for f, (_, d) in enumerate(layout) if d < degree], device=x.device)
-        self.of_location = location = _Regressors(features, table, sample)
-        self.of_scale = scale = _Regressors(features[self.lower], table[self.lower], sample)
+        lower = [f for f, (_, d) in enumerate(layout) if d < degree]
+        self.lower = torch.tensor(lower, device=x.device)
+        self.of_location = location = _Regressors(features, layout, sample)
+        self.of_scale = scale = _Regressors(features[self.lower], [layout[f] for f in lower], sample)
 
-        locations = location.project(self.w * weights)
-        spread = ((self.w - locations @ location.values).square() @ weights).sqrt()[:, None].clamp_min(1e-150)
-        locations = shrunk(locations, spread / math.sqrt(sample.effective))
-        squares, log_scales = (self.w - locations @ location.values).square(), spread.log() * scale.mask[:1]
-        for _ in range(3):  # damped Fisher scoring
+        # This is Harvey's (1976) estimator of a regression whose log-variance is linear in its features. Plain least
+        # squares alone would misplace a funnel's neck by many times its width, which no descent could then repair.
+        squares = location.left_out_residuals(self.w, weights).square()
+        log_scales = scale.project((squares.clamp_min(1e-30).log() / 2 - MEAN_LOG_NORMAL) * weights)
+        log_scales = shrunk(log_scales, SD_LOG_NORMAL * (scale.values.square() @ weights.square()).sqrt())
+        log_scale = log_scales @ scale.values
+        precisions = (-2 * log_scale.clamp(*self._limits(log_scale))).exp()
+        locations = location.regress(self.w, precisions * weights, sample.effective)
+        squares = (self.w - locations @ location.values).square()
+        for _ in range(2):  # damped Fisher scoring
             score = (squares * (-2 * log_scales @ scale.values).exp() - 1).clamp_max(20) / 2
             log_scales = log_scales + 0.7 * scale.project(score * weights)
-        log_scales = shrunk(log_scales, math.sqrt(0.5 / sample.effective))
-        self.start = locations, log_scales, 0 * spread, 0 * spread
+        log_scales, zeros = shrunk(log_scales, math.sqrt(0.5 / sample.effective)), x.new_zeros(len(sd), 1)
+        self.start = locations, log_scales, zeros, zeros
         # Each unit is about the inverse root of the Fisher information, so that the loss has unit curvature.
         narrow = ((-2 * log_scales @ scale.values).exp() @ weights).rsqrt()[:, None]
-        self.units = (
-            narrow * location.mask,
-            0.7 * scale.mask,
-            torch.full_like(spread, 0.7),
-            torch.full_like(spread, 0.5),
-        )
+        self.units = narrow * location.mask, 0.7 * scale.mask, zeros + 0.7, zeros + 0.5
+
+    def _limits(self, log_scale: Tensor) -> Tensor:
+        """The least and the largest log-scale (2, D, 1) that the map may have, from those (D, N) at the points."""
+        low = log_scale.masked_fill(~self.counted, math.inf).amin(1, keepdim=True) - BEYOND
+        high = log_scale.masked_fill(~self.counted, -math.inf).amax(1, keepdim=True) + BEYOND
+        return torch.stack([low, high])
 
     def _unpack(self, vector: Tensor) -> list[Tensor]:
         """The coefficients of the locations and of the log-scales, the skews, and the logarithms of the tails."""
@@ -215,9 +246,7 @@ class _Fit:
 
     def result(self, vector: Tensor) -> Conditional:
         locations, log_scales, skew, log_tail = self._unpack(vector)
-        log_scale = log_scales @ self.of_scale.values
-        low = log_scale.masked_fill(~self.counted, math.inf).amin(1, keepdim=True) - BEYOND
-        high = log_scale.masked_fill(~self.counted, -math.inf).amax(1, keepdim=True) + BEYOND
+        limits = self._limits(log_scales @ self.of_scale.values)
         scales = torch.zeros_like(locations).index_copy(1, self.lower, self.of_scale.original(log_scales))
         laws = torch.stack([self.of_location.original(locations), scales], 1)
-        return Conditional(self.linear, self.degree, laws, torch.stack([low, high]), skew, log_tail.exp())
+        return Conditional(self.linear, self.degree, laws, limits, skew, log_tail.exp())

@@ -96,13 +96,18 @@ def descend(
 
 
 def _newton_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor, float]]) -> Tensor:
-    """The two-loop recursion, from past (step, change of gradient, their product)."""
+    """The two-loop recursion, from past (step, change of gradient, their product).
+
+    Without any, it is the gradient, cut to unit length: a steeper one comes from a few points at which the law is
+    far off, and says nothing of how far to go.
+    """
+    if not pairs:
+        return gradient / gradient.norm().clamp_min(1)
     factors = []
     for step, change, curvature in reversed(pairs):
         factors.append(step @ gradient / curvature)
         gradient = gradient - factors[-1] * change
-    if pairs:
-        gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
+    gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
     for (step, change, curvature), factor in zip(pairs, reversed(factors), strict=True):
         gradient = gradient + (factor - change @ gradient / curvature) * step
     return gradient

@@ -11,9 +11,8 @@ from ..tt.approximation import approximate
 from ..tt.bases import Basis, Hermite, Lagrange
 from ..tt.domains import Algebraic, Gaussian
 from . import weights
-from .adaptation import Map, adapt, fit_map, spread, tempered
+from .adaptation import Map, adapt
 from .density import Density, Layer
-from .descent import Sample
 from .points import Uniforms
 from .preconditioners import Linear, LogDensity, Preconditioner
 from .squared import DEFENSIVE, SquaredTrain
@@ -89,17 +88,10 @@ def fit_density(log_density: LogDensity, start: Linear, target_ess: float, rank:
     preconditioner = home_in(log_density, start, _tolerance(target_ess) ** 2)
     small, large = {1: (48, 96), 2: (24, 48), 3: (16, 32)}.get(dim, (8, 14))
     attempts = [Attempt([Hermite(size, Gaussian(STRETCH))] * dim, rank) for size in (small, large)]
-    if dim <= 3:  # for narrow, separated modes
-        attempts.append(Attempt([Lagrange({1: 1024, 2: 192, 3: 96}[dim], Algebraic(2.0))] * dim, rank))
+    # Polynomials cannot resolve narrow, separated modes, and a piecewise basis costs less than a further layer does.
+    attempts.append(Attempt([Lagrange({1: 1024, 2: 192}.get(dim, 96), Algebraic(2.0))] * dim, rank))
     attempts += [Attempt([Hermite(size)] * dim, rank, layered=True) for size in (small, large)]
-    fit = fit_in_turn(log_density, preconditioner, attempts, start.mean, target_ess)
-    if fit.ess >= target_ess or isinstance(preconditioner, Linear):
-        return fit
-    # A skew and a tail weight that are fitted across separate modes squeeze them, so least squares alone get a turn.
-    x, log_proposal = spread(preconditioner, 4 * TEST_POINTS, dim, start.mean, 1.1)
-    unshaped = fit_map(tempered(Sample(x, log_density(x) - log_proposal, log_proposal)), 0.0, steps=0)
-    plain = fit_in_turn(log_density, unshaped, attempts, start.mean, target_ess)
-    return max(fit, plain, key=lambda found: found.ess)
+    return fit_in_turn(log_density, preconditioner, attempts, start.mean, target_ess)
 
 
 def fit_in_turn(
