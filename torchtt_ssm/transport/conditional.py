@@ -20,8 +20,7 @@ from torch import Tensor
 
 from ..tt.domains import LOG_ROOT_TWO_PI, asinh
 from ..tt.kernels import blockwise
-from .autoregressive import shrunk
-from .descent import Sample, descend
+from .descent import Sample, descend, shrunk
 from .preconditioners import Linear
 
 SOFT = 3.0  # sds, at which the monomials level off

@@ -55,6 +55,12 @@ class Sample:
         return 1 / max(1 - coefficients / self.informative, 0.2) ** 2
 
 
+def shrunk(coefficients: Tensor, error: Tensor | float) -> Tensor:
+    """The non-negative garrote at two standard errors, on all but the intercepts. Most are only noise."""
+    kept = (1 - (2 * error / coefficients).square()).nan_to_num(0.0).clamp_min(0)
+    return torch.cat([coefficients[:, :1], (coefficients * kept)[:, 1:]], 1)
+
+
 def descend(
     sample: Sample, evaluate: Evaluate, size: int, goal: float, steps: int, progress: float = LEAST_PROGRESS
 ) -> tuple[Tensor, float]:

@@ -69,7 +69,7 @@ def _select(training: Sample, validation: Sample) -> _Smooth:
         v = outer.whiten(training.x)[0]
         for size in SIZES:
             if size * mixture_fitting.coefficients(dim) <= affordable:
-                start = mixture_fitting.seed_mixture(v, training.weights, size, training.effective)
+                start = mixture_fitting.kmeans_mixture(v, training.weights, size, training.effective)
                 laws.append(_Smooth(outer, _improved(start, v, training)))
     return max(laws, key=lambda law: law.score(validation))
 

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from ...transport.density import Density
 from ...transport.mixture import Mixture
-from ...transport.mixture_fitting import Flow, fit_flow
 from ...transport.squared import SquaredTrain
 from ...tt.bases import Hermite
 from ...tt.regression import regress
+from .flow import Flow, fit_flow
 from .nodes import Nodes
 from .proposal import tempered, with_tails
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from ...transport import weights as importance
 from ...transport.descent import Sample
 from ...transport.mixture import Mixture, triangular_root
-from ...transport.mixture_fitting import Flow, coefficients, cover, fit_flow, match_gaussian
+from ...transport.mixture_fitting import coefficients, match_gaussian
+from .flow import Flow, cover, fit_flow
 from .nodes import STRATIFIED_DIM, Nodes
 
 LEAST_TEMPERED_ESS = 0.1

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .descent import Sample, descend
-from .mixture import triangular_root
+from ...transport.descent import Sample, descend, shrunk
+from ...transport.mixture import triangular_root
 
 MOST_BENT = 8  # leading coordinates that the others may depend on nonlinearly
 SCALE_DRIVERS = 6  # those that set the others' scales
@@ -168,12 +168,6 @@ class _Fit:
         )
         low, high = (parts[1] @ self.for_scale[:, self.counted]).aminmax(dim=1, keepdim=True)
         return replace(self.map, means=means, log_scales=log_scales, limits=(low - BEYOND, high + BEYOND))
-
-
-def shrunk(coefficients: Tensor, error: Tensor | float) -> Tensor:
-    """The non-negative garrote at two standard errors, on all but the intercepts. Most are only noise."""
-    kept = (1 - (2 * error / coefficients).square()).nan_to_num(0.0).clamp_min(0)
-    return torch.cat([coefficients[:, :1], (coefficients * kept)[:, 1:]], 1)
 
 
 def _orthonormal(features: Tensor, weights: Tensor, ridge: float) -> tuple[Tensor, Tensor]:
