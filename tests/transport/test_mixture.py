@@ -47,6 +47,23 @@ def test_a_wild_point_without_weight_does_not_widen_a_gaussian(device):
     torch.testing.assert_close(root @ root.T, x[1:].T.cov(correction=0))
 
 
+def test_the_descent_finds_a_badly_scaled_normal_law(device):
+    """Its gradient is autograd's here, so that only the loss and the quasi-Newton steps are on trial."""
+    x, law = Mixture.standard(2, torch.zeros(0, dtype=torch.float64, device=device)).stratified(4096)
+    truth, units = x.new_tensor([0.5, -0.3, -0.4, -0.2]), x.new_tensor([1.0, 0.1, 3.0, 0.3])
+
+    def log_prob(values):
+        return dist.Normal(values[:2], values[2:].exp()).log_prob(x).sum(1)
+
+    def evaluate(vector):
+        value, pull_back = torch.func.vjp(lambda v: log_prob(units * v), vector)
+        return value, lambda cotangent: pull_back(cotangent)[0]
+
+    vector, loss = descend(Sample(x, log_prob(truth) - law.log_prob(x), law.log_prob(x)), evaluate, 4, 0.0, 30, 0.0)
+    assert loss < 1e-5
+    torch.testing.assert_close(units * vector, truth, atol=0.005, rtol=0)
+
+
 def test_a_fit_pays_for_mass_where_there_is_no_point(device):
     """The weights of both laws are even at the points, but the second has half its mass elsewhere."""
     x, law = Mixture.standard(2, torch.zeros(0, dtype=torch.float64, device=device)).stratified(1024)

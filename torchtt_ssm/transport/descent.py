@@ -45,6 +45,12 @@ class Sample:
         """More than `effective`, since a point of small weight still tells the target's density there."""
         return float(torch.special.entr((self.log_weights / 2).softmax(0)).sum().exp())
 
+    def mapped(self, v: Tensor, log_jacobian: Tensor) -> "Sample":
+        """The same sample in the coordinates v (N, d), given log |dv / dx|. What is known of its weights is kept."""
+        other = Sample(v, self.log_weights, self.log_proposal - log_jacobian)
+        vars(other).update(weights=self.weights, effective=self.effective, informative=self.informative)
+        return other
+
     def divergence(self, log_density: Tensor) -> float:
         """KL(w || v), for the law with this log-density (N,) at the points."""
         own = (log_density - self.log_proposal).nan_to_num(-1e12).clamp_min(-1e12).log_softmax(0)
@@ -72,48 +78,62 @@ def descend(
     entropy = torch.special.entr(weights).sum()
     expected = math.log(len(weights)) - CHANCE / math.sqrt(sample.effective)
 
-    def at(vector: Tensor) -> tuple[float, Tensor]:
+    def at(vector: Tensor) -> tuple[float, Callable[[], Tensor]]:
+        """The loss, and a function that gives its gradient. A step that is refused, or is the last, needs none."""
         log_density, backward = evaluate(vector)
         own = (log_density - sample.log_proposal).clamp_min(-1e12)
         seen = own.logsumexp(0)
-        loss = 0.5 * stiffness * (vector @ vector) - weights @ own.sub_(seen) - entropy
-        value, unseen = torch.stack([loss, expected - seen]).tolist()
+        cross, square, log_mass = torch.stack([weights @ own.sub_(seen) + entropy, vector @ vector, seen]).tolist()
+        unseen = expected - log_mass
         pull = min(max(unseen / ONSET, 0.0), 1.0)
-        gradient = backward(own.exp_().mul_(1 - pull).sub_(weights)) + stiffness * vector
-        return value + pull * (unseen - pull * ONSET / 2), gradient
+        loss = 0.5 * stiffness * square - cross + pull * (unseen - pull * ONSET / 2)
+        return loss, lambda: backward(own.exp_().mul_(1 - pull).sub_(weights)).add(vector, alpha=stiffness)
 
-    vector, rate = weights.new_zeros(size), 0.7
-    (loss, gradient), pairs = at(vector), list[tuple[Tensor, Tensor, float]]()
+    vector, rate, memory = weights.new_zeros(size), 0.7, _Memory()
+    loss, gradient = at(vector)
+    direction = None
     for _ in range(steps):
         if loss <= goal or rate < 0.01:
             break
-        step = -rate * _newton_direction(gradient, pairs)
-        trial, following = at(vector + step)
+        direction = memory.direction(vector, gradient()) if direction is None else direction
+        moved = vector.sub(direction, alpha=rate)
+        trial, following = at(moved)
         if not trial < loss:
             rate /= 3
             continue
-        if (curvature := float(step @ (following - gradient))) > 0:
-            pairs = [*pairs[1 - MEMORY :], (step, following - gradient, curvature)]
         stalled = trial > (1 - progress) * loss and rate == 1
-        vector, loss, gradient, rate = vector + step, trial, following, 1.0
+        vector, loss, gradient, direction, rate = moved, trial, following, None, 1.0
         if stalled:
             break
     return vector, loss - 0.5 * stiffness * float(vector @ vector)
 
 
-def _newton_direction(gradient: Tensor, pairs: list[tuple[Tensor, Tensor, float]]) -> Tensor:
-    """The two-loop recursion, from past (step, change of gradient, their product).
+class _Memory:
+    """The last steps s and changes of the gradient y, from which L-BFGS estimates the inverse Hessian."""
 
-    Without any, it is the gradient, cut to unit length: a steeper one comes from a few points at which the law is
-    far off, and says nothing of how far to go.
-    """
-    if not pairs:
-        return gradient / gradient.norm().clamp_min(1)
-    factors = []
-    for step, change, curvature in reversed(pairs):
-        factors.append(step @ gradient / curvature)
-        gradient = gradient - factors[-1] * change
-    gradient = gradient * (pairs[-1][2] / (pairs[-1][1] @ pairs[-1][1]))
-    for (step, change, curvature), factor in zip(pairs, reversed(factors), strict=True):
-        gradient = gradient + (factor - change @ gradient / curvature) * step
-    return gradient
+    def __init__(self) -> None:
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._pairs: list[tuple[Tensor, Tensor, Tensor]] = []  # s, y, and 1 / (s y) or zero
+        self._scale: Tensor | float = 1.0  # of the estimate before any pair corrects it
+
+    def direction(self, vector: Tensor, gradient: Tensor) -> Tensor:
+        """That estimate times the gradient at a new point, by the two-loop recursion. It never waits for the device.
+
+        The first direction is the gradient, cut to unit length: a steeper one comes from a few points at which the
+        law is far off, and says nothing of how far to go. A pair without positive curvature is given no weight.
+        """
+        if self._last is None:
+            self._scale = 1 / gradient.norm().clamp_min(1)
+        else:
+            step, change = vector - self._last[0], gradient - self._last[1]
+            convex = (curvature := step @ change) > 0
+            self._pairs = [*self._pairs[1 - MEMORY :], (step, change, curvature.reciprocal().where(convex, 0.0))]
+            self._scale = (curvature / (change @ change)).where(convex, self._scale)
+        self._last, factors = (vector, gradient), []
+        for step, change, inverse in reversed(self._pairs):
+            factors.append(step @ gradient * inverse)
+            gradient = gradient.addcmul(factors[-1], change, value=-1)
+        gradient = gradient * self._scale
+        for (step, change, inverse), factor in zip(self._pairs, reversed(factors), strict=True):
+            gradient = gradient.addcmul(factor.addcmul(change @ gradient, inverse, value=-1), step)
+        return gradient

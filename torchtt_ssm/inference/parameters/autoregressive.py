@@ -41,7 +41,8 @@ class Shape(NamedTuple):
 class Autoregressive:
     """In the sequence `order`, each standardised coordinate has a mean and a log-scale that the earlier ones set.
 
-    It implements `Preconditioner` for whole points. Far out, means grow at most linearly and scales level off.
+    It is triangular only in that sequence, so it is a `Preconditioner` of the reordered points x[:, order], and its
+    methods take and return those. Far out, means grow at most linearly and scales level off.
     """
 
     order: Tensor  # (d,)
@@ -52,26 +53,31 @@ class Autoregressive:
     log_scales: Tensor  # (d, features)
     limits: tuple[Tensor, Tensor] | None = None  # (d, 1) the least and the largest log-scale
 
-    def _log_scale(self, features: Tensor) -> Tensor:
-        log_scale = self.log_scales @ features
-        return log_scale if self.limits is None else log_scale.clamp_(*self.limits)
+    def _laws(self, w: Tensor) -> tuple[Tensor, Tensor]:
+        """The means and the log-scales (k, N) of leading standardised coordinates. None depends on the last row."""
+        k, (for_mean, for_scale) = len(w), _features(w, self.shape)
+        log_scale = self.log_scales[:k, : len(for_scale)] @ for_scale
+        if self.limits is not None:
+            log_scale = log_scale.clamp_(self.limits[0][:k], self.limits[1][:k])
+        return self.means[:k, : len(for_mean)] @ for_mean, log_scale
 
     def standardized(self, x: Tensor) -> Tensor:
-        return (x.T[self.order] - self.centre) / self.scale
+        return (x.T.contiguous() - self.centre[: x.shape[1]]) / self.scale[: x.shape[1]]
 
     def whiten(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        w = self.standardized(x)
-        for_mean, for_scale = _features(w, self.shape)
-        log_scale = self._log_scale(for_scale)
-        return ((w - self.means @ for_mean) * (-log_scale).exp()).T, -(log_scale + self.scale.log()).T
+        if not (k := x.shape[1]):
+            return x, x
+        mean, log_scale = self._laws(w := self.standardized(x))
+        return ((w - mean) * (-log_scale).exp()).T, -(log_scale + self.scale[:k].log()).T
 
     def color(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        if not (k := u.shape[1]):
+            return u, u
         w = u.new_zeros(u.T.shape)
         for j, column in enumerate(u.T):
-            for_mean, for_scale = _features(w, self.shape)
-            w[j] = self.means[j] @ for_mean + self._log_scale(for_scale)[j].exp() * column
-        log_slopes = -(self._log_scale(for_scale) + self.scale.log())
-        return (self.centre + self.scale * w)[self.order.argsort()].T, log_slopes.T
+            mean, log_scale = self._laws(w[: j + 1])
+            w[j] = torch.addcmul(mean[j], log_scale[j].exp(), column)
+        return torch.addcmul(self.centre[:k], self.scale[:k], w).T, -(log_scale + self.scale[:k].log()).T
 
 
 def _features(w: Tensor, shape: Shape) -> tuple[Tensor, Tensor]:
@@ -121,7 +127,7 @@ class _Fit:
         self.map = Autoregressive(order, centre[order, None], scale[order, None], shape, x[:0], x[:0])
         self.counted = weights > COUNTED / len(weights)
         self.constant = -(scale * math.sqrt(2 * math.pi)).log().sum()
-        self.w, ridge = self.map.standardized(x), 1e-3 / sample.effective
+        self.w, ridge = self.map.standardized(x[:, order]), 1e-3 / sample.effective
         (self.for_mean, self.mean_root), (self.for_scale, self.scale_root) = (
             _orthonormal(features, weights, ridge) for features in _features(self.w, shape)
         )

@@ -22,8 +22,24 @@ MOST_DEFENSIVE = 0.3
 GUARD = 2e-4, 0.2  # the least and the most mass on a wider law, which bounds the weights where the fit falls short
 
 
+class ParameterDensity(NamedTuple):
+    """A train behind a flow. The train's coordinates are in the flow's order, so it serves only whole points z."""
+
+    flow: Flow
+    squared: SquaredTrain
+
+    def log_prob(self, z: Tensor) -> Tensor:
+        """The log-density (N,) at points (N, d)."""
+        return Density(self.flow.preconditioner, self.squared).log_prob(self.flow.ordered(z))
+
+    def inverse(self, uniform: Tensor) -> tuple[Tensor, Tensor]:
+        """The points (N, d) of these uniforms, and terms (N, d) whose sum is the sampler's log-density."""
+        z, log_density = Density(self.flow.preconditioner, self.squared).inverse(uniform)
+        return self.flow.restored(z), log_density
+
+
 class Fitted(NamedTuple):
-    density: Density
+    density: ParameterDensity
     error: float  # the squared L2 distance of its square root from the posterior's, by cross-validation
 
 
@@ -39,12 +55,11 @@ def fit_posterior(nodes: Nodes, allowance: float) -> Fitted:
     # The square root of the posterior over that law, in the least squares that make the Hellinger distance.
     scales, values = _root(flow.log_prob(nodes.z) - nodes.log_proposal), _root(sample.log_weights)
     basis = Hermite(12 if dim <= 2 else 8 if dim <= 4 else 6)
-    train, error = regress(
-        basis, flow.preconditioner.whiten(nodes.z)[0], scales, values, min(count // 2, MOST_TERMS), RANK
-    )
+    u = flow.preconditioner.whiten(flow.ordered(nodes.z))[0]
+    train, error = regress(basis, u, scales, values, min(count // 2, MOST_TERMS), RANK)
     # The defensive term bounds the weights near a root of the train, and costs only its square.
     defensive = min(max(2 * math.sqrt(error), GUARD[0]), MOST_DEFENSIVE)
-    return Fitted(Density(flow.preconditioner, SquaredTrain.normalize(train, defensive)), error)
+    return Fitted(ParameterDensity(flow, SquaredTrain.normalize(train, defensive)), error)
 
 
 def _root(log_weights: Tensor) -> Tensor:

@@ -26,18 +26,27 @@ FEWEST_EFFECTIVE = 1.0  # points for each coefficient
 
 @dataclass(frozen=True, eq=False)
 class Flow:
-    """The law of x = map.color(v), for v drawn from `mixture`. Without a map, x is v."""
+    """The law of x with x[:, map.order] = map.color(v), for v drawn from `mixture`. Without a map, x is v."""
 
     mixture: Mixture
     map: Autoregressive | None = None
 
     @property
     def preconditioner(self) -> Preconditioner:
+        """It makes the `ordered` points of this law standard normal."""
         return self.mixture if self.map is None else Composition(self.map, self.mixture)
+
+    def ordered(self, x: Tensor) -> Tensor:
+        """Points (N, d) with their coordinates in the sequence in which the map is triangular."""
+        return x if self.map is None else x[:, self.map.order]
+
+    def restored(self, x: Tensor) -> Tensor:
+        """The inverse of `ordered`."""
+        return x if self.map is None else x[:, self.map.order.argsort()]
 
     def straighten(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """v, and log |dv / dx| (N,)."""
-        v, log_slopes = (x, x * 0) if self.map is None else self.map.whiten(x)
+        v, log_slopes = (x, x * 0) if self.map is None else self.map.whiten(self.ordered(x))
         return v, log_slopes.sum(1)
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -50,7 +59,7 @@ class Flow:
     def stratified(self, count: int) -> tuple[Tensor, "Flow"]:
         """Sobol points (count, d), and the law that they follow once each component's share is a whole number."""
         v, mixture = self.mixture.stratified(count)
-        return v if self.map is None else self.map.color(v)[0], Flow(mixture, self.map)
+        return v if self.map is None else self.restored(self.map.color(v)[0]), Flow(mixture, self.map)
 
 
 def fit_flow(sample: Sample, goal: float, steps: int) -> tuple[Flow, float]:
@@ -64,7 +73,7 @@ def fit_flow(sample: Sample, goal: float, steps: int) -> tuple[Flow, float]:
     if best > goal and (found := fit_autoregressive(sample, goal / 2, steps)) and found[1] < LEAST_GAIN * best:
         flow, best, used = Flow(Mixture.standard(dim, sample.x), found[0]), found[1], coefficients(dim)
         v, log_jacobian = flow.straighten(sample.x)
-        sample = Sample(v, sample.log_weights, sample.log_proposal - log_jacobian)
+        sample = sample.mapped(v, log_jacobian)
     for size in SIZES:
         if best <= goal or (used + size * coefficients(dim)) * FEWEST_EFFECTIVE > sample.effective:
             break
@@ -96,7 +105,7 @@ def _fit_mixture(sample: Sample, size: int, goal: float, steps: int) -> tuple[Mi
     u = outer.residuals(sample.x)[0].T
     start = kmeans_mixture(u, sample.weights, size, sample.effective) if size > 1 else Mixture.standard(dim, u)
     changes = _Changes(start, u)
-    sample = Sample(u, sample.log_weights, sample.log_proposal + outer.roots[0].diagonal().log().sum())
+    sample = sample.mapped(u, -outer.roots[0].diagonal().log().sum())
     vector, loss = descend(sample, changes.evaluate, size * (1 + dim + dim * dim), goal / 2, steps)
     return _colored(changes.result(vector), outer), loss * sample.inflation(size * coefficients(dim))
 
