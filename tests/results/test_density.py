@@ -172,7 +172,8 @@ def test_too_many_coordinates_are_refused(device):
         learner.posterior.density()
 
 
-def test_the_ess_sees_a_shape_that_only_three_parameters_show_together(device):
+@pytest.mark.parametrize("names", [("b", "c", "a"), ("b", "x1", "c", "a")])
+def test_the_ess_sees_a_shape_that_only_three_parameters_show_together(names, device):
     y, prior = torch.tensor([[0.5], [0.6], [0.4]], dtype=torch.float64, device=device), Normal(0, 1)
     model = sketch(
         prior=lambda: {name: Normal(0.0, 1.0) for name in "abc"},
@@ -180,7 +181,8 @@ def test_the_ess_sees_a_shape_that_only_three_parameters_show_together(device):
     )
     posterior = SequentialLearner(model, device=device, progress=False).fit(y)
     with pytest.warns(ReliabilityWarning, match="ESS of only"):
-        law = posterior.density("b", "c", "a")
+        law = posterior.density(*names)
     x = law.sample((20_000,))
-    log_target = prior.log_prob(x).sum(1) - 2 * (y - x.prod(1)).square().sum(0)
+    product = x[:, [names.index(name) for name in "abc"]].prod(1)
+    log_target = prior.log_prob(x).sum(1) - 2 * (y - product).square().sum(0)  # the state keeps its prior
     assert law.hellinger == pytest.approx(float(hellinger(log_target - law.log_prob(x))), abs=0.05)

@@ -54,15 +54,14 @@ class Densities:
     def law(self, names: Sequence[str], count: int | None, seed: int) -> TransportDistribution:
         estimate, columns = self._estimate, self._columns(names)
         chosen, like = [self._coordinates[column] for column in columns], estimate.problem.model.like
-        bounds = Bounds(*like.new_tensor([[entry.low, entry.high] for entry in chosen], dtype=torch.float64).T)
-        fitting, held_out = self._draws(count, seed)
+        bounds, (fitting, held_out) = self._bounds(columns), self._draws(count, seed)
         with estimate.query("train", seed):
             density = self._marginal(columns) or self._estimated(fitting, columns, bounds)
             x, log_weights = _unconstrained(held_out, columns, bounds)
             ess = hellinger = math.nan
             if _effective(log_weights) >= FEWEST_EFFECTIVE:
                 ess, hellinger = ess_and_hellinger(density.forward(x)[0], log_weights)
-                if (direct := self._against_parameters(density, columns, bounds)) is not None:
+                if (direct := self._against_parameters(density, columns)) is not None:
                     ess, hellinger = min(ess, direct[0]), max(hellinger, direct[1])
         if not estimate.verdict.reliable:
             reasons = "; ".join(estimate.verdict.reasons)
@@ -74,17 +73,27 @@ class Densities:
         fit = Fit(moved(density, like), 0.0, ess, hellinger)
         return TransportDistribution(fit, [entry.name for entry in chosen], moved(bounds, like))
 
-    def _against_parameters(self, density: Density, columns: list[int], bounds: Bounds) -> tuple[float, float] | None:
-        """The ESS and the Hellinger distance of the law's leading marginal, if that is of all the parameters.
+    def _bounds(self, columns: list[int]) -> Bounds:
+        ends = [[self._coordinates[column].low, self._coordinates[column].high] for column in columns]
+        return Bounds(*self._estimate.problem.model.like.new_tensor(ends, dtype=torch.float64).T)
+
+    def _against_parameters(self, density: Density, columns: list[int]) -> tuple[float, float] | None:
+        """The ESS and the Hellinger distance of the law's marginal of the parameters, if it has them all.
 
         Their density is known, so importance sampling sees the tails and the joint shapes that a test of draws misses.
+        Only a leading marginal has a closed form. Any other is estimated from many of the law's own draws.
         """
-        space, device = self._estimate.problem.model.parameters, density.like.device
-        if not space.dim or sorted(leading := columns[: len(space.names)]) != list(range(len(space.names))):
+        model, device = self._estimate.problem.model, density.like.device
+        dim = model.parameters.dim
+        if not dim or not set(range(len(model.parameters.names))) <= set(columns):
             return None
-        z, log_density = density.inverse(sobol_points(CHECKING_POINTS, space.dim, device))
-        theta, log_slope = bounds.color(z)
-        theta = theta[:, [leading.index(k) for k in range(space.dim)]].to(self._estimate.problem.model.dtype)
+        places = [columns.index(k) for k in range(dim)]
+        z, log_density = density.inverse(sobol_points(CHECKING_POINTS, max(places) + 1, device))
+        if z.shape[1] > dim:
+            marginal = estimate_density(z[:, sorted(places)], torch.zeros_like(z[:, 0]))
+            return self._against_parameters(marginal, [column for column in columns if column < dim])
+        theta, log_slope = self._bounds(columns).color(z)
+        theta = theta[:, places].to(model.dtype)
         log_weights = pointwise.log_prob(self._estimate, theta, None) - (log_density + log_slope).sum(1)
         return float(weights.ess(log_weights)), float(weights.hellinger(log_weights))
 

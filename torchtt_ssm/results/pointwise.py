@@ -15,10 +15,10 @@ from torch.overrides import TorchFunctionMode
 
 from ..inference.estimate import Estimate
 from ..models.bound import finite
+from ..transport.density import POINT_WIDTH
 from ..transport.trees import map_tensors
 from .coordinates import state_coordinates
 
-POINT_WIDTH = 2048  # the numbers that evaluating a train takes at one point
 STEPS = {torch.float64: 1e-3, torch.float32: 3e-2}  # of a difference, as a share of the posterior's spread
 SCALE_DRAWS = 256
 BAND_WIDTH = 3.3  # sds of a normal law, from its 5% to its 95% quantile

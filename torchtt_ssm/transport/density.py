@@ -10,6 +10,8 @@ from .preconditioners import Preconditioner
 from .rosenblatt import EDGE
 from .squared import SquaredTrain
 
+POINT_WIDTH = 2048  # the working numbers that callers set aside for a density at one point, when they size a block
+
 
 @dataclass(frozen=True, eq=False)
 class Density:

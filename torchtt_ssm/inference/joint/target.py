@@ -10,7 +10,7 @@ from torch import Tensor
 from ...models.bound import finite
 from ...models.contract import Parameters
 from ...transport.adaptation import spread
-from ...transport.density import Density, Layer
+from ...transport.density import POINT_WIDTH, Density, Layer
 from ...transport.points import normal_points
 from ..states.problem import Problem
 from .signed import Signed
@@ -20,7 +20,6 @@ SIGNED_SURPLUS = 8  # a weighted cloud needs more points than one that follows i
 SIGNED_WIDTH = 1.4  # of that cloud, relative to the frame, so that it covers the tails
 PROBES = 2048  # they give moments to about a hundredth of an sd
 DOUBLING_DIM = 12  # each this many coordinates double the probes
-POINT_WIDTH = 2048  # the numbers that evaluating a train takes at one point
 FAR = 40.0  # the coordinate that stands for a draw on the prior's very bound
 MEDIAN_POINTS = 256  # enough to tell a wild point from the rest
 WILD = 30  # median absolute deviations; a Gaussian has nothing beyond ten
