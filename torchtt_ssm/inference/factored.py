@@ -28,7 +28,7 @@ STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a p
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
 TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
 NOISE_FACTOR = 64  # times the measured error of random likelihoods: at this allowance a fit does not follow them
-WORTH_PARTICLES = 0.45  # the same for paths by particles, which have had as many as their error and the budget allow
+WORTH_PARTICLES = 0.45  # the same for dear paths by particles, which have had as many as error and budget allow
 LITTLE_WORK = 2**15  # nodes times steps
 
 
@@ -164,9 +164,9 @@ class Factored:
         """
         sampler, loss = self.sampler, -math.log(max(ess, 1e-6))
         asked = problem.settings.target_ess > Settings.target_ess
-        if ess >= WORTH_REFINING and not asked and len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK:
-            return None
-        if ess >= WORTH_PARTICLES and not asked and self._likelihood.rough and problem.model.state_dim > 2:
+        dear = len(sampler.nodes) * problem.length(self.t) > LITTLE_WORK
+        particles = self._likelihood.rough and problem.model.state_dim > 2
+        if not asked and (dear or particles) and ess >= (WORTH_PARTICLES if dear and particles else WORTH_REFINING):
             return None
         if not ess and isinstance(self.states, Ladder) and (higher := self.states.higher(problem)) is not None:
             return self._climbed(problem, higher)

@@ -126,10 +126,23 @@ class Conditional:
 def fit_conditional(sample: Sample, degree: int, goal: float, steps: int) -> tuple[Conditional, float]:
     """The map under which `sample` is most nearly standard normal, and the divergence that it leaves at these points.
 
-    It starts from weighted least squares, and takes at most `steps` of `descend` towards the divergence `goal`.
+    It starts from weighted least squares, and takes at most `steps` of `descend` towards the divergence `goal`. In a
+    deep funnel that descent ends above the point at which a start from the log residuals begins, and is then repeated
+    from there.
     """
     fit = _Fit(sample, degree)
-    vector, loss = descend(sample, fit.evaluate, sum(unit.numel() for unit in fit.units), goal, steps, PROGRESS)
+
+    def descended(steps: int) -> tuple[Tensor, float]:
+        return descend(sample, fit.evaluate, sum(unit.numel() for unit in fit.units), goal, steps, PROGRESS)
+
+    vector, loss = descended(steps)
+    first = fit.result(vector), loss
+    if not steps or loss <= goal:
+        return first
+    fit.start_by_log_residuals()
+    if not descended(0)[1] < loss:
+        return first
+    vector, loss = descended(steps)
     return fit.result(vector), loss
 
 
@@ -188,22 +201,39 @@ class _Fit:
         features, layout = _Features.of(self.w, degree), _layout(len(sd), degree)
         lower = [f for f, (_, d) in enumerate(layout) if d < degree]
         self.lower = torch.tensor(lower, device=x.device)
-        self.of_location = location = _Regressors(features, layout, sample)
-        self.of_scale = scale = _Regressors(features[self.lower], [layout[f] for f in lower], sample)
+        self.of_location = _Regressors(features, layout, sample)
+        self.of_scale = _Regressors(features[self.lower], [layout[f] for f in lower], sample)
+        self._sample = sample
+        self.start_by_least_squares()
 
-        # This is Harvey's (1976) estimator of a regression whose log-variance is linear in its features. Plain least
-        # squares alone would misplace a funnel's neck by many times its width, which no descent could then repair.
-        squares = location.left_out_residuals(self.w, weights).square()
-        log_scales = scale.project((squares.clamp_min(1e-30).log() / 2 - MEAN_LOG_NORMAL) * weights)
+    def start_by_least_squares(self) -> None:
+        """Locations as if the scales were constant, and scales that are then moved a little from that constant."""
+        weights, location = self._sample.weights, self.of_location
+        locations = location.project(self.w * weights)
+        spread = ((self.w - locations @ location.values).square() @ weights).sqrt()[:, None].clamp_min(1e-150)
+        locations = shrunk(locations, spread / math.sqrt(self._sample.effective))
+        self._start_from(locations, spread.log() * self.of_scale.mask[:1])
+
+    def start_by_log_residuals(self) -> None:
+        """Harvey's (1976) estimator: log-scales from the logarithms of the residuals, then locations weighted by them.
+
+        It follows scales that span orders of magnitude, where least squares misplace a neck by many times its width.
+        """
+        weights, location, scale = self._sample.weights, self.of_location, self.of_scale
+        sizes = location.left_out_residuals(self.w, weights).abs().clamp_min(1e-15)
+        log_scales = scale.project((sizes.log() - MEAN_LOG_NORMAL) * weights)
         log_scales = shrunk(log_scales, SD_LOG_NORMAL * (scale.values.square() @ weights.square()).sqrt())
         log_scale = log_scales @ scale.values
         precisions = (-2 * log_scale.clamp(*self._limits(log_scale))).exp()
-        locations = location.regress(self.w, precisions * weights, sample.effective)
-        squares = (self.w - locations @ location.values).square()
-        for _ in range(2):  # damped Fisher scoring
+        self._start_from(location.regress(self.w, precisions * weights, self._sample.effective), log_scales)
+
+    def _start_from(self, locations: Tensor, log_scales: Tensor) -> None:
+        weights, location, scale = self._sample.weights, self.of_location, self.of_scale
+        squares, zeros = (self.w - locations @ location.values).square(), torch.zeros_like(self.w[:, :1])
+        for _ in range(3):  # damped Fisher scoring
             score = (squares * (-2 * log_scales @ scale.values).exp() - 1).clamp_max(20) / 2
             log_scales = log_scales + 0.7 * scale.project(score * weights)
-        log_scales, zeros = shrunk(log_scales, math.sqrt(0.5 / sample.effective)), x.new_zeros(len(sd), 1)
+        log_scales = shrunk(log_scales, math.sqrt(0.5 / self._sample.effective))
         self.start = locations, log_scales, zeros, zeros
         # Each unit is about the inverse root of the Fisher information, so that the loss has unit curvature.
         narrow = ((-2 * log_scales @ scale.values).exp() @ weights).rsqrt()[:, None]

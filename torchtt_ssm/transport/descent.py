@@ -119,12 +119,9 @@ class _Memory:
     def direction(self, vector: Tensor, gradient: Tensor) -> Tensor:
         """That estimate times the gradient at a new point, by the two-loop recursion. It never waits for the device.
 
-        The first direction is the gradient, cut to unit length: a steeper one comes from a few points at which the
-        law is far off, and says nothing of how far to go. A pair without positive curvature is given no weight.
+        A pair without positive curvature is given no weight.
         """
-        if self._last is None:
-            self._scale = 1 / gradient.norm().clamp_min(1)
-        else:
+        if self._last is not None:
             step, change = vector - self._last[0], gradient - self._last[1]
             convex = (curvature := step @ change) > 0
             self._pairs = [*self._pairs[1 - MEMORY :], (step, change, curvature.reciprocal().where(convex, 0.0))]
