@@ -27,6 +27,7 @@ SOFT = 3.0  # sds, at which the monomials level off
 COUNTED = 1e-4  # of an even weight; a lighter point says nothing of the scales about it
 BEYOND = 0.5  # by which a log-scale may pass those at the counted points
 PROGRESS = 0.01  # of the divergence; what a step gains below this, the train gains more cheaply
+WORTH_RESTARTING = 0.5  # of the divergence that a descent left; another start must be below it to earn a second one
 MEAN_LOG_NORMAL, SD_LOG_NORMAL = -0.635, 1.11  # the moments of log |u| for a standard normal u
 
 
@@ -127,8 +128,7 @@ def fit_conditional(sample: Sample, degree: int, goal: float, steps: int) -> tup
     """The map under which `sample` is most nearly standard normal, and the divergence that it leaves at these points.
 
     It starts from weighted least squares, and takes at most `steps` of `descend` towards the divergence `goal`. In a
-    deep funnel that descent ends above the point at which a start from the log residuals begins, and is then repeated
-    from there.
+    deep funnel that descent ends far above the loss of a start from the log residuals, and is then repeated from there.
     """
     fit = _Fit(sample, degree)
 
@@ -140,7 +140,7 @@ def fit_conditional(sample: Sample, degree: int, goal: float, steps: int) -> tup
     if not steps or loss <= goal:
         return first
     fit.start_by_log_residuals()
-    if not descended(0)[1] < loss:
+    if not descended(0)[1] < WORTH_RESTARTING * loss:
         return first
     vector, loss = descended(steps)
     return fit.result(vector), loss
