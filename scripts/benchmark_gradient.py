@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, Normal
 
 from torchtt_ssm.data.series import as_series
-from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
 from torchtt_ssm.inference.states.problem import Problem
 from torchtt_ssm.learning.rows import rows_of
 from torchtt_ssm.models import Parameters, StateSpaceModel, Step, laws

@@ -26,7 +26,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchtt_ssm import DataOptions, Posterior, ReferenceErrors, SequentialLearner, StateSpaceModel, read_series
-from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
 from torchtt_ssm.learning.reference import TrueError
 from torchtt_ssm.models import SIR, Kalman, Parameters, PredatorPrey, Step, StochasticVolatility, VolatilityOfReturns
 from torchtt_ssm.transport.weights import log_mean, systematic

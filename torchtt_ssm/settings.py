@@ -42,9 +42,9 @@ class Settings:
     budget: float = 100.0
     max_seconds: float | None = None
     samples: int = 2000
-    filter: Literal["auto", "joint", "kalman", "regimes", "gaussian", "train", "collapsed", "marginal", "points"] = (
-        "auto"
-    )
+    filter: Literal[
+        "auto", "joint", "kalman", "regimes", "gaussian", "train", "grid", "collapsed", "marginal", "points"
+    ] = "auto"
     algorithm: Literal["squared", "basic"] = "squared"
     preconditioner: Literal["auto", "none", "linear", "conditional", "tempered"] = "auto"
     exponents: tuple[float, float, float] | None = None
@@ -104,6 +104,11 @@ class Settings:
         """Whether these settings ask for the paper's recursion."""
         maps = ("none", "linear", "tempered")
         return self.filter == "joint" or self.algorithm == "basic" or self.preconditioner in maps
+
+    @property
+    def adapts(self) -> bool:
+        """Whether the filter and its trains are left to follow their measured error."""
+        return self.filter == "auto" and not (self.rank or self.basis_size)
 
     @property
     def allowance(self) -> float:

@@ -3,8 +3,8 @@
 import torch
 
 from tests.models.test_devices import Calls
-from torchtt_ssm.inference.states.gaussian.roots import triangular
-from torchtt_ssm.inference.states.train.frames import Frames, newton
+from torchtt_ssm.inference.states.kalman.roots import triangular
+from torchtt_ssm.inference.states.trains.cross.frames import Frames, newton
 
 
 def test_a_wide_root_is_made_triangular_without_qr_off_the_cpu():

@@ -17,7 +17,7 @@ from tests.sketch import fit, sketch
 from tests.waits import counting_waits
 from torchtt_ssm import SequentialLearner
 from torchtt_ssm.cli import checkups
-from torchtt_ssm.inference.states.train.scalar import knots
+from torchtt_ssm.inference.states.finite.grid import cells
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility, Switching, VolatilityOfReturns
 
 PACKAGE = str(Path(torchtt_ssm.__file__).parent)
@@ -99,12 +99,12 @@ def test_no_tensor_is_made_without_the_device(guard, model, settings, device, tm
 
 
 def test_the_guards_catch_a_planted_fault(monkeypatch, device):
-    source = "def even(mean, sd, size):\n    return sound(mean + torch.zeros(1), sd, size)"
-    planted = {"torch": torch, "sound": knots.even}
-    exec(compile(source, knots.__file__, "exec"), planted)
-    monkeypatch.setattr(knots, "even", planted["even"])
-    learner = SequentialLearner(StochasticVolatility(), device=device)
-    with pytest.raises(StrayTensor, match="zeros in even"), NamesItsDevice():
+    source = "def planted(widths, values):\n    return sound(widths + torch.zeros(1), values)"
+    names = {"torch": torch, "sound": cells.second_differences}
+    exec(compile(source, cells.__file__, "exec"), names)
+    monkeypatch.setattr(cells, "second_differences", names["planted"])
+    learner = SequentialLearner(StochasticVolatility(), device=device, filter="grid")
+    with pytest.raises(StrayTensor, match="zeros in planted"), NamesItsDevice():
         learner.update(0.5)
     with pytest.raises(StrayTensor), meta_default():
         torch.ones(2, 2, device=device) @ torch.ones(2)

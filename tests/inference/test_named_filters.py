@@ -7,7 +7,7 @@ import torch
 from torch import distributions as dist
 
 from tests.sketch import fit, sketch
-from torchtt_ssm import ModelError, SequentialLearner
+from torchtt_ssm import ModelError, ReliabilityWarning, SequentialLearner
 from torchtt_ssm.inference.states.ladder import RUNGS
 from torchtt_ssm.settings import Settings
 
@@ -70,3 +70,14 @@ def test_a_filter_that_cannot_take_the_model_says_why(name, model, cause, device
 def test_settings_that_contradict_the_filter_are_refused(settings, message):
     with pytest.raises(ValueError, match=message):
         SequentialLearner(PAIR, **settings)
+
+
+def test_trains_that_are_named_stay_and_say_that_they_lack_a_mode(device):
+    model = sketch(
+        initial=lambda p: dist.Normal(0.7, 1.0),
+        transition=lambda x, p, step: dist.Normal(x, 0.3),
+        observation=lambda x, p, step: dist.Normal(x**2, 0.1),
+    )
+    with pytest.warns(ReliabilityWarning, match="separate mode"):
+        posterior = SequentialLearner(model, device=device, filter="train", samples=200).fit([4.0, 4.2])
+    assert [(row.filter, row.settled) for row in posterior.history] == [("train", False)] * 2

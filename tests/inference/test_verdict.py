@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import Categorical, MixtureSameFamily, Normal, Uniform
+from torch.distributions import Categorical, MixtureSameFamily, Normal, StudentT, Uniform
 
 from tests.sketch import fit, sketch
 from torchtt_ssm import ReliabilityWarning, SequentialLearner
@@ -53,7 +53,7 @@ def test_a_mode_that_the_trains_miss_is_not_called_reliable(device):
 
 def test_refinement_meets_a_higher_target_than_the_online_pass(device):
     model = StochasticVolatility()
-    learner = SequentialLearner(model, device=device, target_ess=0.9)
+    learner = SequentialLearner(model, device=device, target_ess=0.9, filter="train")
     for y in model.simulate(20).observations:
         learner.update(y)
     online = learner.posterior
@@ -146,3 +146,17 @@ def test_a_second_mode_of_a_wide_state_leaves_no_wrong_row_settled(device, dim):
     )
     row = SequentialLearner(model, device=device).update([9.0] * dim)
     assert not row.settled or row.state_sd == pytest.approx([3.0] * dim, rel=0.15)
+
+
+def test_noise_below_the_last_digit_of_float32_is_named(device):
+    model = sketch(
+        initial=lambda p: Normal(1000.0, 1.0),
+        transition=lambda x, p, step: Normal(x, 1e-7),
+        observation=lambda x, p, step: StudentT(5.0, x, 1.0),
+    )
+    y = 1000 + np.random.default_rng(0).standard_t(5, 12)
+    with pytest.warns(ReliabilityWarning, match="precision of float32"):
+        single = SequentialLearner(model, device=device, dtype="float32", samples=200, budget=0).fit(y)
+    double = fit(model, y, device, samples=200)
+    assert double.verdict.reliable
+    assert single.history[-1].log_evidence == pytest.approx(double.log_evidence, abs=0.05)

@@ -13,8 +13,8 @@ from statsmodels.tsa.api import SARIMAX, MarkovAutoregression, MarkovRegression,
 from tests.inference.states.support import log_likelihoods, posed, run
 from tests.sketch import fit
 from torchtt_ssm import ModelError
-from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
-from torchtt_ssm.inference.states.regimes.discrete import RegimeFilter
+from torchtt_ssm.inference.states.finite.discrete import RegimeFilter
+from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
 from torchtt_ssm.models import ARMA, Step, Structural, Switching, VolatilityWithLeverage, laws
 from torchtt_ssm.models.builtin.autoregressive import coefficients
 

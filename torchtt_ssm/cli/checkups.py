@@ -196,10 +196,23 @@ class Scattered(Magnitudes):
         return Normal(x.shock, x.size.exp() / math.sqrt(2))
 
 
-class Squares(_Hidden):
-    """The square hides the sign, which no Gaussian can follow. The other entries have no noise, and are not seen."""
+class Sign(_Hidden):
+    """The square hides the sign, so the state has two modes."""
 
     title, steps, width, reach = "a hidden sign", 15, 1, 8.0
+    ranges: ClassVar = {"drift": (0.5, 1.1)}
+
+    def observation(self, x: Any, p: Parameters, step: Step) -> Any:
+        return Normal(x**2, 0.3)
+
+    def score(self, value: float, states: np.ndarray) -> np.ndarray:
+        return _log_normal(value, states**2, 0.3)
+
+
+class Squares(_Hidden):
+    """Here too the sign is hidden, which no Gaussian can follow. The other entries have no noise, and are not seen."""
+
+    title, steps, width, reach = "a sign and its lag", 15, 1, 8.0
     ranges: ClassVar = {"drift": (0.3, 0.9)}
 
     def initial(self, p: Parameters) -> Any:
@@ -215,4 +228,4 @@ class Squares(_Hidden):
         return _log_normal(value, states**2, 1.0)
 
 
-CHECKUPS: list[type[Checkup]] = [Level, Regimes, Shocks, Counts, Volatility, Magnitudes, Scattered, Squares]
+CHECKUPS: list[type[Checkup]] = [Level, Regimes, Shocks, Counts, Volatility, Magnitudes, Scattered, Sign, Squares]

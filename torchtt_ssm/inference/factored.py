@@ -26,6 +26,7 @@ PROBES = 64  # draws from the prior, whose first step shows which filter the mod
 MISSED_LIMIT = 0.1  # of the state's mass, over all steps
 STATES_SHARE = 1 / 16  # of the log weights' variance; the squared errors of a path's steps count fourfold in it
 WORTH_REFINING = 0.6  # above this ESS, more paths are cheaper than better ones, unless a replay costs little
+WORTH_CLIMBING = 0.8  # below this ESS, states that are to blame get the next filter
 TAIL_FACTOR = 16  # by which thin tails can cost more ESS than a train's cross-validated error shows
 NOISE_FACTOR = 64  # times the measured error of random likelihoods: at this allowance a fit does not follow them
 WORTH_PARTICLES = 0.45  # the same for dear paths by particles, which have had as many as error and budget allow
@@ -87,8 +88,8 @@ class Factored:
             state_mean=found.means[count:],
             state_sd=found.sds[count:],
             pit=pit,
-            ess=1 / (1 + 4 * found.step_error),
-            hellinger=math.sqrt(found.step_error / 2),
+            ess=found.step_ess,
+            hellinger=found.step_hellinger,
             invalid=invalid,
             rank=sampler.nodes.size[0],
             basis_size=sampler.nodes.size[1],
@@ -150,9 +151,7 @@ class Factored:
             return self
         return self._with(*finer.adapt(problem, estimate(problem, sampler.nodes)), self.watch)
 
-    def _climbed(self, problem: Problem, states: Ladder) -> "Factored | None":
-        if not self.sampler.affords(problem):
-            return None
+    def _climbed(self, problem: Problem, states: Ladder) -> "Factored":
         foci = [refocus(self.sampler.nodes) if self.sampler.dim else self.sampler.prior]
         sampler = self.sampler.replay(problem, foci, states=states)
         return self._with(*sampler.settle(problem, outdated=False), self.watch)
@@ -168,9 +167,11 @@ class Factored:
         particles = self._likelihood.rough and problem.model.state_dim > 2
         if not asked and (dear or particles) and ess >= (WORTH_PARTICLES if dear and particles else WORTH_REFINING):
             return None
-        if not ess and isinstance(self.states, Ladder) and (higher := self.states.higher(problem)) is not None:
-            return self._climbed(problem, higher)
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
+        of_states = not ess or (ess < WORTH_CLIMBING and parameters < loss / TAIL_FACTOR)
+        higher = self.states.higher(problem, ess > 0) if of_states and isinstance(self.states, Ladder) else None
+        if higher is not None and sampler.affords(problem):
+            return self._climbed(problem, higher)
         exact = self.states.cheap(problem)
         if exact or parameters > loss / TAIL_FACTOR or ess < WORTH_REFINING:
             state = self._with_more_nodes(problem)

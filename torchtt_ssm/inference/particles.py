@@ -11,7 +11,7 @@ from ..transport.points import Uniforms
 from .joint.state import Joint
 from .recursion import Recursion
 from .states.problem import Problem
-from .states.train.forward import propose
+from .states.trains.cross.forward import propose
 
 RESAMPLE_BELOW = 0.5
 

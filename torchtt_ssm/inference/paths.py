@@ -11,10 +11,12 @@ from ..settings import Settings
 from ..transport import weights as importance
 from ..transport.points import Uniforms
 from .recursion import Recursion
+from .states.finite.grid.filter import GridFilter
 from .states.ladder import likelihood_of
 from .states.problem import Problem
 
-DEAR_STEPS = 160_000  # of all paths that each need a particle filter or a frame of their own: 5 to 20 seconds
+DEAR_STEPS = 160_000  # of all paths that each need a particle filter or a Gaussian filter of their own: 5 to 20 seconds
+GRID_STEPS = 80_000  # the same for paths that each need a grid
 FEWEST_DEAR = 600  # such paths; at an ESS of two thirds they place a mean to a twentieth of an sd
 
 
@@ -100,10 +102,11 @@ class Paths:
 
 
 def default_count(problem: Problem, t: int, name: str) -> int:
-    """`Problem.path_count`; but fewer by default on a long series, if the filter `name` draws each by particles."""
+    """`Problem.path_count`; but fewer by default on a long series, if each path costs the filter `name` much."""
     count = problem.path_count(t)
-    if likelihood_of(name).rough and problem.settings.samples == Settings.samples:
-        return min(count, max(DEAR_STEPS // problem.length(t), FEWEST_DEAR))
+    steps = GRID_STEPS if name == GridFilter.name else DEAR_STEPS if likelihood_of(name).rough else None
+    if steps is not None and problem.settings.samples == Settings.samples:
+        return min(count, max(steps // problem.length(t), FEWEST_DEAR))
     return count
 
 

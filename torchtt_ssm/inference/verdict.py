@@ -4,11 +4,18 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
+from torch import Tensor
+
+from ..models import laws
+from ..models.named import Part
+from ..models.noise import assemble
 from ..transport.weights import pareto_k
 from .paths import Paths
 from .recursion import Diagnostics, Recursion
 from .states.ladder import likelihood_of
 from .states.problem import Problem
+from .states.scalar import LEAST_NOISE
 
 LEAST_ESS = 0.3  # below it, the sample ESS itself is too often an overestimate
 LEAST_EFFECTIVE_PATHS = 50  # fewer leave a mean uncertain by more than a seventh of an sd
@@ -20,6 +27,7 @@ NOISE_SDS = 3  # the Monte Carlo error that is allowed on top
 ROUGH_LIMIT = 0.25  # nats more for an approximate filter, whose gap is then noted
 ONLINE_EVIDENCE_LIMIT = 0.5  # nats; the step-by-step estimate has had no refinement, so it gets twice the room
 INVALID_LIMIT = 0.01  # the share of paths that may be dropped without moving a 5% quantile much
+ROUNDING_PATHS, ROUNDED_SHARE = 256, 0.1  # that are looked at, and their share at which rounding must hide the noise
 NOTED_INVALID = 0.001  # a step's share that earns a note
 
 
@@ -62,6 +70,27 @@ def _remedy(problem: Problem) -> str:
     return "Raise budget or target_ess, and check that the model fits the data (outliers, a change of regime)"
 
 
+def _rounding(problem: Problem, paths: Paths) -> str | None:
+    """The remedy, if the states' numbers are too coarse for the transition's noise, which spoils the weights."""
+    model, states = problem.model, paths.states[:ROUNDING_PATHS]
+    if model.dtype != torch.float32 or problem.pool is not None:
+        return None
+    p, step = model.parameters.view(paths.theta[:ROUNDING_PATHS]), problem.data[states.shape[1] - 2].step
+    spacings = torch.finfo(model.dtype).eps * states[:, -1].abs()
+    shares = []
+
+    def compared(part: Part) -> Tensor:
+        if not part.categories and (stated := laws.moments(part.law)) is not None:
+            sd = stated[1].sqrt()
+            shares.append(((sd > 0) & (sd < LEAST_NOISE * spacings[:, part.columns])).double().mean(0).max())
+        return states[:, -1, part.columns]
+
+    assemble(model.flat.transition(states[:, -2], p, step), len(states), model.state_dim, compared)
+    if not (shares and float(torch.stack(shares).max()) > ROUNDED_SHARE):
+        return None
+    return "The transition's noise is near or below the precision of float32 at these states; use dtype float64"
+
+
 def _steps(steps: Sequence[int]) -> str:
     return f"step {steps[0]}" if len(steps) == 1 else f"{len(steps)} steps from {steps[0]} to {steps[-1]}"
 
@@ -84,7 +113,7 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
         reason = f"nothing checks this result, as {cause}; run with the default to get a verdict"
         return Verdict(reliable=False, reasons=(reason, *state.doubts(problem)), notes=tuple(notes))
     count, ess, k = len(paths.log_weights), paths.ess, pareto_k(paths.log_weights)
-    gap, remedy = paths.log_evidence - state.log_evidence, _remedy(problem)
+    gap, remedy = paths.log_evidence - state.log_evidence, _rounding(problem, paths) or _remedy(problem)
     noise = math.sqrt(max(1 / max(ess, LEAST_ESS) - 1, 0) / count)
     reasons = state.doubts(problem)
     if not ess >= LEAST_ESS:

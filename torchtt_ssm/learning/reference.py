@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..inference.recursion import Diagnostics
-from ..inference.states.gaussian.kalman import KalmanFilter
+from ..inference.states.kalman.filter import KalmanFilter
 from ..inference.states.problem import Problem
 from ..inference.states.protocol import Unsuited
 from ..models.bound import BoundModel, finite

@@ -156,10 +156,10 @@ class BoundModel:
         return _simplified(self.flat.initial(p))
 
     def transition(self, previous: Tensor, p: Parameters, step: Step) -> Any:
-        return _simplified(self.flat.transition(self.natural(previous, step.t - 1), p, step))
+        return _simplified(self.flat.transition(self.natural(previous, 0 if is_first(step) else 1), p, step))
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        return self.flat.observation(self.natural(x, step.t), p, step)
+        return self.flat.observation(self.natural(x, 1), p, step)
 
     def draw(self, law: Any, count: int, t: int) -> Tensor:
         """Draws of x_t from its law."""
@@ -179,6 +179,11 @@ class BoundModel:
             return laws.score(law, x)
         natural, log_jacobian = box.constrain(x.flatten(0, -2))
         return laws.score(law, natural.view_as(x)) + log_jacobian.view(x.shape[:-1])
+
+
+def is_first(step: Step) -> bool:
+    """In a stack of steps, which never holds the first, their numbers are tensors."""
+    return not isinstance(step.t, Tensor) and step.t == 1
 
 
 def _simplified(law: Any) -> Any:

@@ -11,6 +11,9 @@ from .bound import BoundModel
 from .contract import Model, ModelError
 from .datum import Datum
 from .noise import complete
+from .steps import Steps
+
+BLOCK_NUMBERS, GPU_BLOCK_NUMBERS = 2**17, 2**22  # the states and observations of one call; on a CPU they fit the cache
 
 
 def log_joint(
@@ -40,30 +43,40 @@ def log_joint(
     flat = model.flat if module is None else replace(model.flat, module=module)
     p, x = model.parameters.view(theta), states[:, 0].contiguous()
     slack = torch.finfo(x.dtype).eps ** 0.25  # far above any filter's rounding, even from a diffuse start
-    excess, size = torch.zeros_like(x[:, 0]), states.detach().abs().amax((1, 2)) if not follow else None
 
-    def checked(computed: Tensor, given: Tensor) -> Tensor:
-        nonlocal excess
-        if size is not None:
-            gap = (computed.detach() - given).abs_().sub_(given.abs(), alpha=slack)
-            excess = torch.fmax(excess, gap.nan_to_num_(0.0).amax(1))
-        return computed if follow else given
+    def excess(computed: Tensor, given: Tensor) -> Tensor:
+        """How far the cells without noise are from what the model computes, beyond rounding."""
+        return ((computed - given).abs() - slack * given.abs()).detach().nan_to_num(0.0).amax(1)
 
-    computed, terms = complete(flat.initial(p), x)
-    x, total = checked(computed, x), terms.double()
-    for datum, given in zip(data, states.unbind(1)[1:], strict=False):
-        given = given.contiguous()
-        computed, terms = complete(flat.transition(x, p, datum.step), given)
+    def step(datum: Datum, before: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        computed, terms = complete(flat.transition(before, p, datum.step), given)
         if not padding and datum.ended is not None:
             computed, terms = torch.where(datum.ended[:, None], given, computed), terms.masked_fill(datum.ended, 0.0)
-        x, total = checked(computed, given), total + terms
+        x, terms, gap = computed if follow else given, terms.double(), excess(computed, given)
         if not datum.empty:
             y = datum.y.expand(len(x), -1)
-            computed, terms = complete(flat.observation(x, p, datum.step), y, datum.present)
-            if model.exact and follow and computed.requires_grad:
+            expected, seen = complete(flat.observation(x, p, datum.step), y, datum.present)
+            if model.exact and follow and expected.requires_grad:
                 raise ModelError(
                     "observation() is exact and depends on the weights, so paths give no gradient; add noise"
                 )
-            checked(computed, y)
+            terms, gap = terms + seen, gap.maximum(excess(expected, y))
+        return terms, gap, x
+
+    computed, terms = complete(flat.initial(p), x)
+    total, gap, by_step = terms.double(), excess(computed, x), states.transpose(0, 1)
+    if follow:  # each state is computed from the last
+        x = computed
+        for datum, given in zip(data, by_step[1:], strict=False):
+            terms, _, x = step(datum, x, given.contiguous())
             total = total + terms
-    return total if size is None else total.masked_fill(excess > slack * size, -math.inf)
+        return total
+    steps = Steps(model, data[: len(by_step) - 1])
+    length = max(
+        (BLOCK_NUMBERS if x.is_cpu else GPU_BLOCK_NUMBERS) // (len(x) * (x.shape[1] + model.observation_dim)), 1
+    )
+    for low in range(0, len(steps), length):
+        block = by_step[low : min(low + length, len(steps)) + 1].contiguous()
+        terms, gaps = steps.map(lambda *given: step(*given)[:2], low, block[:-1], block[1:])
+        total, gap = total + terms.sum(0), gap.maximum(gaps.amax(0))
+    return total.masked_fill(gap > slack * states.detach().abs().amax((1, 2)), -math.inf)

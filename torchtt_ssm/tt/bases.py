@@ -118,6 +118,17 @@ def _recurrence(family: _Family, dtype: torch.dtype, device: torch.device) -> tu
     return factors, torch.tensor(scales[: family.size], dtype=dtype, device=device)
 
 
+@cache
+@torch.inference_mode(False)
+def _monomials(size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """The matrix from a polynomial's values at the Gauss-Hermite nodes to its coefficients of 1, x, x^2 and so on."""
+    family, columns = _Family(True, size), torch.eye(size, dtype=torch.float64, device="cpu")
+    for k in range(1, size - 1):
+        columns[k + 1] = (columns[k].roll(1) - family.b(k) * columns[k - 1]) / family.b(k + 1)
+    nodes, weights = family.rule()
+    return (columns.T @ (family(nodes) * weights)).to(device, dtype)
+
+
 @dataclass(frozen=True)
 class Hermite(Basis):
     """Hermite polynomials under a Gaussian weight: the choice for a function that has been whitened."""
@@ -131,6 +142,18 @@ class Hermite(Basis):
 
     def __call__(self, x: Tensor) -> Tensor:
         return _Family(True, self.size)(self.domain.compress(x))
+
+    def interpolate(self, values: Tensor, x: Tensor) -> Tensor:
+        """For n polynomials with the `values` (size, n) at the nodes, the values at their own points (P, n).
+
+        This is Horner's rule, which needs no array of the functions.
+        """
+        s = self.domain.compress(x)
+        *lower, before, highest = _monomials(self.size, values.dtype, values.device) @ values
+        total = torch.addcmul(before, highest, s)
+        for coefficient in reversed(lower):
+            torch.addcmul(coefficient, total, s, out=total)
+        return total
 
     def _rule(self) -> tuple[Tensor, Tensor]:
         nodes, weights = _Family(True, self.size).rule()

@@ -15,6 +15,11 @@ BLOCK_NUMBERS = {"cpu": 2**19, "other": 2**25}  # in one working array; on a CPU
 FEWEST_POINTS = 256  # in a block, so that a call does more than it costs
 
 
+def block_size(device: torch.device) -> int:
+    """How many numbers one working array should have on this device."""
+    return BLOCK_NUMBERS.get(device.type, BLOCK_NUMBERS["other"])
+
+
 def blockwise(function: Callable[..., Tensor], width: int, *arrays: Tensor) -> Tensor:
     """`function(*arrays)`, computed for a block of the points at a time.
 
@@ -22,7 +27,7 @@ def blockwise(function: Callable[..., Tensor], width: int, *arrays: Tensor) -> T
     for each point.
     """
     count, device = arrays[0].shape[-1], arrays[0].device
-    most = max(BLOCK_NUMBERS.get(device.type, BLOCK_NUMBERS["other"]) // max(width, 1), FEWEST_POINTS)
+    most = max(block_size(device) // max(width, 1), FEWEST_POINTS)
     if count <= most:
         return function(*arrays)
     size, result = -(-count // -(-count // most)), None

@@ -1,6 +1,7 @@
 """Running a state filter without the parameter layer."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -21,7 +22,12 @@ def posed(module, y, device, dtype=torch.float64, times=None, covariates=None, *
     values = torch.tensor(np.asarray(y), dtype=dtype, device=device)
     steps, missing = schedule(len(y), times, covariates, values), np.isnan(y)
     data = [
-        Datum(step, row, ~row.isnan() if gaps.any() else None, bool(gaps.all()))
+        Datum(
+            replace(step, previous=values[step.t - 2] if step.t > 1 else None),
+            row,
+            ~row.isnan() if gaps.any() else None,
+            bool(gaps.all()),
+        )
         for step, row, gaps in zip(steps, values, missing, strict=True)
     ]
     model = BoundModel(module, dtype, device, steps[0])
@@ -46,11 +52,11 @@ def log_likelihoods(increments):
     return torch.stack([increment.log_likelihood for increment in increments]).cumsum(0).cpu().numpy()
 
 
-def weighted_paths(state, problem, theta, repeats):
+def weighted_paths(state, problem, theta, repeats, tolerance=1e-3):
     """Paths (n, repeats, T + 1, m) and their log weights (n, repeats), whose mean weight is a row's likelihood."""
     model, theta = problem.model, problem.model.like.new_tensor(theta)
     rows = torch.arange(len(theta), device=model.device).repeat_interleave(repeats)
-    drawn = state.paths(problem, problem.data, theta, repeats, 1e-3, Uniforms(len(rows), model.device))
+    drawn = state.paths(problem, problem.data, theta, repeats, tolerance, Uniforms(len(rows), model.device))
     assert (drawn.states.dtype, drawn.log_proposal.dtype) == (model.dtype, torch.float64)
     data = [datum.select(rows) for datum in problem.data]
     log_weights = log_joint(model, data, theta[rows], drawn.states) - drawn.log_proposal

@@ -13,14 +13,16 @@ from tests.inference.states.support import log_likelihoods, posed, run, weighted
 from tests.inference.test_devices import GUARDS
 from tests.oracles import kalman_filter
 from tests.sketch import sketch
-from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.finite.collapsed import CollapsedFilter
+from torchtt_ssm.inference.states.finite.discrete import RegimeFilter
+from torchtt_ssm.inference.states.finite.grid.filter import GridFilter
+from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
 from torchtt_ssm.inference.states.ladder import Ladder, rungs
 from torchtt_ssm.inference.states.nonlinear.frame import FrameFilter
 from torchtt_ssm.inference.states.nonlinear.points import MarginalFilter, PointsFilter
 from torchtt_ssm.inference.states.protocol import Accuracy
-from torchtt_ssm.inference.states.regimes.collapsed import CollapsedFilter
-from torchtt_ssm.inference.states.regimes.discrete import RegimeFilter
-from torchtt_ssm.inference.states.train.filter import TrainFilter
+from torchtt_ssm.inference.states.trains.cross.filter import CrossFilter
+from torchtt_ssm.inference.states.trains.filter import TrainFilter
 from torchtt_ssm.transport.points import Uniforms
 
 
@@ -29,14 +31,16 @@ class Subject(NamedTuple):
     dim: int  # of the state, 1 or 2
     error: float  # allowed in nats, and in means and variances
     pit_error: float = 0.05
-    density: bool = True  # whether `log_prob` has one to give
+    density: bool | None = True  # whether `log_prob` has one to give; None if the truth here lacks it
     switches: bool = False  # whether the first coordinate is a regime
     path_error: float = 0.0  # in nats, if the paths are those of another filter
 
 
 SUBJECTS = [
     Subject(TrainFilter, 1, 1e-3, 0.02),
-    Subject(TrainFilter, 2, 1e-2, 0.1),
+    Subject(GridFilter, 1, 1e-3, 0.02),
+    Subject(GridFilter, 2, 3e-3, 0.03, density=None, switches=True),
+    Subject(CrossFilter, 2, 1e-2, 0.1),
     Subject(KalmanFilter, 1, 1e-9, 1e-9),
     Subject(KalmanFilter, 2, 1e-9, 1e-9),
     Subject(FrameFilter, 2, 1e-6),
@@ -180,7 +184,7 @@ def test_draws_and_the_density_of_the_last_state(subject, device):
         draws = state.sample(problem, rows, Uniforms(len(rows), device)).view(DRAWS, 2, dim).cpu().numpy()
         if subject.density:
             found = state.log_prob(problem, problem.model.like.new_full((3, dim), point)).tolist()
-        else:
+        elif subject.density is not None:
             with pytest.raises(ValueError, match="density"):
                 state.log_prob(problem, problem.model.like.new_full((3, dim), point))
     for k, row in enumerate((2, 0)):

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 from torch import distributions as dist
 
-from tests.inference.states.support import posed
+from tests.inference.states.support import log_likelihoods, posed, run
 from tests.sketch import fit, sketch
 from torchtt_ssm import SequentialLearner
-from torchtt_ssm.inference.states.ladder import rungs
-from torchtt_ssm.inference.states.train.filter import TrainFilter
+from torchtt_ssm.inference.states.ladder import Ladder, rungs
+from torchtt_ssm.inference.states.protocol import even, filtered
+from torchtt_ssm.inference.states.trains.cross.filter import CrossFilter
 
 CASES = {  # the start's sd, the decay, the noise, the observation's law and the series
     "counts": (5.0, 1.0, 0.75, lambda x: dist.Poisson(x.exp()), [0, 0, 0, 0, 0, 0, 1, 0, 12, 9]),
@@ -49,6 +51,7 @@ def test_errors_that_last_or_that_a_surprise_magnifies_leave_no_wrong_row_settle
         errors = row.log_evidence - evidence, (row.state_mean[0] - mean) / sd, row.state_sd[0] / sd - 1
         assert not row.settled or np.abs(errors).max() < 0.25, (row.t, row.filter, errors)
     assert rows[-1].filter != "gaussian" or not rows[-1].settled
+    assert extra > 1 or sum(row.settled for row in rows) >= 2  # so that the loop has checked something
 
 
 def test_weighted_points_leave_the_density_of_the_state_to_a_train(device):
@@ -77,8 +80,16 @@ def test_rows_whose_flow_explodes_do_not_draw_the_nodes_to_them(device):
         observation=lambda x, p, step: dist.Normal(x, p.precision[:, 1:].rsqrt()),
     )
     learner = SequentialLearner(model, device=device, budget=5)
-    rows = [learner.update(value) for value in (0.5, 0.6, 0.6, 0.5, 0.7, 0.6)]
-    assert all(-2 < row.log_score < 0 for row in rows)
+    y, random = (0.5, 0.6, 0.6, 0.5, 0.7, 0.6), np.random.default_rng(0)
+    rows = [learner.update(value) for value in y]
+    # Importance sampling from the prior, with each state drawn given its observation, which is linear in it.
+    a, (q, r) = np.abs(random.normal(size=(3, 200_000))), 1 / random.gamma(2.0, size=(2, 200_000))
+    x, weights = random.normal(size=200_000), np.ones(200_000)
+    for row, value in zip(rows, y, strict=True):
+        mean = x + a[0] - a[1] * np.exp(np.minimum(a[2] * x, 50))
+        weights *= stats.norm.pdf(value, mean, np.sqrt(q + r))
+        x = (mean * r + value * q) / (q + r) + np.sqrt(q * r / (q + r)) * random.normal(size=len(x))
+        assert row.log_evidence == pytest.approx(np.log(weights.mean()), abs=0.1)
 
 
 @pytest.mark.parametrize(("count", "settings", "used"), [(4, {}, True), (5, {}, False), (5, {"rank": 4}, True)])
@@ -89,4 +100,30 @@ def test_two_states_get_a_train_beside_few_parameters_or_on_request(device, coun
         transition=lambda x, p, step: dist.Normal(x.sin(), 1.0),
     )
     with posed(model, [[0.0, 0.0]], device, **settings) as problem:
-        assert (TrainFilter in rungs(problem)) == used
+        assert (CrossFilter in rungs(problem)) == used
+
+
+def test_a_replay_returns_to_the_trains_after_hard_first_steps(device):
+    """Under a diffuse start, counts of zero leave half of a Gaussian. Given the later counts, no state is like that."""
+    model = sketch(
+        initial=lambda p: dist.Normal(0.0, 50.0),
+        transition=lambda x, p, step: dist.Normal(x, 0.1),
+        observation=lambda x, p, step: dist.Poisson(x.exp()),
+    )
+    with posed(model, np.array([0, 0, 0, 2, 1, 3, 1, 2, 0, 2, 4, 1.0])[:, None], device) as problem:
+        states, increments = run(Ladder, problem, tolerance=1e-4)
+        theta = states[-1].theta
+        again = filtered(states[-1].restart(problem, theta), problem, 12, 1e-4, even(theta))
+    assert (states[-1].filter.name, again.filter.name) == ("grid", "train")
+    assert increments[-1].rank is None
+    assert float(again.totals[0]) == pytest.approx(log_likelihoods(increments)[-1, 0], abs=0.01)
+
+
+def test_trains_that_draw_poor_paths_give_way_to_the_grid(device):
+    model = sketch(
+        initial=lambda p: dist.Normal(0.0, 0.5),
+        transition=lambda x, p, step: dist.Normal(-0.8 * x, 0.2 + 0.3 * (x > 0.4)),
+        observation=lambda x, p, step: dist.Normal(x, 0.5),
+    )
+    posterior = fit(model, model.simulate(25, seed=0).observations, device, samples=300)
+    assert posterior.verdict.reliable and posterior.paths.ess > 0.8

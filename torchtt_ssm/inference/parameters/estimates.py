@@ -26,7 +26,8 @@ class Estimates(NamedTuple):
     ess: float  # of the nodes' weights
     hellinger: float  # between the posterior and the nodes' proposal
     sampling_error: float  # the largest standard error: of the evidence in nats, a mean in sds, or an sd relative
-    step_error: float  # the posterior mean of the filter's squared error at this step
+    step_ess: float  # the posterior mean of the ESS of the filter's last step
+    step_hellinger: float  # and the root of that of its squared Hellinger distance
     filter_error: float  # what its errors so far may have done to these figures, in the units of `sampling_error`
     missed: float  # the mass that it missed, over all steps
     means: list[float]
@@ -66,13 +67,14 @@ def estimate(problem: Problem, nodes: Nodes) -> Estimates:
         1 / (len(nodes) * nodes.weights @ nodes.weights),
         (1 - root).clamp_min(0).sqrt(),
         error.nan_to_num(math.inf),
-        step_error,
+        *((1 / (1 + 4 * step_error), step_error / 2) if nodes.fit is None else nodes.fit @ nodes.weights),
         (lately + (LASTING * total).square()).sqrt(),
         missed,
     ]
     discrete = mean[:0] if found.probabilities is None else nodes.weights @ found.probabilities.nan_to_num(0.0)
     numbers = iter(torch.cat([torch.stack(figures), mean, variance.sqrt(), discrete]).tolist())
     (evidence, ess, *errors), *moments = (list(islice(numbers, n)) for n in (len(figures), len(mean), len(mean), None))
+    errors[3] = math.sqrt(max(errors[3], 0.0))
     tails = (held - FAR_OUT * nodes.weights).clamp_min(0)
     return Estimates._make((evidence, ess if math.isfinite(evidence) else 0.0, *errors, *moments, tails))
 

@@ -28,7 +28,8 @@ class Nodes:
     states: StateFilter
     log_likelihood: Tensor
     errors: Tensor  # (4, n) the filter's squared error at the last step, lately and in all, and the missed mass in all
-    size: tuple[int, int] = (1, 1)  # the last step's rank and basis size
+    size: tuple[int | None, int | None] = (None, None)  # the rank and the basis size of the last step's train
+    fit: Tensor | None = None  # that step's `Increment.fit`
 
     @classmethod
     def at(cls, z: Tensor, theta: Tensor, log_densities: tuple[Tensor, Tensor, Tensor], states: StateFilter) -> "Nodes":
@@ -79,9 +80,10 @@ class Nodes:
         lately = torch.maximum(found.error, FADING * lately)
         lately = lately if found.carried is None else torch.maximum(found.carried, lately)
         total = total + found.error + GROSS_WEIGHT * (found.error - GROSS).clamp_min(0)
+        total = total if found.earlier is None else total + found.earlier
         errors = torch.stack([found.error, lately, total, missed + found.missed])
         log_likelihood, size = self.log_likelihood + found.log_likelihood, (found.rank, found.basis_size)
-        nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size)
+        nodes = replace(self, states=states, log_likelihood=log_likelihood, errors=errors, size=size, fit=found.fit)
         if "ordered" in vars(self):
             vars(nodes)["ordered"] = self.ordered
         return nodes, found

@@ -104,9 +104,10 @@ class Sampler:
         t, nodes = self.nodes.t, self._drawn(problem, foci, count or self.count, states or self.nodes.states)
         expected = FLATTENING * (nodes.log_fit - nodes.log_proposal)
         tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
-        for done in range(t):
-            problem.on_replay(done, t)
-            nodes = nodes.advance(problem, Accuracy(tolerance, lag(nodes.log_likelihood).add_(expected).softmax(0)))[0]
+        while nodes.t < t:
+            problem.on_replay(nodes.t, t)
+            relevance = lag(nodes.log_likelihood).add_(expected).softmax(0)
+            nodes = nodes.advance(problem, Accuracy(tolerance, relevance, until=t))[0]
         problem.on_replay(t, t)
         schedule = self.schedule.charged(t, (count or self.count) / self.usual_count)
         return replace(self, nodes=nodes, schedule=schedule)

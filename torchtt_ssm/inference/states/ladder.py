@@ -1,6 +1,7 @@
 """The state filters from the cheapest up, as one filter that climbs when the model is beyond its rung."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -11,20 +12,24 @@ from ...models.contract import ModelError
 from ...models.datum import Datum
 from ...settings import Settings
 from ...transport.points import Uniforms
-from .gaussian.kalman import KalmanFilter
+from .finite.collapsed import CollapsedFilter
+from .finite.discrete import RegimeFilter
+from .finite.grid.filter import GridFilter
+from .kalman.filter import KalmanFilter
 from .nonlinear.frame import FrameFilter
 from .nonlinear.points import MarginalFilter, PointsFilter
 from .problem import Problem
 from .protocol import Accuracy, Increment, Likelihood, Moments, StateFilter, Trajectories, Unsuited, even, filtered
-from .regimes.collapsed import CollapsedFilter
-from .regimes.discrete import RegimeFilter
-from .train.filter import TrainFilter
+from .trains.cross.filter import CrossFilter
+from .trains.filter import TrainFilter
 
 RUNGS: dict[type[StateFilter], Likelihood] = {
     KalmanFilter: Likelihood.EXACT,
     RegimeFilter: Likelihood.EXACT,
     FrameFilter: Likelihood.APPROXIMATE,
     TrainFilter: Likelihood.REFINABLE,
+    GridFilter: Likelihood.REFINABLE,
+    CrossFilter: Likelihood.REFINABLE,
     CollapsedFilter: Likelihood.APPROXIMATE,
     MarginalFilter: Likelihood.RANDOM,
     PointsFilter: Likelihood.RANDOM,
@@ -39,6 +44,8 @@ TRAIN_STATES = 2  # beyond these, a train at each node of the parameters costs m
 TRAIN_PARAMETERS = 4  # and so does one over two states beyond these, as its rank must then span many more nodes
 POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
 DENSITY_SHARE = 1 / 16  # of the allowance, for a train that stands in for points; the paths' states get as much
+MOST_NODES = 32  # on each axis of a scalar state's trains
+TRIAL_ROWS, TRIAL_GAP = 8, 0.1  # trains replace a grid again if their log-likelihoods at so many rows are this near
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
 
 
@@ -53,21 +60,32 @@ def asks_for_trains(settings: Settings) -> bool:
     return named or any(getattr(settings, name) for name in TRAIN_SETTINGS)
 
 
+def _scalar_rungs(settings: Settings) -> list[type[StateFilter]]:
+    """The filters of one continuous coordinate that can follow these settings of the basis."""
+    if settings.basis in (None, "hermite") and (settings.basis_size or 0) <= MOST_NODES:
+        return [TrainFilter, GridFilter]
+    piecewise = settings.basis in (None, "lagrange") and not (settings.rank or settings.domain)
+    return [GridFilter] if piecewise and settings.filter != "train" else [CrossFilter, GridFilter]
+
+
 def rungs(problem: Problem) -> list[type[StateFilter]]:
     """The filter that the settings name, or all in their order. A setting of the trains puts those first."""
-    if problem.settings.filter != "auto":
-        return [kind for kind in RUNGS if kind.name == problem.settings.filter]
-    model, asked, left_out = problem.model, asks_for_trains(problem.settings), set[type[StateFilter]]()
-    if model.state_dim == 1:  # whose train starts from the frame alone, and climbs step by step
-        left_out |= {FrameFilter, MarginalFilter}
+    model, settings, asked = problem.model, problem.settings, asks_for_trains(problem.settings)
+    left_out: set[type[StateFilter]] = {TrainFilter}
+    if model.state_dim == 1:
+        left_out = {FrameFilter, MarginalFilter, TrainFilter, CrossFilter} - {*_scalar_rungs(settings)}
+    if settings.filter != "auto":
+        left_out -= {FrameFilter, MarginalFilter}
+        return [kind for kind in RUNGS if kind.name == settings.filter and kind not in left_out]
     most = TRAIN_STATES if model.parameters.dim <= TRAIN_PARAMETERS else 1
     if model.categories.count(0) > most and model.parameters.dim and not asked:
-        left_out.add(TrainFilter)
+        left_out.add(CrossFilter)
     order = [rung for rung in RUNGS if rung not in left_out]
-    if model.parameters.dim and not any(model.categories) and {TrainFilter, MarginalFilter} <= {*order}:
+    if model.parameters.dim and not any(model.categories) and {CrossFilter, MarginalFilter} <= {*order}:
         order.remove(MarginalFilter)  # at every node, it costs a fiftieth of a train over two states
-        order.insert(order.index(TrainFilter), MarginalFilter)
-    return sorted(order, key=lambda rung: asked and rung is not TrainFilter)
+        order.insert(order.index(CrossFilter), MarginalFilter)
+    first = [rung for rung in (TrainFilter, CrossFilter, GridFilter) if asked and rung in order]
+    return first + [rung for rung in order if rung not in first]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +102,7 @@ class Ladder:
     rung: int
     filter: StateFilter
     totals: Tensor  # (3, n) the log-likelihood, the squared errors and the missed mass so far
+    tried: int = 0  # the step at which the rung below was last found wanting
 
     @property
     def t(self) -> int:
@@ -109,20 +128,47 @@ class Ladder:
         raise ModelError(f"no state filter takes this model ({'; '.join(refusals)})")
 
     def restart(self, problem: Problem, theta: Tensor) -> "Ladder":
+        source = self._lowered(problem)
         try:
-            return Ladder(theta, self.rung, self.filter.restart(problem, theta), _zeros(theta))
+            return replace(source, theta=theta, filter=source.filter.restart(problem, theta), totals=_zeros(theta))
         except Unsuited as reason:
-            return self._climb(problem, theta, reason)
+            return source._climb(problem, theta, reason)
 
-    def higher(self, problem: Problem) -> "Ladder | None":
-        """The next rung, to restart from, if this one approximates and a more exact one is within reach."""
-        if self.likelihood is not Likelihood.APPROXIMATE or problem.model.state_dim > POINTS_STATES:
+    def _lowered(self, problem: Problem) -> "Ladder":
+        """Trains in place of a grid, if they agree with it at its likeliest rows.
+
+        Vague first steps are often the only hard ones. The series must have doubled since the last try.
+        """
+        order = rungs(problem)
+        if not (isinstance(self.filter, GridFilter) and TrainFilter in order and problem.model.state_dim == 1):
+            return self
+        if self.t < 2 * max(self.tried, 2) or not problem.data[0].shared:
+            return self
+        known, rows = self.totals[0].topk(min(TRIAL_ROWS, len(self.theta)))
+        theta, accuracy = self.theta[rows], Accuracy(problem.settings.allowance / self.t, even(rows), until=self.t)
+        with suppress(Unsuited):
+            trains, found = TrainFilter.start(problem, theta).advance(problem, problem.data[0], accuracy)
+            if float((found.log_likelihood - known).abs().mean()) < TRIAL_GAP:
+                return Ladder(theta, order.index(TrainFilter), trains, _zeros(theta), self.t)
+        return replace(self, tried=self.t)
+
+    def higher(self, problem: Problem, reliable: bool) -> "Ladder | None":
+        """The next rung, to restart from after poor paths, if that would be more accurate.
+
+        A grid holds what the trains of a scalar state miss. A Gaussian gives way only if its paths are not `reliable`.
+        """
+        rough = self.likelihood is Likelihood.APPROXIMATE and problem.model.state_dim <= POINTS_STATES and not reliable
+        if not (
+            problem.settings.adapts
+            if isinstance(self.filter, TrainFilter)
+            else rough and problem.settings.filter == "auto"
+        ):
             return None
-        named = problem.settings.filter != "auto"
-        return None if named else self._climb(problem, self.theta, Unsuited("its paths were not reliable"))
+        return self._climb(problem, self.theta, Unsuited("its paths were poor"))
 
     def _climb(self, problem: Problem, theta: Tensor, reason: Unsuited) -> "Ladder":
-        return self.start(problem, theta, self.rung + 1, [f"{self.filter.name}: {reason}"])
+        higher = self.start(problem, theta, self.rung + 1, [f"{self.filter.name}: {reason}"])
+        return replace(higher, tried=max(self.tried, self.t))
 
     def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["Ladder", Increment]:
         try:
@@ -133,6 +179,7 @@ class Ladder:
                 self._check_frame(problem, found, accuracy)
         except Unsuited as reason:
             higher = self._climb(problem, self.theta, reason)
+            higher = replace(higher, tried=max(higher.tried, accuracy.until))
             higher = filtered(higher, problem, self.t, accuracy.tolerance, accuracy.relevance)
             higher, found = higher.advance(problem, datum, accuracy)
             change, _, missed = higher.totals - self.totals
@@ -148,12 +195,12 @@ class Ladder:
         """
         if problem.settings.filter != "auto":
             return
-        if problem.model.state_dim > POINTS_STATES and TrainFilter not in rungs(problem):
+        if problem.model.state_dim > POINTS_STATES and CrossFilter not in rungs(problem):
             return
         weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num(1 / len(self.theta))
         assert found.carried is not None
         error, carried = (torch.stack([self.totals[1] + found.error, found.carried]) @ weights).tolist()
-        trainable = TrainFilter in rungs(problem)[self.rung :] and problem.model.has_density
+        trainable = CrossFilter in rungs(problem)[self.rung :] and problem.model.has_density
         lasting = trainable and carried > FRAME_CARRIED
         if lasting or error > FRAME_START + max(FRAME_RATE, accuracy.tolerance) * self.t:
             raise Unsuited(f"a Gaussian is too far from the state's law, with squared errors of {error:.2g} in all")
@@ -168,12 +215,12 @@ class Ladder:
         state = self.filter
         if self.likelihood is Likelihood.RANDOM and problem.model.has_density:  # which a train can give
             tolerance = DENSITY_SHARE * problem.settings.allowance
-            state = filtered(TrainFilter.start(problem, self.theta), problem, self.t, tolerance, even(self.theta))
+            state = filtered(CrossFilter.start(problem, self.theta), problem, self.t, tolerance, even(self.theta))
         return state.log_prob(problem, x)
 
     def paths(self, problem: Problem, data: Sequence[Datum], theta: Tensor, *more: Any, **named: Any) -> Trajectories:
         try:
-            return self.filter.paths(problem, data, theta, *more, **named)
+            return self._lowered(problem).filter.paths(problem, data, theta, *more, **named)
         except Unsuited as reason:
             if problem.settings.filter == "auto":
                 return self._climb(problem, theta[:1], reason).paths(problem, data, theta, *more, **named)

@@ -6,17 +6,17 @@ before, so the error falls as that of the trapezoid rule, and paths that are dra
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...models.bound import BoundModel, finite
 from ...models.datum import Datum
-from ...models.noise import noisy_cells
 from .nonlinear.lines import Lines
 from .problem import Problem
-from .train.scalar.rows import Rows
+from .rows import Rows
+from .scalar import Law, ScalarModel
 
 STRETCH = 1.6  # the logistic scale of a lattice in sds: 32 points are then a fifth of an sd apart, and reach out to 7
 SCAN_POINTS = 16  # they place a law that is a fifth as wide as the one that they were laid out for
@@ -56,7 +56,7 @@ class Stage(NamedTuple):
 
     x: Tensor
     log_weights: Tensor  # normalised
-    law: Any  # of this state, at the points of the step before; or the initial law
+    law: Law  # of this state, at the points of the step before; or the initial law
 
 
 def can_lattice(model: BoundModel) -> bool:
@@ -67,11 +67,11 @@ def _normalised(log_weights: Tensor) -> Tensor:
     return log_weights.softmax(-2).nan_to_num_(1 / log_weights.shape[-2])
 
 
-def _pairs(rows: Rows, law: Any, before: Tensor, x: Tensor, t: int) -> Tensor:
+def _pairs(datum: Datum | None, law: Law, before: Tensor, x: Tensor) -> Tensor:
     """(J, K, n): the K log weights `before`, plus the log-density of moving from their points to each of `x` (J, n)."""
-    moves = finite(rows.score(law, x[:, None].expand(-1, len(before), -1), t))
-    if t and rows.datum.ended is not None:
-        moves.masked_fill_(rows.datum.ended, 0.0)
+    moves = finite(law.log_prob(x[:, None]))
+    if datum is not None and datum.ended is not None:
+        moves.masked_fill_(datum.ended, 0.0)
     return moves.add_(before)
 
 
@@ -88,30 +88,32 @@ def _placed(target: Callable[[Tensor], Tensor], layout: Layout, settled: Tensor 
     return layout
 
 
-def _step(rows: Rows, last: Stage | None, size: int) -> tuple[Stage, Tensor, Tensor]:
+def _step(model: ScalarModel, datum: Datum | None, last: Stage | None, size: int) -> tuple[Stage, Tensor, Tensor]:
     """The next stage, the log-likelihood's increment (n,), and the nats of it that may lie between the points."""
-    model, count, datum = rows.model, len(rows.theta), rows.datum
-    if last is None:
-        t, law, ended = 0, rows.initial(size), None
-        before = rows.theta.new_full((size, count), -math.log(size), dtype=torch.float64)
+    if datum is None or last is None:
+        law, ended = model.initial(size), None
+        before = model.rows.theta.new_full((size, len(model)), -math.log(size), dtype=torch.float64)
     else:
-        t, law, ended, before = datum.step.t, rows.transition(last.x), datum.ended, last.log_weights
+        law, ended, before = (
+            model.transition(datum, last.x, model.floor(last.x, last.x.new_full((), 1e-100))),
+            datum.ended,
+            last.log_weights,
+        )
 
     def seen(x: Tensor) -> Tensor:
-        return finite(rows.log_likelihood(x)) if t else torch.zeros_like(x)
+        return torch.zeros_like(x) if datum is None else finite(model.log_likelihood(datum, x))
 
     def target(x: Tensor) -> Tensor:
-        return _pairs(rows, law, before, x, t).logsumexp(1) + seen(x)
+        return _pairs(datum, law, before, x).logsumexp(1) + seen(x)
 
-    drawn = model.draw(law, size * count, t)
-    moved = drawn.view(size, count).double()
+    moved = law.draw()
     weights = _normalised(before.masked_fill(~moved.isfinite() | (before < math.log(FAINT)), -math.inf))
     layout = _placed(target, Layout.of(moved.where(weights > 0, 0.0), weights), False if ended is None else ended)
     x, spacing = layout.points(size, torch.rand_like(layout.sd).clamp_min_(1e-12))
     masses = finite(target(x) + spacing.log())
     increment = masses.logsumexp(0)
     # A part of the transition that is narrower than the spacing falls between the points. Only its own draws show it.
-    narrow = (rows.score(law, moved, t).exp() * layout.spacing(size, moved) > 1) | ~noisy_cells(law, drawn).view_as(x)
+    narrow = law.log_prob(moved).exp() * layout.spacing(size, moved) > 1
     unseen = (before + seen(moved)).masked_fill_(~narrow, -math.inf).logsumexp(0)
     missed = torch.nn.functional.softplus(unseen - increment).nan_to_num_(0.0, math.inf)
     stage = Stage(x, (masses - increment).nan_to_num_(-math.log(size), 0.0, -math.inf), law)
@@ -128,11 +130,11 @@ def _chosen(weights: Tensor, ranks: Tensor) -> Tensor:
 
 def _lines(model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, kept: int) -> list[Tensor]:
     """The fields of `Lines` and the missed nats, for one filter at each row."""
-    steps = [Rows(model, theta, datum) for datum in (data[0], *data)]
+    scalar, steps = ScalarModel(model, Rows(theta)), [None, *data]
     stages: list[Stage] = []
     figures = []
-    for rows in steps:
-        stage, *found = _step(rows, stages[-1] if stages else None, size)
+    for datum in steps:
+        stage, *found = _step(scalar, datum, stages[-1] if stages else None, size)
         stages.append(stage)
         figures.append(torch.stack(found))
     increments, missed = torch.stack(figures, 2)
@@ -142,10 +144,13 @@ def _lines(model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, k
     for t in reversed(range(len(steps))):
         x, _, law = stages.pop()
         states.append(model.natural(x.gather(0, index)[..., None].to(model.dtype), t))
-        gap, ended = signs @ smoothed, steps[t].datum.ended  # the halves' likelihoods are the whole's times 1 +- gap
+        gap, ended = (
+            signs @ smoothed,
+            data[t - 1].ended if t else None,
+        )  # the halves' likelihoods are the whole's times 1 +- gap
         gaps.append(gap if ended is None else gap.masked_fill(ended, 0.0))
         if t:
-            back = _normalised(_pairs(steps[t], law, stages[-1].log_weights, x, t))
+            back = _normalised(_pairs(steps[t], law, stages[-1].log_weights, x))
             smoothed = (back * smoothed[:, None]).sum(0)
             index = _chosen(back.gather(0, index[:, None].expand(-1, size, -1)), index.argsort(0).argsort(0))
     variances = torch.stack(gaps[::-1], 1).clamp(-MOST_GAP, MOST_GAP).atanh().square() / JUMP_RATE

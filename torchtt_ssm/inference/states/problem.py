@@ -14,7 +14,7 @@ from ...settings import Settings
 PATH_BYTES = 170 * 10**6  # keeps a run folder under 250 MB, and a process under 2 GB
 PANEL_PATHS = 500_000  # of all series together; 1,000 series then get 500, which place a mean to a twentieth of an sd
 PANEL_STATES = 8 * 10**6  # in all of a panel's paths, which takes a train filter about a minute
-KEPT_NUMBERS = 120  # for a node and a series, in the five sets of resting filters that a step may hold at once
+KEPT_NUMBERS = 240  # for a node and a series, in the five sets of resting filters that a step may hold at once
 FEWEST_PATHS = 200  # below which a verdict means little
 GRACE_STEPS = 15  # added to the length of a short series, whose first steps need the most replays
 

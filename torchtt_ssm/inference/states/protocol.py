@@ -40,12 +40,14 @@ class Accuracy(NamedTuple):
     Attributes:
         tolerance: The `Increment.error` allowed, averaged over the rows by `relevance`.
         relevance: (n,), summing to one. A row of no relevance must neither fail the step nor set its cost.
-        pit: Whether the predictive CDF is wanted. Replays do without.
+        pit: Whether the predictive CDF is wanted, as it is of an online step. Replays do without.
+        until: A filter that can take many steps in one call may go on to this step of `problem.data`.
     """
 
     tolerance: float
     relevance: Tensor
     pit: bool = False
+    until: int = 0
 
 
 class Increment(NamedTuple):
@@ -61,9 +63,11 @@ class Increment(NamedTuple):
             if the law has no CDF.
         outdated: From zero to one: how much y_t has put earlier states where the filter was not accurate. A guided
             `restart` mends that. None if the filter has no such weakness.
-        rank: The largest rank of the step's train; one for a Gaussian.
+        rank: The largest rank of the step's train; None if there is no train.
         basis_size: Its largest basis.
         carried: The squared error of the law of x_t from all steps so far, for a filter whose errors can last.
+        earlier: If the call took several steps, the sum of `error` over all but the last. `log_likelihood` covers all.
+        fit: (2, n) the ESS and the squared Hellinger distance of the step's density, from the weights of its points.
     """
 
     log_likelihood: Tensor
@@ -72,9 +76,11 @@ class Increment(NamedTuple):
     invalid: Tensor
     pit: Tensor | None = None
     outdated: Tensor | None = None
-    rank: int = 1
-    basis_size: int = 1
+    rank: int | None = None
+    basis_size: int | None = None
     carried: Tensor | None = None
+    earlier: Tensor | None = None
+    fit: Tensor | None = None
 
 
 class Moments(NamedTuple):
@@ -146,9 +152,18 @@ Filter = TypeVar("Filter", bound=StateFilter)
 
 def filtered(state: Filter, problem: Problem, t: int, tolerance: float, relevance: Tensor) -> Filter:
     """The filter after the steps of `problem.data` up to `t`."""
-    for datum in problem.data[state.t : t]:
-        state = cast(Filter, state.advance(problem, datum, Accuracy(tolerance, relevance))[0])
+    while state.t < t:
+        state = cast(Filter, state.advance(problem, problem.data[state.t], Accuracy(tolerance, relevance, until=t))[0])
     return state
+
+
+def zero_if_missing(log_likelihood: Tensor, datum: Datum) -> Tensor:
+    """Exactly zero at the rows that have no observation, whatever a quadrature says, unless they are impossible."""
+    if datum.empty:
+        return log_likelihood.where(log_likelihood.isinf(), 0.0)
+    if datum.shared or datum.present is None:
+        return log_likelihood
+    return log_likelihood.where(log_likelihood.isinf() | datum.present.any(1), 0.0)
 
 
 def even(theta: Tensor) -> Tensor:

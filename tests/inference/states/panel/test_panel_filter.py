@@ -16,7 +16,7 @@ from tests.inference.test_devices import GUARDS
 from tests.point_mass import normal, point_mass_posterior
 from tests.sketch import sketch
 from torchtt_ssm import SequentialLearner, as_panel, as_series
-from torchtt_ssm.inference.states.gaussian.kalman import KalmanFilter
+from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
 from torchtt_ssm.inference.states.ladder import Ladder
 from torchtt_ssm.inference.states.panel import paths
 from torchtt_ssm.inference.states.panel.filter import PanelFilter
@@ -150,7 +150,7 @@ def test_five_sets_of_filters_at_the_nodes_that_have_room_take_half_of_the_memor
         theta = np.linspace(0.1, 0.9, problem.node_room)[:, None].tolist()
         states, increments = run(PanelFilter, problem, theta)
         states[-1].moments(problem)
-    assert len(theta) == 64 and len(states[-1].blocks) > 1
+    assert len(theta) == 32 and len(states[-1].blocks) > 1
     assert 5 * sum(held(states[-1]).values()) < 16 * 2**20
     density = (lambda a, x, y: stats.poisson.pmf(y, np.exp(x))) if counts else (lambda a, x, y: normal(y, x, 1.0))
     assert log_likelihoods(increments)[-1, -1] == pytest.approx(

@@ -1,1 +1,1 @@
-"""Gaussian state filters, and the algebra that they share."""
+"""The Gaussian approximation of the states, which the trains correct."""

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ....models.bound import BoundModel
 from ....models.datum import Datum
-from ..gaussian import roots
-from ..gaussian.roots import Cell
+from ..kalman import roots
+from ..kalman.roots import Cell
 from ..protocol import Unsuited, even
 from .algebra import total
 from .guides import Proposal, Tilt

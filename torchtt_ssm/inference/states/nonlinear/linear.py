@@ -18,7 +18,7 @@ from torch.distributions import Normal
 
 from ....models import laws, noise
 from ....models.named import Part
-from ..gaussian.calls import NEGLIGIBLE
+from ..kalman.calls import NEGLIGIBLE
 from ..protocol import Unsuited
 from .algebra import total
 from .guides import Tilt

@@ -111,7 +111,7 @@ class PanelFilter:
         series = sum(len(members) for _, _, members in going)
         pit = _side_by_side(pits, going, count) if accuracy.pit else None
         (log_likelihood, missed, error), (invalid, outdated) = total[:3], total[3:] / series
-        rank, basis_size = map(max, zip(*sizes, strict=True))
+        rank, basis_size = (max(filter(None, own), default=None) for own in zip(*sizes, strict=True))
         step = Increment(log_likelihood, error.clamp_max(1), missed, invalid, pit, outdated, rank, basis_size)
         return replace(self, ladders=ladders, t=self.t + 1), step
 

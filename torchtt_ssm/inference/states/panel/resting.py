@@ -7,12 +7,9 @@ from collections.abc import Callable
 from dataclasses import fields, is_dataclass
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..ladder import Ladder
-from ..train.scalar.curve import Curve
-from ..train.scalar.history import from_ends
 
 
 class Repeated(NamedTuple):
@@ -21,13 +18,6 @@ class Repeated(NamedTuple):
     part: Tensor
     axis: int
     times: int
-
-
-class Even(NamedTuple):
-    """A curve on even knots, as the history of a scalar filter keeps it."""
-
-    ends: Tensor
-    values: Tensor
 
 
 def _rebuilt(tree: Any, change: Callable[[Any], Any]) -> Any:
@@ -52,9 +42,6 @@ def rested(ladder: Ladder, series: int) -> Ladder:
     rows = len(ladder.theta)
 
     def small(node: Any) -> Any:
-        if isinstance(node, Curve) and node.even:
-            low, high = node.knots[0], node.knots[-1]
-            return Even(torch.stack([high + low, high - low]).div_(2), node.values.float())
         if isinstance(node, Tensor) and series > 1 and rows in node.shape and 0 not in node.stride():
             axis = node.shape.index(rows)
             parts = node.unflatten(axis, (series, -1))
@@ -72,7 +59,7 @@ def woken(ladder: Ladder) -> Ladder:
     def whole(node: Any) -> Any:
         if isinstance(node, Repeated):
             return node.part.repeat([node.times if axis == node.axis else 1 for axis in range(node.part.dim())])
-        return from_ends(*node) if isinstance(node, Even) else None
+        return None
 
     found: Ladder = _rebuilt(ladder, whole)
     return found

@@ -1,0 +1,153 @@
+"""The grid filter: a scalar state with any number of modes, alone or beside a few regimes.
+
+It is a point-mass filter in the manner of Kitagawa (1987), with three changes. The log-density is a parabola between
+the points (`cells`). Each row and step chooses its own points, until their estimated error is small (`refinement`).
+And the transition is integrated over each cell, so it may be narrower than their spacing (`prediction`).
+
+A cell's error passes on to the cells that its mass reaches. If later data raise a region that was held roughly, the
+error therefore shows, and a replay takes more care of such regions.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from .....models.bound import finite
+from .....models.datum import Datum
+from .....transport.points import Uniforms
+from ...problem import Problem
+from ...protocol import Accuracy, Increment, Moments, Trajectories, even
+from ...relevance import lag
+from ...rows import Rows
+from ...scalar import in_blocks
+from .backward import sample_backwards
+from .forward import Belief, Moves, step
+from .refinement import Goal
+from .regimes import Regimes
+
+POINTS = 96, 256  # the most that a grid has, for many rows and for a few
+MOST_PAIRS = 2**21  # of points and cells in all rows, between these
+CARE, MORE_CARE, MOST_CARE = 4.0, 4.0, 256.0  # for regions of little mass: at first, its factor, and at the most
+SURFACED = 0.005  # a squared error from earlier steps that calls for a replay with more care
+VARIANCE = 0.5  # times a step's tolerance is asked of its log-density, as its errors also bias the evidence
+FIRST_TOLERANCE = 5e-5  # of the grid of x_0, which costs no prediction
+PATH_SLACK = 48.0  # by which paths need less, as their weights remove that bias
+KEPT_NUMBERS, WORKING_NUMBERS = 160, 6000  # of a path's filter: for each move and step, and for each move or path
+CACHED_ROWS = 512  # of moves or paths, whose working arrays a CPU can hold in its cache
+
+
+@dataclass(frozen=True, eq=False)
+class GridFilter:
+    """Implements `StateFilter`.
+
+    Attributes:
+        belief: None before the first step.
+        care: For regions of little mass, in this pass. See `refinement`.
+        surfaced: Whether this pass has found that too little.
+    """
+
+    name: ClassVar[str] = "grid"
+
+    rows: Rows
+    t: int = 0
+    belief: Belief | None = None
+    care: float = CARE
+    surfaced: bool = False
+
+    @classmethod
+    def start(cls, problem: Problem, theta: Tensor) -> "GridFilter":
+        Regimes(problem.model, Rows(theta[:1]))  # which refuses what a grid cannot take
+        return cls(Rows(theta))
+
+    def restart(self, problem: Problem, theta: Tensor) -> "GridFilter":
+        return GridFilter(Rows(theta), care=min(self.care * (MORE_CARE if self.surfaced else 1), MOST_CARE))
+
+    def holding(
+        self, problem: Problem, t: int, log_density: Callable[[Tensor], Tensor], mean: Tensor, sd: Tensor
+    ) -> tuple["GridFilter", Tensor]:
+        """At step `t`, with a density of about this `mean` and `sd`, and the log of its mass. There are no regimes."""
+        belief = Belief.of(log_density, mean, sd, self._goal(problem, FIRST_TOLERANCE, even(mean)))
+        return replace(self, t=t, belief=belief), belief.cells.level + belief.cells.log_mass
+
+    def _goal(self, problem: Problem, tolerance: float, relevance: Tensor) -> Goal:
+        most = min(max(math.isqrt(MOST_PAIRS // len(relevance)), POINTS[0]), POINTS[1])
+        most = max(most, problem.settings.basis_size or 0)
+        return Goal(VARIANCE * tolerance, relevance, self.care, most, torch.finfo(problem.model.dtype).eps)
+
+    def _latest(self, problem: Problem, regimes: Regimes) -> Belief:
+        return self.belief or Belief.first(regimes, self._goal(problem, FIRST_TOLERANCE, even(self.rows.theta)))
+
+    def advance(self, problem: Problem, datum: Datum, accuracy: Accuracy) -> tuple["GridFilter", Increment]:
+        regimes, goal = Regimes(problem.model, self.rows), self._goal(problem, accuracy.tolerance, accuracy.relevance)
+        belief, found, _ = step(regimes, self._latest(problem, regimes), datum, goal, accuracy.pit)
+        state = replace(self, t=self.t + 1, belief=belief)
+        if not accuracy.pit or self.surfaced or self.care >= MOST_CARE or found.carried is None:
+            return state, found
+        weights = (accuracy.relevance.log() + found.log_likelihood).softmax(0).nan_to_num_(0.0)
+        if float(weights @ found.carried.sub(found.error, alpha=4)) < SURFACED:
+            return state, found
+        return replace(state, surfaced=True), found._replace(outdated=torch.ones_like(found.error))
+
+    def moments(self, problem: Problem) -> Moments:
+        regimes = Regimes(problem.model, self.rows)
+        belief = self._latest(problem, regimes)
+        x, masses = belief.cells.quadrature()
+        x = regimes.states.natural(x, self.t).where(masses > 0, 0.0)
+        means = (masses * x).sum((0, 1))
+        variances = (masses * (x - means).square_()).sum((0, 1))
+        possible, count = belief.log_probabilities.flatten().isfinite(), len(self.rows.theta)
+        regime = torch.arange(regimes.count, device=x.device).repeat_interleave(count)
+        states, within, without = (
+            regimes.joined(regime, part.where(possible, 0.0)) for part in (means, variances, 0 * variances)
+        )
+        mean = belief.average(states.T)
+        variance = belief.average((within - without).T + (states.T - mean.repeat(1, regimes.count)).square_())
+        shares = belief.average(problem.model.indicators(states).T).T if regimes.count > 1 else None
+        return Moments(mean.T, variance.T, shares)
+
+    def sample(self, problem: Problem, rows: Tensor, uniforms: Uniforms) -> Tensor:
+        regimes = Regimes(problem.model, self.rows)
+        regime, x, _ = self._latest(problem, regimes).draw(rows, uniforms)
+        return regimes.joined(regime, regimes.states.natural(x, self.t)).to(problem.model.dtype)
+
+    def log_prob(self, problem: Problem, x: Tensor) -> Tensor:
+        """A probability in the discrete coordinates, and a density in the other."""
+        regimes = Regimes(problem.model, self.rows)
+        (cells, _, log_probabilities), (matches, x) = self._latest(problem, regimes), regimes.parted(x)
+        box = regimes.states.model.states(self.t)
+        free = box.unconstrain(x[:, None]).double()
+        values = (cells(free.T.repeat(1, regimes.count)) - cells.log_mass).view_as(matches)
+        return finite(values + log_probabilities - box.constrain(free)[1]).masked_fill_(~matches, -math.inf).amax(0)
+
+    def paths(
+        self,
+        problem: Problem,
+        data: Sequence[Datum],
+        theta: Tensor,
+        repeats: int,
+        tolerance: float,
+        uniforms: Uniforms,
+        coordinates: Tensor | None = None,
+    ) -> Trajectories:
+        def drawn(rows: slice, source: Uniforms) -> Trajectories:
+            steps, state = [datum.select(rows) for datum in data], self.restart(problem, theta[rows])
+            regimes = Regimes(problem.model, state.rows)
+            goal = state._goal(problem, PATH_SLACK * tolerance / len(data), even(theta[rows]))
+            belief, record, total = state._latest(problem, regimes), [], 0 * goal.relevance
+            for datum in steps:
+                belief, found, moves = step(regimes, belief, datum, goal, online=False)
+                record.append(
+                    Moves(replace(moves.cells), moves.log_probabilities)
+                )  # without what the cells have cached
+                total = total + found.log_likelihood
+                goal = goal._replace(relevance=lag(total).softmax(0)) if datum.shared else goal
+            return sample_backwards(regimes, belief, record, steps, goal, source)
+
+        size = Regimes(problem.model, Rows(theta[:1])).count
+        most = problem.rows(size * (KEPT_NUMBERS * size * len(data) + WORKING_NUMBERS * max(size, repeats)))
+        most = min(most, max(CACHED_ROWS // (size * max(size, repeats)), 32)) if theta.is_cpu else most
+        return in_blocks(drawn, len(theta), repeats, most, uniforms)

@@ -1,0 +1,217 @@
+"""A Gaussian Markov chain that approximates a scalar state over a stretch of steps, by statistical linearisation.
+
+The states x_s..x_t have the log-density log p(x_s) + the sum of the potentials phi_k(x_{k-1}, x_k) = log f + log g, up
+to a constant. A chain writes each pair by two independent standard normal variables:
+
+    x_k = mean_k + sd_k u,        x_{k-1} = mean_{k-1} + sd_{k-1} w,        w = slope_k u + rest_k v.
+
+One round projects each potential on the quadratics in (u, v), at 3 x 3 Gauss-Hermite points. That is the density of
+a Gaussian chain again, whose moments an information filter and a backward pass give. The fixed point of these rounds is
+the variational Gaussian approximation. As each round works in the last one's coordinates, a transition that is a
+million times narrower than the state's law is as well conditioned as a wide one.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....models.datum import Datum
+from ....models.steps import Steps
+from ....tt.bases import Hermite
+from ....tt.kernels import block_size
+from ..scalar import ScalarModel
+from . import scan
+
+LONGEST_MOVE = 4.0  # of a mean in one round, in its sds, as the quadratics know nothing of what lies further out
+SD_FACTORS = 1 / 16, 2.0  # the least and the most by which one round multiplies an sd
+CONVERGED = 0.7  # a round that moves no mean by more sds, and no log sd by more, is the last
+RESTED = 0.99  # the share of the rows, by their relevance, at which that must hold
+MOST_ROUNDS = 30
+DEEPEST = -1e30  # stands for a log-density that is undefined or -inf
+POINT_NUMBERS = 4  # the working numbers for each point of a pair that are in use at once
+STEP_NUMBERS = 48  # for each step and row of a round
+
+LogDensity = Callable[[Tensor], Tensor]
+
+
+class Chain(NamedTuple):
+    """For L steps and n rows. The squares of `slope` and `rest` sum to one; both are kept, as either may be tiny."""
+
+    mean: Tensor  # (L + 1, n)
+    sd: Tensor  # (L + 1, n)
+    slope: Tensor  # (L, n) the correlation of neighbouring states
+    rest: Tensor  # (L, n)
+
+    def steps(self, low: int, high: int) -> "Chain":
+        if not low and high >= self.slope.shape[0]:
+            return self
+        return Chain(self.mean[low : high + 1], self.sd[low : high + 1], self.slope[low:high], self.rest[low:high])
+
+    def rows(self, rows: Tensor | slice) -> "Chain":
+        return Chain._make(part[:, rows] for part in self)
+
+    def followed_by(self, later: "Chain") -> "Chain":
+        """The first state of `later` takes the place of this chain's last."""
+        own = (self.mean[:-1], self.sd[:-1], self.slope, self.rest)
+        return Chain._make(torch.cat(parts) for parts in zip(own, later, strict=True))
+
+
+class Rule(NamedTuple):
+    """P points (u, v). Many share their u, at which the observation's density is evaluated once."""
+
+    distinct: Tensor  # (Q, 1) the values of u
+    of_point: Tensor  # (P,) which of them each point has
+    u: Tensor  # (P, 1)
+    v: Tensor  # (P, 1)
+
+    @classmethod
+    def product(cls, nodes: Tensor, more: Tensor) -> "Rule":
+        """All pairs of `nodes` (K,), with v varying faster; then the points `more` (M, 2), and these with -v."""
+        size, numbers = len(nodes), torch.arange(len(nodes) + len(more), device=nodes.device)
+        distinct, index = torch.cat([nodes, more[:, 0]])[:, None], numbers[:size].repeat_interleave(size)
+        index = torch.cat([index, numbers[size:], numbers[size:]])
+        return cls(distinct, index, distinct[index], torch.cat([nodes.repeat(size), more[:, 1], -more[:, 1]])[:, None])
+
+
+class Approximation(NamedTuple):
+    """A chain, and its filter: exp(shift u - precision u^2 / 2) stands for p(x_k | y_1..y_k), in that state's u."""
+
+    chain: Chain
+    precision: Tensor  # (L + 1, n); zero at the first state, whose density is part of the first potential
+    shift: Tensor  # (L + 1, n)
+    rounds: int
+
+
+def potentials(
+    model: ScalarModel, steps: Steps, first: int, chain: Chain, rule: Rule, start: LogDensity
+) -> tuple[Tensor, Tensor, Tensor]:
+    """For `steps` from the index `first` on: log f (L, P, n) and log g (L, Q, n) at the rule's points, and w there.
+
+    `chain` covers these L steps. The log-density `start` of the first state is added to log f of the first of all
+    `steps`. The values are NaN where the model's density is undefined.
+    """
+    mean, sd = chain.mean[:, None], chain.sd[:, None]
+    w = torch.addcmul(chain.slope[:, None] * rule.u, chain.rest[:, None], rule.v)
+    before, after = torch.addcmul(mean[:-1], sd[:-1], w), torch.addcmul(mean[1:], sd[1:], rule.distinct)
+    floor = model.floor(chain.mean[-1])
+
+    def densities(datum: Datum, a: Tensor, b: Tensor, distinct: Tensor) -> tuple[Tensor, Tensor]:
+        return model.transition(datum, a, floor).log_prob(b), model.log_likelihood(datum, distinct)
+
+    moved, seen = steps.map(densities, first, before, after.index_select(1, rule.of_point), after)
+    if not first:
+        moved[0] += start(before[0])
+    return moved, seen, w
+
+
+def stretch_length(points: int, like: Tensor) -> int:
+    """How many steps one call of the model should take, when each step has this many points of all rows."""
+    return max(block_size(like.device) // (POINT_NUMBERS * points), 1)
+
+
+def predicted(model: ScalarModel, datum: Datum, mean: Tensor, sd: Tensor) -> Chain:
+    """The chain of one step without its observation, from a normal x_{t-1}. It is the unscented prediction."""
+    rule, _, moments = _three_points(mean.device)
+    centre, scale = model.transition(datum, torch.addcmul(mean, sd, rule.distinct)).peak()
+    after, gain, bend = moments @ centre
+    noise = torch.addcmul(moments[0] @ scale.square(), bend, bend, value=0.5).sqrt()
+    spread = gain.hypot(noise)
+    return Chain(torch.stack([mean, after]), torch.stack([sd, spread]), (gain / spread)[None], (noise / spread)[None])
+
+
+def approximate(
+    model: ScalarModel,
+    steps: Steps,
+    guess: Chain,
+    start: LogDensity,
+    relevance: Tensor,
+    memory_mb: int,
+    rounds: int = 0,
+) -> Approximation:
+    """Rounds from the `guess` until the chain rests at the rows that have `relevance` (n,); or so many `rounds`."""
+    rule, projection, _ = _three_points(relevance.device)
+    length, chain = stretch_length(len(rule.u) * len(model), relevance), guess
+    most = min(block_size(relevance.device) // POINT_NUMBERS, memory_mb * 2**17 // STEP_NUMBERS) // len(steps)
+    blocks = [slice(low, low + max(most, 16)) for low in range(0, len(model), max(most, 16))]
+    done, rested = 0, False
+    while not rested:
+        quadratics = relevance.new_empty(len(steps), len(projection), len(model))
+        for low in range(0, len(steps), length):
+            parts = potentials(model, steps, low, chain.steps(low, low + length), rule, start)[:2]
+            values = [part.nan_to_num(DEEPEST, DEEPEST, DEEPEST).clamp_min_(DEEPEST) for part in parts]
+            values = [part.sub_(part.amax(1, keepdim=True)) for part in values]
+            torch.matmul(projection, torch.cat(values, 1), out=quadratics[low : low + length])
+        if len(blocks) == 1:
+            found = _improved(chain, quadratics)
+        else:
+            each = zip(*(_improved(chain.rows(rows), quadratics[..., rows]) for rows in blocks), strict=True)
+            found = [torch.cat(part, -1) for part in each]
+        *moments, precision, shift, converged = found
+        chain = Chain._make(moments)
+        done += 1
+        rested = done == (rounds or MOST_ROUNDS) or (not rounds and float(relevance @ converged.double()) >= RESTED)
+    return Approximation(chain, precision, shift, done)
+
+
+def _improved(chain: Chain, quadratics: Tensor) -> list[Tensor]:
+    """One round, for the `quadratics` (L, 7, n) of log f and of log g.
+
+    That of log f is g_u u + g_v v - (A_uu u^2 + 2 A_uv u v + A_vv v^2) / 2. That of log g has only terms in u. They are
+    kept apart, since either may be so large that the other would be lost in its rounding.
+
+    Returns:
+        The four tensors of the new chain, its filter's precision and shift, and whether each row has come to rest.
+    """
+    (g_u, g_v, a_uu, a_uv, a_vv, seen_u, seen_uu), slope, rest = quadratics.unbind(1), chain.slope, chain.rest
+    # A quadratic that is not concave is made so, by adding to the diagonal of A.
+    middle, radius = (a_uu + a_vv) / 2, ((a_uu - a_vv) / 2).hypot(a_uv)
+    added = (radius - middle).clamp_min_(0).add_(1e-12)
+    a_vv, g_u = a_vv + added, g_u + seen_u
+    determinant = (added.add_(a_uu) * a_vv).addcmul_(a_uv, a_uv, value=-1).clamp_min_(1e-24)
+    determinant.addcmul_(seen_uu.clamp_min(0), a_vv)
+
+    # Forwards: with the last state's precision J and shift h in w, integrate v out.
+    along = ((a_vv * slope - a_uv * rest).square_() + determinant * rest.square()) / a_vv
+    zero = torch.zeros_like(slope[0])
+    precision = scan.fractional(along / a_vv, determinant / a_vv, rest.square() / a_vv, zero)
+    pulled = precision[:-1] * rest
+    p_vv = torch.addcmul(a_vv, pulled, rest)
+    coupling = torch.addcmul(a_uv, pulled, slope) / p_vv
+    gain = torch.addcmul(slope, rest, coupling, value=-1)
+    shift = scan.affine(gain, torch.addcmul(g_u, g_v, coupling, value=-1), zero)
+
+    # Backwards: given u, w is normal with the mean `gain` u + `offset` and the variance `noise`.
+    offset, noise = torch.addcmul(g_v, shift[:-1], rest) * rest / p_vv, rest.square() / p_vv
+    last = torch.stack([shift[-1], zero + 1]) / precision[-1]
+    gains, offsets = torch.stack([gain, gain.square()], 1), torch.stack([offset, noise], 1)
+    move, variance = scan.affine(gains.flip(0), offsets.flip(0), last).flip(0).unbind(1)
+    ratio = variance.sqrt()
+    slope, rest = gain * ratio[1:] / ratio[:-1], noise.sqrt() / ratio[:-1]
+
+    change = (move / ratio).abs_().maximum(ratio.log().abs_()).amax(0)
+    change = change.maximum((rest / chain.rest).log_().abs_().amax(0))
+    # A state whose move is cut short stays wide enough to make the rest of it in the next rounds.
+    ratio = ratio.nan_to_num_(1.0).maximum(move.nan_to_num_(0.0).abs().div_(LONGEST_MOVE).sub_(1)).clamp_(*SD_FACTORS)
+    move = move.clamp_(-LONGEST_MOVE, LONGEST_MOVE)
+    moved = Chain(
+        torch.addcmul(chain.mean, chain.sd, move), chain.sd * ratio, slope.nan_to_num_(0.0), rest.nan_to_num_(1.0)
+    )
+    shift = torch.addcmul(shift, precision, move, value=-1) * ratio
+    precision = precision * ratio.square()
+    precision[-1], shift[-1] = 1.0, 0.0  # exactly, also at a row whose move was cut short
+    return [*moved, precision, shift, change < CONVERGED]
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)
+def _three_points(device: torch.device) -> tuple[Rule, Tensor, Tensor]:
+    """The 3 x 3 rule, the matrix (7, 12) that projects log f and log g, and that (3, 3) on 1, u and u^2 - 1."""
+    nodes, weights = Hermite(3).tables(torch.empty(0, dtype=torch.float64, device=device))[:2]
+    rule = Rule.product(nodes, nodes.new_zeros(0, 2))
+    u, v = rule.u[:, 0], rule.v[:, 0]
+    of_pair = torch.stack([u, v, 1 - u * u, -u * v, 1 - v * v]) * weights.outer(weights).flatten()
+    moments = torch.stack([0 * nodes + 1, nodes, nodes * nodes - 1]) * weights
+    return rule, torch.block_diag(of_pair, torch.stack([moments[1], -moments[2]])), moments

@@ -1,0 +1,1 @@
+"""Gaussian state filters, and the algebra that they share."""

@@ -1,0 +1,1 @@
+"""Squared tensor trains for the states, behind a Gaussian approximation."""

@@ -1,0 +1,175 @@
+"""Algorithm 2 of Zhao and Cui for a scalar state, behind a Gaussian chain.
+
+In the chain's coordinates (u, v) of the pair (x_k, x_{k-1}), the target of step k is the Gaussian filter of x_k, times
+a standard normal density of v, times the smooth ratio
+
+    r_k(u, v) = f g p(x_{k-1}, y_1..y_{k-1}) (dx_{k-1} / dv) / (filter_k(u) N(v)).
+
+The root of r_k is interpolated on K x K Gauss-Hermite nodes. That is a train of two cores with K Hermite functions
+each, and of rank K unless the settings limit it. Summing its square over the nodes of v gives the next `Marginal`.
+
+The model is called for many steps at once, and only the marginal's polynomial passes from step to step. Each train is
+compared with its target at check points that are no nodes, and a stretch of steps with too large an error is done again
+with more nodes.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ....models.steps import Steps
+from ....settings import Settings
+from ....transport.points import normal_points
+from ....tt import kernels
+from ....tt.bases import Hermite
+from ....tt.domains import LOG_ROOT_TWO_PI
+from ..gaussian.chain import Approximation, Rule, potentials, stretch_length
+from ..scalar import ScalarModel
+from .marginal import DEFENSIVE, Marginal, log_filter
+
+SIZES = (6, 8, 12, 16, 24)  # of the basis. Beyond these, a grid costs less
+EASY = 1 / 8  # of the tolerance: after so small an error, the next stretch tries a smaller basis
+MOST_SHARE = 30.0  # times the tolerance. A row that has failed counts for no more, as no basis would mend it
+CHECK_POINTS, CHECK_WIDTH = 16, 1.4  # they are spread wider than the Gaussian, as the errors lie in its tails
+MOST_STEPS = 64  # of a stretch, after which the roots are normalised
+EXPONENT = 300.0  # the largest of a root, whose square is then still a number
+
+
+class Stretch(NamedTuple):
+    """The trains of S consecutive steps."""
+
+    first: int  # the number of the first step
+    marginal: Callable[[int], Marginal]  # of a step, counted from zero
+    roots: Tensor  # (S, K, K, n) the trains' values at the nodes (u, v), each up to a factor
+    error: Tensor  # (S, n) the squared L2 distance between the roots of a train's density and of its target
+    ess: Callable[[], Tensor]  # (n,) of the check points' weights at the last step
+    next_level: int = 0  # the index of the size that the steps after these should try first
+
+
+class _Tables(NamedTuple):
+    rule: Rule  # its P points are the nodes, followed by the M check points
+    weights: Tensor  # (K,) of the nodes
+    offsets: Tensor  # (P, 1) minus the log of the root of the standard normal density of v
+    summation: Tensor  # (K, P) which integrates v out
+    check_weights: Tensor  # (M,) which make the check points a rule for the standard normal law
+    interpolation: Tensor  # (M, K K) from a train's values at the nodes to those at the check points
+
+
+def forward(
+    model: ScalarModel,
+    steps: Steps,
+    gaussian: Approximation,
+    start: Marginal | None,
+    settings: Settings,
+    level: int,
+    tolerance: float,
+    relevance: Tensor,
+) -> Iterator[Stretch]:
+    """The trains of the `steps`, a stretch at a time.
+
+    Args:
+        model: At n rows.
+        steps: The L steps after `start`.
+        gaussian: The approximation of these steps.
+        start: The marginal before them, or None at the start of the series.
+        settings: They may fix the size of the basis, and limit the rank.
+        level: The index of the size that is tried first.
+        tolerance: A stretch gets a larger basis while its mean error is above this.
+        relevance: (n,) the weight of each row in that mean.
+    """
+    sizes: Sequence[int] = (settings.basis_size,) if settings.basis_size else SIZES
+    low, last = 0, start
+    while low < len(steps):
+        length = min(stretch_length((sizes[level] ** 2 + CHECK_POINTS) * len(model), relevance), MOST_STEPS)
+        high = min(low + length, len(steps))
+        found = _stretch(model, steps, low, high, gaussian, last, sizes[level], settings.rank)
+        error = float(found.error.clamp_max(MOST_SHARE * tolerance).mean(0) @ relevance)
+        if error > tolerance and level + 1 < len(sizes):
+            level += 1
+            continue
+        low, level = high, max(level - (error < EASY * tolerance), 0)
+        yield found._replace(next_level=level)
+        last = found.marginal(len(found.error) - 1) if low < len(steps) else None
+
+
+def _stretch(
+    model: ScalarModel,
+    steps: Steps,
+    low: int,
+    high: int,
+    gaussian: Approximation,
+    before: Marginal | None,
+    size: int,
+    rank: int | None,
+) -> Stretch:
+    """The steps with the indices `low` to `high`, which follow the marginal `before`."""
+    chain, nodes, tables = gaussian.chain.steps(low, high), size * size, _tables(size, gaussian.shift.device)
+    precision, shift = gaussian.precision[low : high + 1, None], gaussian.shift[low : high + 1, None]
+
+    def log_start(x: Tensor) -> Tensor:
+        return model.initial(len(x)).log_prob(x) if before is None else before.log_joint(x)
+
+    # The root of the ratio, still without the last marginal's polynomial. The first of all steps has its whole start.
+    ratio, seen, w = potentials(model, steps, low, chain, tables.rule, log_start)
+    ratio += (seen - log_filter(tables.rule.distinct, precision[1:], shift[1:])).index_select(1, tables.rule.of_point)
+    if high > 1:
+        ratio.addcmul_(torch.addcmul(shift[:-1], precision[:-1], w, value=-0.5), w)
+    level = ratio[:, (size + 1) * (size // 2)].clone()  # at a central node
+    roots = torch.add(tables.offsets, ratio.sub_(level[:, None]), alpha=0.5, out=ratio)
+    roots.nan_to_num_(-EXPONENT).clamp_(-EXPONENT, EXPONENT).exp_()
+
+    previous, marginals = before.values if before is not None and low else None, []
+    for root, points in zip(roots, w, strict=True):
+        if previous is not None:
+            basis = Hermite(previous.shape[0])
+            root *= basis.interpolate(previous, basis.clip(points))
+        if rank is not None and rank < size:
+            root[:nodes] = _rounded(root[:nodes].view(size, size, -1), tables.weights, rank).flatten(0, 1)
+        previous = (tables.summation @ root.square()).sqrt_()
+        marginals.append(previous)
+
+    values = torch.stack(marginals)
+    mass = tables.weights @ values.square()
+    log_scale = (chain.rest * chain.sd[:-1]).log_().add_(level).add_(LOG_ROOT_TWO_PI).cumsum_(0).add_(mass.log())
+    log_scale = log_scale + before.log_scale if before is not None and low else log_scale
+    values, t = values.div_(mass.sqrt()[:, None]), steps.data[low].step.t
+
+    def marginal(k: int) -> Marginal:
+        parts = chain.mean[k + 1], chain.sd[k + 1], precision[k + 1, 0], shift[k + 1, 0], log_scale[k], values[k]
+        return Marginal(t + k, *(part.clone() if high > 1 else part for part in parts))  # a view would keep all steps
+
+    target, train = roots[:, nodes:], tables.interpolation @ roots[:, :nodes]
+    error = (tables.check_weights @ (target - train).square_()).div_(mass).nan_to_num_(1.0).clamp_max_(1)
+
+    def ess() -> Tensor:
+        wanted, found = target[-1].square(), train[-1].square().add_(mass[-1], alpha=DEFENSIVE)
+        total, own_total, squares = tables.check_weights @ torch.stack([wanted, found, wanted.square() / found])
+        return (total.square() / (own_total * squares)).nan_to_num_(0.0)
+
+    return Stretch(t, marginal, roots[:, :nodes].unflatten(1, (size, -1)), error.where(log_scale.isfinite(), 1.0), ess)
+
+
+def _rounded(table: Tensor, weights: Tensor, rank: int) -> Tensor:
+    """The values (K, K, n) of the nearest trains of this rank."""
+    scale = weights.outer(weights).sqrt()
+    matrices = (table.movedim(-1, 0) * scale).nan_to_num(0.0, 0.0, 0.0)
+    rows = kernels.row_space(matrices / matrices.abs().amax((1, 2), keepdim=True).clamp_min(1e-300), rank, 0.0)
+    return (matrices @ rows.mT @ rows / scale).movedim(0, -1)
+
+
+@lru_cache(maxsize=64)
+@torch.inference_mode(False)
+def _tables(size: int, device: torch.device) -> _Tables:
+    basis, points = Hermite(size), CHECK_WIDTH * normal_points(CHECK_POINTS // 2, 2, torch.float64, device)
+    nodes, weights, analysis = basis.tables(points)[:3]
+    rule = Rule.product(nodes, points)
+    checked = torch.cat([rule.u, rule.v], 1)[size * size :]
+    u, v = (basis(column).T @ analysis * weights.sqrt() for column in checked.T)
+    check_weights = (checked.square().sum(1) * (CHECK_WIDTH**-2 - 1) / 2).softmax(0)
+    summation = torch.nn.functional.pad(torch.block_diag(*[weights] * size), (0, CHECK_POINTS))
+    return _Tables(
+        rule, weights, rule.v.square() / 4, summation, check_weights, (u[:, :, None] * v[:, None]).flatten(1)
+    )

@@ -1,0 +1,64 @@
+"""Where the rounds of the Gaussian approximation begin."""
+
+from collections.abc import Sequence
+from functools import partial, reduce
+
+import torch
+from torch import Tensor
+
+from ....models.datum import Datum
+from ....models.steps import Steps
+from ....settings import Settings
+from ..gaussian.chain import Chain, LogDensity, approximate, predicted
+from ..scalar import ScalarModel
+from .marginal import Marginal
+
+
+def log_start(model: ScalarModel, start: Marginal | None) -> LogDensity:
+    """What the Gaussian approximation takes for the log-density of the state before its first step."""
+    return (lambda x: model.initial(len(x)).log_prob(x)) if start is None else start.matched().log_gaussian
+
+
+def first_guess(
+    model: ScalarModel, data: Sequence[Datum], start: Marginal | None, average: Chain | None, relevance: Tensor
+) -> Chain:
+    """A chain for the steps `data`, which follow the marginal `start`.
+
+    For one step it is the prediction. For more it is the `average` chain that other rows had, if that covers the series
+    up to the last step or the one before. Otherwise a Gaussian filter takes one step after another.
+    """
+    first, last = data[0].step.t - 1, data[-1].step.t
+    if len(data) > 1 and average is not None and len(average.slope) >= last - 1:
+        known = Chain._make(part.expand(-1, len(model)) for part in average.steps(first, last))
+        if len(known.slope) == len(data):
+            return known
+        return known.followed_by(predicted(model, data[-1], known.mean[-1], known.sd[-1]))
+    mean, sd = (part[0] for part in model.initial().peak()) if start is None else (start.mean, start.sd)
+    if len(data) == 1:
+        return predicted(model, data[0], mean, sd)
+    parts: list[Chain] = []
+    for datum in data:
+        guess, before = predicted(model, datum, mean, sd), partial(_log_normal, mean, sd)
+        parts.append(
+            approximate(model, Steps(model.model, [datum]), guess, before, relevance, Settings.memory_mb).chain
+        )
+        mean, sd = parts[-1].mean[1], parts[-1].sd[1]
+    means, sds = (torch.cat([*(part[k][:1] for part in parts), parts[-1][k][1:]]) for k in (0, 1))
+    return Chain(means, sds, torch.cat([part.slope for part in parts]), torch.cat([part.rest for part in parts]))
+
+
+def mixed(chain: Chain, *weights: Tensor) -> Chain:
+    """The chain of other rows, each a combination of these by the product of the matrices `weights`.
+
+    Scales are combined by their logarithms.
+    """
+    length = chain.slope.shape[0]
+    parts = torch.cat([chain.mean, chain.slope, torch.cat([chain.sd, chain.rest]).log_()]).nan_to_num_(0.0, 0.0, 0.0)
+    levels, scales = reduce(torch.matmul, weights, parts).chunk(2)
+    (mean, slope), (sd, rest) = (part.split([length + 1, length]) for part in (levels, scales.exp_()))
+    rest = rest.clamp_max_(1)
+    return Chain(mean, sd, (1 - rest.square()).sqrt_().copysign_(slope), rest)
+
+
+def _log_normal(mean: Tensor, sd: Tensor, x: Tensor) -> Tensor:
+    return ((x - mean) / sd).square_().mul_(-0.5)
