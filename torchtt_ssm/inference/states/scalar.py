@@ -66,15 +66,17 @@ class Law:
     @classmethod
     def of(cls, model: BoundModel, law: Any, t: int, shape: tuple[int, ...], floor: Floor | None = None) -> "Law":
         count, box = math.prod(shape), model.states(t)
+        free = box.free
         if isinstance(law, NamedLaw):  # its one entry is a value, or a function that returns a law
             parts: list[Part] = []
-            value = law.assemble(count, lambda part: parts.append(part) or model.like.new_zeros(count, 1))  # type: ignore[func-returns-value]
-            law = parts[0].law if parts else Normal(box.unconstrain(value), value.new_zeros(()))
-            if parts and not box.free:
-                return cls(model, law, t, shape)
-        elif not box.free:
-            return cls(model, law, t, shape)
-        if type(inner := laws.elementwise(law)) is not Normal:
+
+            def noted(part: Part) -> Tensor:
+                parts.append(part)
+                return model.like.new_zeros(count, 1)
+
+            value = law.assemble(count, noted)
+            law, free = (parts[0].law, free) if parts else (Normal(box.unconstrain(value), value.new_zeros(())), True)
+        if not free or type(inner := laws.elementwise(law)) is not Normal:
             return cls(model, law, t, shape)
         loc, stated = inner.loc.expand(count, 1).reshape(shape).double(), laws.compact(inner.scale)
         stated = (stated.reshape(shape) if stated.numel() == count else stated.reshape(1, 1)).double()

@@ -32,7 +32,7 @@ from .anchors import Anchor, extended, is_kept, pulls
 from .forward import Stretch, forward
 from .guess import first_guess, log_start, mixed
 from .marginal import Marginal
-from .paths import draw_paths
+from .paths import PathSampler
 
 BIAS_SHARE = 1 / 4  # of the tolerance, as a train misses the far tail, and so loses a few times its error in evidence
 PULLED_SHARE = 0.05  # of the rows' weight, from which a step goes back
@@ -220,4 +220,4 @@ class TrainFilter:
         uniforms: Uniforms,
         coordinates: Tensor | None = None,
     ) -> Trajectories:
-        return draw_paths(problem, data, theta, repeats, tolerance, uniforms, coordinates, self.average)
+        return PathSampler(problem, data, theta, tolerance, self.average).draw(repeats, uniforms, coordinates)

@@ -10,7 +10,8 @@ The density of every path is that of the maps that drew it, so any error here lo
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -31,7 +32,7 @@ from ..rows import Rows
 from ..scalar import ScalarModel, in_blocks
 from .forward import Stretch, forward
 from .guess import first_guess, log_start, mixed
-from .marginal import DEFENSIVE
+from .marginal import DEFENSIVE, Marginal
 
 DESIGN_ROWS = 192  # at which the trains are computed, for the regression
 ROWS_A_TERM = 4  # of that regression, at the least
@@ -50,71 +51,85 @@ class _Conditionals(NamedTuple):
     of_v: Tensor  # (S, next rank, K, 1)
 
 
-def draw_paths(
-    problem: Problem,
-    data: Sequence[Datum],
-    theta: Tensor,
-    repeats: int,
-    tolerance: float,
-    uniforms: Uniforms,
-    coordinates: Tensor | None,
-    average: Chain | None,
-) -> Trajectories:
-    """As `StateFilter.paths`. `average` is a guess of the Gaussian chain."""
+class _Fitted(NamedTuple):
+    """The Gaussian chain of the whole series, at some rows."""
 
-    each = STEP_SHARE * tolerance / len(data)
+    model: ScalarModel
+    steps: Steps
+    gaussian: Approximation
 
-    def fitted(rows: slice, guess: Chain | None = None, rounds: int = 0) -> tuple[ScalarModel, Steps, Approximation]:
-        model = ScalarModel(problem.model, Rows(theta[rows]))
-        steps, relevance = Steps(problem.model, [datum.select(rows) for datum in data]), even(theta[rows])
-        guess = guess or first_guess(model, steps.data, None, average, relevance)
-        return (
-            model,
-            steps,
-            approximate(model, steps, guess, log_start(model, None), relevance, problem.settings.memory_mb, rounds),
-        )
 
-    def stretches(model: ScalarModel, steps: Steps, gaussian: Approximation) -> Iterator[Stretch]:
-        return forward(model, steps, gaussian, None, problem.settings, 0, each, even(model.rows.theta))
+@dataclass(frozen=True, eq=False)
+class PathSampler:
+    """Draws paths of the steps `data` at the rows `theta` (n, D).
 
-    def with_own_trains(rows: slice, source: Uniforms) -> Trajectories:
-        model, steps, gaussian = fitted(rows)
-        conditionals = []
-        for stretch in stretches(model, steps, gaussian):
+    Attributes:
+        tolerance: For the squared errors of all steps together.
+        average: A guess of the Gaussian chain, if there is one.
+    """
+
+    problem: Problem
+    data: Sequence[Datum]
+    theta: Tensor
+    tolerance: float
+    average: Chain | None
+
+    def draw(self, repeats: int, uniforms: Uniforms, coordinates: Tensor | None) -> Trajectories:
+        """As `StateFilter.paths`."""
+        count, steps = len(self.theta), len(self.data)
+        if coordinates is not None and repeats == 1 and count >= 2 * DESIGN_ROWS and self.data[0].shared:
+            shared = self._with_shared_trains(coordinates)
+            if shared is not None:
+                return in_blocks(shared, count, 1, self.problem.rows(SHARED_NUMBERS * steps), uniforms)
+        return in_blocks(self._with_own_trains, count, repeats, self.problem.rows(OWN_NUMBERS * steps), uniforms)
+
+    @property
+    def _step_tolerance(self) -> float:
+        return STEP_SHARE * self.tolerance / len(self.data)
+
+    def _fitted(self, rows: slice, guess: Chain | None = None, rounds: int = 0) -> _Fitted:
+        bound, theta, memory = self.problem.model, self.theta[rows], self.problem.settings.memory_mb
+        model, steps = ScalarModel(bound, Rows(theta)), Steps(bound, [datum.select(rows) for datum in self.data])
+        guess = guess or first_guess(model, steps.data, None, self.average, even(theta))
+        gaussian = approximate(model, steps, guess, log_start(model, None), even(theta), memory, rounds)
+        return _Fitted(model, steps, gaussian)
+
+    def _stretches(self, fitted: _Fitted) -> Iterator[Stretch]:
+        return forward(*fitted, None, self.problem.settings, 0, self._step_tolerance, even(fitted.model.rows.theta))
+
+    def _with_own_trains(self, rows: slice, uniforms: Uniforms) -> Trajectories:
+        fitted, conditionals = self._fitted(rows), []
+        for stretch in self._stretches(fitted):
             of_u = _coefficients(stretch).permute(0, 3, 1, 2)[:, :, None]
-            of_v = torch.diag(torch.ones_like(of_u[0, 0, 0, 0]))[..., None]
+            of_v = torch.eye(of_u.shape[-1], dtype=of_u.dtype, device=of_u.device)[..., None]
             conditionals.append(_Conditionals(None, of_u, of_v.expand(len(of_u), -1, -1, -1)))
-        owners = torch.arange(len(model), device=theta.device).repeat_interleave(repeats)
-        last = stretch.marginal(len(stretch.error) - 1).sample_whitened(owners, source.take(1))
-        return _backward(model, gaussian.chain, conditionals, None, last, source)
+        return _backward(fitted, conditionals, None, stretch.marginal(len(stretch.error) - 1), uniforms)
 
-    if coordinates is None or repeats > 1 or len(theta) < 2 * DESIGN_ROWS or not data[0].shared:
-        return in_blocks(with_own_trains, len(theta), repeats, problem.rows(OWN_NUMBERS * len(data)), uniforms)
+    def _with_shared_trains(self, coordinates: Tensor) -> Callable[[slice, Uniforms], Trajectories] | None:
+        """What draws the paths of some rows by the regression, or None if that is not accurate."""
+        (terms, inverse, leverage), design, settings = _design(coordinates), slice(DESIGN_ROWS), self.problem.settings
+        # A train corrects one particular chain, so the design rows must come by theirs as all other rows will.
+        known = self._fitted(design).gaussian.chain
+        fitted = self._fitted(design, mixed(known, inverse, terms[:, design]))
+        conditionals, error, accuracy = [], terms.new_zeros(()), math.sqrt(self._step_tolerance) / 2
+        for stretch in self._stretches(fitted):
+            values = _coefficients(stretch)
+            solution = values @ inverse
+            error += ((values - solution @ terms[:, design]) / (1 - leverage)).square().sum() / DESIGN_ROWS
+            tensors = solution.permute(0, 3, 1, 2)
+            of_theta, of_u, of_v = kernels.decompose(tensors, settings.rank or MOST_RANK, accuracy, batch_dims=1)
+            conditionals.append(_Conditionals(of_theta[:, 0], of_u, of_v))
+        if not (float(error) <= REGRESSION_SHARE * self.tolerance or settings.rank):
+            return None
+        last = stretch.marginal(len(stretch.error) - 1)
+        of_last, rounds = last.values.nan_to_num(1.0) @ inverse, fitted.gaussian.rounds
 
-    terms, inverse, leverage = _design(coordinates)
-    conditionals, error = [], terms.new_zeros(())
-    # The trains belong to a Gaussian chain, so all rows must come by theirs in the same way.
-    known = fitted(slice(DESIGN_ROWS))[2].chain
-    design = fitted(slice(DESIGN_ROWS), mixed(known, inverse, terms[:, :DESIGN_ROWS]))
-    for stretch in stretches(*design):
-        values = _coefficients(stretch)
-        solution = values @ inverse
-        error += ((values - solution @ terms[:, :DESIGN_ROWS]) / (1 - leverage)).square().sum() / DESIGN_ROWS
-        rank, accuracy = problem.settings.rank or MOST_RANK, math.sqrt(each) / 2
-        first, of_u, of_v = kernels.decompose(solution.permute(0, 3, 1, 2), rank, accuracy, batch_dims=1)
-        conditionals.append(_Conditionals(first[:, 0], of_u, of_v))
-    if not float(error) <= REGRESSION_SHARE * tolerance and problem.settings.adapts:
-        return in_blocks(with_own_trains, len(theta), repeats, problem.rows(OWN_NUMBERS * len(data)), uniforms)
-    end = stretch.marginal(len(stretch.error) - 1)
-    of_last = end.values.nan_to_num(1.0) @ inverse
+        def drawn(rows: slice, uniforms: Uniforms) -> Trajectories:
+            own = terms[:, rows]
+            at_rows = self._fitted(rows, mixed(known, inverse, own), rounds)
+            return _backward(at_rows, conditionals, own, last._replace(values=of_last @ own), uniforms)
 
-    def with_shared_trains(rows: slice, source: Uniforms) -> Trajectories:
-        model, _, gaussian = fitted(rows, mixed(known, inverse, terms[:, rows]), design[2].rounds)
-        owners = torch.arange(len(model), device=theta.device)
-        last = end._replace(values=of_last @ terms[:, rows]).sample_whitened(owners, source.take(1))
-        return _backward(model, gaussian.chain, conditionals, terms[:, rows], last, source)
-
-    return in_blocks(with_shared_trains, len(theta), 1, problem.rows(SHARED_NUMBERS * len(data)), uniforms)
+        return drawn
 
 
 def _coefficients(stretch: Stretch) -> Tensor:
@@ -144,31 +159,27 @@ def _design(coordinates: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _backward(
-    model: ScalarModel,
-    chain: Chain,
-    conditionals: list[_Conditionals],
-    terms: Tensor | None,
-    last: tuple[Tensor, Tensor],
-    uniforms: Uniforms,
+    fitted: _Fitted, conditionals: list[_Conditionals], terms: Tensor | None, last: Marginal, uniforms: Uniforms
 ) -> Trajectories:
-    """From the `last` state's whitened draws and their log-density back to x_0."""
-    u, log_density = (part.view(len(model), -1) for part in last)
-    path, k = u.new_empty(len(chain.mean), *u.shape), len(chain.slope)
+    """The same number of paths at each row. `terms` (F, n) are the rows' polynomials, if the trains are shared."""
+    model, chain, count = fitted.model, fitted.gaussian.chain, len(fitted.model)
+    owners = torch.arange(count, device=uniforms.device).repeat_interleave(uniforms.count // count)
+    u, log_density = (part.view(count, -1) for part in last.sample_whitened(owners, uniforms.take(1)))
+    path, k, shape = (
+        u.new_empty(len(chain.mean), *u.shape),
+        len(chain.slope),
+        (count, -1, 1) if terms is None else (-1, 1),
+    )
     slope, rest = chain.slope[..., None], chain.rest[..., None]
     path[k] = u
     for of_theta, of_u, of_v in reversed(conditionals):
         basis = Hermite(of_v.shape[-2])
         for j in reversed(range(len(of_u))):
             k, train = k - 1, Train((basis, basis), (of_u[j], of_v[j]))
-            shape, start = (
-                ((*u.shape, 1), None) if of_theta is None or terms is None else ((-1, 1), of_theta[j].T @ terms)
-            )
-            v, term = rosenblatt(
-                train, DEFENSIVE, basis.clip(u).view(shape), uniforms.take(1).view(shape), invert=True, start=start
-            )
-            u, log_density = (
-                torch.addcmul(slope[k] * u, rest[k], v.view_as(u), out=path[k]),
-                log_density + term.view_as(u),
-            )
+            start = None if of_theta is None or terms is None else of_theta[j].T @ terms
+            given, uniform = basis.clip(u).view(shape), uniforms.take(1).view(shape)
+            v, term = rosenblatt(train, DEFENSIVE, given, uniform, invert=True, start=start)
+            u = torch.addcmul(slope[k] * u, rest[k], v.view_as(u), out=path[k])
+            log_density = log_density + term.view_as(u)
     log_density -= (chain.sd.log().sum(0) + chain.rest.log().sum(0))[:, None]
     return model.trajectories(path.mul_(chain.sd[..., None]).add_(chain.mean[..., None]), log_density)
