@@ -29,6 +29,19 @@ DRIFTS = {  # as the model writes it, the same for all steps in NumPy, and wheth
 }
 
 
+def test_a_branch_that_matters_only_away_from_a_known_start_is_seen(device):
+    model = sketch(
+        initial=lambda p: {"x": 0.0},
+        transition=lambda x, p, step: {"x": Normal((0.1 if step.t in {6} else 1.0) * x.x, 1.0)},
+        observation=lambda x, p, step: Normal(0.0, 1.0),
+    )
+    with posed(model, 0 * Y[:, None], device) as problem:
+        states = torch.arange(STEPS + 1.0, device=device).view(1, -1, 1)
+        found = log_joint(problem.model, problem.data, states.new_zeros(1, 0), states)
+    shocks = np.r_[np.ones(STEPS - 1), 6 - 0.1 * 5, 0 * Y]
+    assert float(found) == pytest.approx(stats.norm.logpdf(shocks).sum())
+
+
 @pytest.mark.parametrize("gaps", [False, True])
 @pytest.mark.parametrize("name", DRIFTS)
 def test_the_joint_density_is_that_of_a_loop(device, name, gaps):

@@ -46,7 +46,7 @@ def log_joint(
 
     def excess(computed: Tensor, given: Tensor) -> Tensor:
         """How far the cells without noise are from what the model computes, beyond rounding."""
-        return ((computed - given).abs() - slack * given.abs()).detach().nan_to_num(0.0).amax(1)
+        return ((computed - given).abs() - slack * given.abs()).detach().nan_to_num(0.0).amax(1).clamp_min(0)
 
     def step(datum: Datum, before: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         computed, terms = complete(flat.transition(before, p, datum.step), given)

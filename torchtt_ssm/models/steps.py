@@ -2,63 +2,85 @@
 
 A model is written for one step, whose `t`, `time` and `dt` are numbers. `torch.func.vmap` runs the same code on a
 stack of steps, in which each of these is a tensor without axes. A model that needs Python numbers then raises, as at
-`math.cos(step.t)`, or takes another branch without a word, as at `step.t in {3, 4}`. So each step is compared once
-with a plain call, and steps that differ are taken in a loop. So is the first step, which has no `previous`.
+`math.cos(step.t)`, or takes another branch without a word, as at `step.t in {3, 4}`. So when a step is first used,
+it is also taken by a plain call, at the same points. Steps that differ are taken in a loop from then on. So is the
+first step of a series, which has no `previous`.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import nullcontext
 from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from ..transport.points import seeded
-from . import laws
 from .bound import BoundModel
 from .contract import Step
 from .datum import Datum
 from .devices import trial
-from .noise import complete
 
 FEWEST_STACKED = 4  # steps; for fewer, vmap costs more than the calls that it saves
-TRIAL_ROWS = 11
 ROUNDING = 1000  # times the dtype's epsilon: how far the two ways of calling may differ
 
 StepFunction = Callable[..., tuple[Tensor, ...]]
 """Takes a `Datum` and that step's slice of each array. It must not read a tensor's value or draw random numbers."""
 
-_STACKABLE: "WeakKeyDictionary[BoundModel, WeakKeyDictionary[Datum, bool]]" = WeakKeyDictionary()
+# For each model and step that has been used: whether the model gave it the same results in a stack as alone.
+_AGREES: "WeakKeyDictionary[BoundModel, WeakKeyDictionary[Datum, bool]]" = WeakKeyDictionary()
 
 
 class Steps:
     """Consecutive steps of a series. Its methods must be called inside the model's context."""
 
     def __init__(self, model: BoundModel, data: Sequence[Datum]) -> None:
-        self.data = data
+        self.data, self._model = data, model
         self._first = int(len(data) > 0 and data[0].step.t == 1)  # the steps that are not in the stack
-        self._stack: dict[str, Tensor] = {}
-        self._stackable = [False] * len(data)
-        if len(data) - self._first >= FEWEST_STACKED and data[0].shared:
-            self._stack = _stacked(data[self._first :])
-            self._stackable[self._first :] = _compared(model, data[self._first :], self._stack)
+        many = len(data) - self._first >= FEWEST_STACKED and data[0].shared
+        self._stack = _stacked(data[self._first :]) if many else {}
 
     def __len__(self) -> int:
         return len(self.data)
 
     def map(self, function: StepFunction, first: int, *arrays: Tensor) -> Sequence[Tensor]:
         """The results of `function(data[first + k], *(array[k] for array in arrays))`, each stacked over k."""
-        low, high = first, first + arrays[0].shape[0]
-        split, parts = max(low, self._first), list[Sequence[Tensor]]()
-        if high - split >= FEWEST_STACKED and all(self._stackable[split:high]):
-            fields = {name: part[split - self._first : high - self._first] for name, part in self._stack.items()}
-            if all(datum.present is None and not datum.empty for datum in self.data[split:high]):
-                del fields["present"]
-            with suppress(RuntimeError):  # the model may need numbers at these points, and not at the trial's
-                parts, high = [_mapped(function, fields, *(array[split - low :] for array in arrays))], split
-        calls = (function(self.data[k], *(array[k - low] for array in arrays)) for k in range(low, high))
-        parts = [*([result[None] for result in results] for results in calls), *parts]
-        return [torch.cat(results) for results in zip(*parts, strict=True)] if len(parts) > 1 else parts[0]
+        count = arrays[0].shape[0]
+        if not self._stack or count - (first < self._first) < FEWEST_STACKED:
+            return self._looped(function, first, arrays)
+        if first >= self._first:
+            return self._together(function, first, arrays)
+        head = self._looped(function, first, [array[:1] for array in arrays])
+        rest = self._together(function, first + 1, [array[1:] for array in arrays])
+        return [torch.cat(parts) for parts in zip(head, rest, strict=True)]
+
+    def _looped(self, function: StepFunction, first: int, arrays: Sequence[Tensor]) -> Sequence[Tensor]:
+        calls = [function(self.data[first + k], *(array[k] for array in arrays)) for k in range(arrays[0].shape[0])]
+        return [torch.stack(results) if calls[1:] else results[0][None] for results in zip(*calls, strict=True)]
+
+    def _together(self, function: StepFunction, first: int, arrays: Sequence[Tensor]) -> Sequence[Tensor]:
+        """By one call, unless these steps are known or are now found to need a loop."""
+        data, known = self.data[first : first + len(arrays[0])], _AGREES.setdefault(self._model, WeakKeyDictionary())
+        if not all(known.get(datum, True) for datum in data):
+            return self._looped(function, first, arrays)
+        fields = {name: part[first - self._first :][: len(data)] for name, part in self._stack.items()}
+        if all(datum.present is None and not datum.empty for datum in data):
+            del fields["present"]
+        new = next((k for k, datum in enumerate(data) if datum not in known), len(data))
+        try:
+            with trial(self._model.device) if new < len(data) else nullcontext():
+                together = _mapped(function, fields, *arrays)
+        except Exception:  # whatever the model makes of tensors; a fault of its own is raised by the loop
+            known.update(dict.fromkeys(data, False))
+            return self._looped(function, first, arrays)
+        if new == len(data):
+            return together
+        alone = self._looped(function, first + new, [array[new:] for array in arrays])
+        slack = ROUNDING * torch.finfo(self._model.dtype).eps
+        close = [
+            one[new:].to(other.dtype).isclose(other, slack, slack, equal_nan=True).flatten(1).all(1)
+            for one, other in zip(together, alone, strict=True)
+        ]
+        known.update(zip(data[new:], torch.stack(close).all(0).tolist(), strict=True))
+        return self._together(function, first, arrays) if not all(known[datum] for datum in data) else together
 
 
 def _stacked(data: Sequence[Datum]) -> dict[str, Tensor]:
@@ -81,35 +103,3 @@ def _mapped(function: StepFunction, fields: dict[str, Tensor], *arrays: Tensor) 
 
     found: tuple[Tensor, ...] = torch.func.vmap(one)(fields, *arrays)
     return found
-
-
-def _compared(model: BoundModel, data: Sequence[Datum], stack: dict[str, Tensor]) -> list[bool]:
-    """For each step, whether the model gives it the same densities in a stack as alone, at draws from the prior."""
-    known = _STACKABLE.setdefault(model, WeakKeyDictionary())
-    if (first := next((k for k, datum in enumerate(data) if datum not in known), None)) is not None:
-        with torch.no_grad(), seeded(model.device, "steps"):
-            p = model.parameters.view(model.parameters.sample(TRIAL_ROWS))
-            before, after = (laws.draw(model.flat.initial(p), TRIAL_ROWS).to(model.dtype) for _ in range(2))
-
-            def densities(datum: Datum) -> tuple[Tensor]:
-                x, moved = complete(model.flat.transition(before, p, datum.step), after)
-                seen = torch.zeros_like(moved)
-                if not datum.empty:
-                    law, y = model.flat.observation(x, p, datum.step), datum.y.expand(TRIAL_ROWS, -1)
-                    seen = laws.score(law, y, datum.present)
-                return (torch.cat([x, moved[:, None], seen[:, None]], 1),)
-
-            try:
-                with trial(model.device):
-                    (together,) = _mapped(densities, {name: part[first:] for name, part in stack.items()})
-            except Exception:  # whatever the model makes of tensors; a fault of its own is raised by the loop
-                same = [False] * (len(data) - first)
-            else:
-                alone, slack = (
-                    torch.stack([densities(d)[0] for d in data[first:]]),
-                    ROUNDING * torch.finfo(model.dtype).eps,
-                )
-                close = together.to(alone.dtype).isclose(alone, slack, slack, equal_nan=True).flatten(1).all(1)
-                same = (close & (together.dtype == alone.dtype)).tolist()
-        known.update(zip(data[first:], same, strict=True))
-    return [known[datum] for datum in data]

@@ -223,6 +223,36 @@ def test_a_level_that_shifts_under_heavy_tailed_noise_has_two_modes_for_a_while(
     assert_right(kind, module, y, [[0.05, 0.4]], [truth], device, atol=0.15)
 
 
+@pytest.mark.parametrize("shocks", ["jumps", "student"])
+def test_a_leap_that_only_the_far_tail_of_the_transition_explains(kind, device, shocks):
+    y, x = [0.1, -0.1, 0.0, 3.1, 2.7, 2.6], np.linspace(-3, 5, 800)
+    if shocks == "jumps":
+        kernel = 0.98 * stats.norm.pdf(x[:, None], 0.9 * x, 0.1) + 0.02 * stats.norm.pdf(x[:, None], 0.9 * x + 3, 0.1)
+    else:
+        kernel = stats.t.pdf(x[:, None], 8, 0.9 * x, 0.1)
+
+    def transition(x, p, step):
+        parts = dist.Normal(0.9 * x[..., None] + x.new_tensor([0.0, 3.0]), 0.1)
+        jumps = dist.MixtureSameFamily(dist.Categorical(x.new_tensor([0.98, 0.02]).expand(len(x), 1, 2)), parts)
+        return jumps if shocks == "jumps" else dist.StudentT(8.0, 0.9 * x, 0.1)
+
+    truth = dense(y, x, kernel @ stats.norm.pdf(x, 0, 0.2) * (x[1] - x[0]), kernel, lambda v: stats.norm.pdf(v, x, 0.3))
+    module = model(lambda x, p, step: dist.Normal(x, p.r), transition, (0.0, 0.2))
+    assert_right(kind, module, y, [[1.0, 0.3]], [truth], device, atol=0.06)
+
+
+def test_a_log_normal_state(kind, device):
+    y, x = [3, 5, 2, 0, 4, 6], np.linspace(0.01, 30, 1500)
+    kernel = stats.lognorm.pdf(x[:, None], 0.3, scale=x * np.exp(0.5 - x / 8))
+    first = kernel @ stats.lognorm.pdf(x, 0.3, scale=np.e) * (x[1] - x[0])
+    module = sketch(
+        initial=lambda p: dist.LogNormal(1.0, 0.3),
+        transition=lambda x, p, step: dist.LogNormal(x.log() + 0.5 - x / 8, 0.3),
+        observation=lambda x, p, step: dist.Poisson(x),
+    )
+    assert_right(kind, module, y, [[]], [dense(y, x, first, kernel, lambda v: stats.poisson.pmf(v, x))], device)
+
+
 def test_a_mirror_image_that_the_gaussian_does_not_see_is_found(kind, device):
     y, x = [0.3, 4.0, 4.2, 3.9], np.linspace(-7, 7, 2400)
     truth = walk([np.nan, *y[1:]], x, 0.3, lambda value: stats.norm.pdf(value, x**2, 0.1), (0.7, 1.0))

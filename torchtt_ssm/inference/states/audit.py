@@ -1,11 +1,12 @@
 """The audit for a lost mode of the state, which no weights and no error at a filter's own points can show.
 
-While the transition and the likelihood are log-concave, so is the posterior, and it has one mode. Each online step
-therefore looks at log f along a ray of x_{t-1}, and at log g along a ray of x_t. A row is suspect when
+While log f and log g are concave in the states, so is the log-posterior, and it has one mode. That cannot be proved
+by calling a model, so each online step looks along rays. A row is suspect when
 
-- one of them is convex enough to outweigh the Gaussian prior on its ray, so that a second mode may have arisen; or
-- one of them is convex anywhere, as under heavy tails, and the observations have been surprising since. A rival mode
-  gains on the present one by at most that surprise, which is summed as in a CUSUM test.
+- log g along x_t, or log f along x_{t-1}, is convex enough to outweigh the Gaussian prior on its ray;
+- the transition is not normal, as it may then have heavy tails or jumps that carry mass far away at any step;
+- log g or log f has shown some convexity, and the observations have been surprising since. A rival mode gains on the
+  present one by at most the surprise. What it has beyond the usual is summed, as in a CUSUM test.
 
 The audit runs the grid filter at a few suspect rows, from well before the present step. Its likelihood and its moments
 must agree with those of the filter that is audited.
@@ -90,17 +91,19 @@ class Audit:
         return audit._passed(problem, claim(), weights, datum.shared) if float(weights.sum()) > least else audit
 
     def _surprise(self, model: ScalarModel, datum: Datum, laws: Gaussians) -> Tensor:
+        """(n,) the sum after this step. It is above `MOST_SURPRISE` at the rows that are suspect for any reason."""
         (before, predicted), (before_sd, predicted_sd), after = laws
         offsets, shares, limits = _rays(after.device)
-        moved = model.transition(datum, torch.addcmul(before, before_sd, offsets[0])).log_prob(after)
+        law = model.transition(datum, torch.addcmul(before, before_sd, offsets[0]))
         seen = model.log_likelihood(datum, torch.addcmul(after, predicted_sd, offsets[1]))
-        values = torch.stack([moved, seen])
-        bimodal, convex = (torch.lerp(values[:, :-2], values[:, 2:], shares).sub_(values[:, 1:-1]) > limits).any((1, 2))
-        shift = (after - predicted).div_(predicted_sd)
-        surprise = seen.nan_to_num(-torch.inf).amax(0).sub_(seen[RAY_POINTS]).addcmul_(shift, shift, value=0.5)
+        bimodal, convex = (_sags(torch.stack([law.log_prob(after), seen]), shares) > limits).any((1, 2))
+        bimodal |= law.loc is None
+        # The surprise is by how much the present mode falls short of the best that any state could do.
+        shortfall = seen.nan_to_num(-torch.inf).amax(0) - seen[RAY_POINTS]
+        surprise = shortfall + ((after - predicted) / predicted_sd).square() / 2 - USUAL_SURPRISE
         if self.surprise is not None:
-            surprise, convex = surprise.add_(self.surprise.clamp_max(MOST_SURPRISE)), convex | (self.surprise > 0)
-        return surprise.sub_(USUAL_SURPRISE).clamp_min_(0).where(convex, 0.0).masked_fill_(bimodal, 2 * MOST_SURPRISE)
+            surprise, convex = surprise + self.surprise.clamp_max(MOST_SURPRISE), convex | (self.surprise > 0)
+        return surprise.clamp_min(0).where(convex, 0.0).masked_fill(bimodal, 2 * MOST_SURPRISE)
 
     def _passed(self, problem: Problem, claim: Claim, weights: Tensor, shared: bool) -> "Audit":
         rows, grid, total = self.rows, self.grid, self.log_likelihood
@@ -113,27 +116,37 @@ class Audit:
         for datum in problem.data[grid.t : claim.t]:
             grid, found = grid.advance(problem, datum.select(rows), Accuracy(TOLERANCE, even(rows)))
             total = total + found.log_likelihood
-        mean, variance, _ = grid.moments(problem)
-        gaps = [
-            total - claim.log_likelihood[rows],
-            ((claim.moments.mean[rows] - mean) / variance.sqrt())[:, 0],
-            (claim.moments.variance[rows] / variance).log()[:, 0] / 2,
-        ]
-        if float(torch.stack(gaps).nan_to_num(0.0).abs().amax(0).clamp_max(1).mean()) > AGREEMENT:
+        if not agree(total, grid.moments(problem), claim.log_likelihood[rows], claim.moments, rows):
             raise Unsuited(f"at step {claim.t} a grid finds mass of the state that it lacks, as in another mode")
         return Audit(self.surprise, rows, grid, total)
+
+
+def agree(log_likelihood: Tensor, moments: Moments, other: Tensor, of_other: Moments, rows: Tensor) -> bool:
+    """Whether two filters have the same likelihood, mean and sd. The moments `of_other` are taken at its `rows`."""
+    shifts = (of_other.mean[rows] - moments.mean) / moments.variance.sqrt()
+    gaps = torch.stack(
+        [log_likelihood - other, shifts[:, 0], (of_other.variance[rows] / moments.variance)[:, 0].log() / 2]
+    )
+    gaps = gaps.abs().nan_to_num(1.0).amax(0).clamp_max(1).where(log_likelihood.isfinite() | other.isfinite(), 0.0)
+    return float(gaps.mean()) <= AGREEMENT
+
+
+def _sags(values: Tensor, shares: Tensor) -> Tensor:
+    """How far each inner point of the rays (..., P, n) lies below the chord of its neighbours."""
+    return torch.lerp(values[..., :-2, :], values[..., 2:, :], shares).sub_(values[..., 1:-1, :])
 
 
 @lru_cache(maxsize=8)
 @torch.inference_mode(False)
 def _rays(device: torch.device) -> tuple[Tensor, Tensor, Tensor]:
-    """The two rays (2, P, 1), each inner point's place between its neighbours, and the limits (2, 2, P - 2, 1).
+    """The two rays (2, P, 1), each inner point's place between its neighbours, and limits (2, 2, P - 2, 1).
 
-    A point may lie so far below its neighbours' chord. The first limit allows for a standard normal prior along the
-    ray, and holds only where that has mass.
+    A point may sag by so much. The first limit allows for a standard normal prior along the ray,
+    and holds only where that has mass.
     """
     numbers = torch.arange(-RAY_POINTS, RAY_POINTS + 1, dtype=torch.float64, device=device)[:, None]
-    offsets = torch.stack([numbers * (NEAR / RAY_POINTS), numbers.sign() * FAR * 2 ** (numbers.abs() - RAY_POINTS)])
+    signs, powers = numbers.sign(), numbers.abs() - RAY_POINTS
+    offsets = torch.stack([numbers * (NEAR / RAY_POINTS), signs * FAR * 2**powers])
     left, right = offsets.diff(dim=1)[:, :-1], offsets.diff(dim=1)[:, 1:]
     allowed = (left * right / 2).masked_fill(offsets[:, 1:-1].abs() > NEAR, torch.inf)
     return offsets, left / (left + right), CONVEX + torch.stack([allowed, 0 * left])

@@ -12,6 +12,7 @@ from ...models.contract import ModelError
 from ...models.datum import Datum
 from ...settings import Settings
 from ...transport.points import Uniforms
+from .audit import AUDITED_ROWS, agree
 from .finite.collapsed import CollapsedFilter
 from .finite.discrete import RegimeFilter
 from .finite.grid.filter import GridFilter
@@ -45,7 +46,6 @@ TRAIN_PARAMETERS = 4  # and so does one over two states beyond these, as its ran
 POINTS_STATES = 6  # beyond these, points that no later observation guides are worse than any Gaussian
 DENSITY_SHARE = 1 / 16  # of the allowance, for a train that stands in for points; the paths' states get as much
 MOST_NODES = 32  # on each axis of a scalar state's trains
-TRIAL_ROWS, TRIAL_GAP = 8, 0.1  # trains replace a grid again if their log-likelihoods at so many rows are this near
 TRAIN_SETTINGS = ("rank", "basis", "basis_size", "sweeps")
 
 
@@ -144,11 +144,11 @@ class Ladder:
             return self
         if self.t < 2 * max(self.tried, 2) or not problem.data[0].shared:
             return self
-        known, rows = self.totals[0].topk(min(TRIAL_ROWS, len(self.theta)))
+        known, rows = self.totals[0].topk(min(AUDITED_ROWS, len(self.theta)))
         theta, accuracy = self.theta[rows], Accuracy(problem.settings.allowance / self.t, even(rows), until=self.t)
         with suppress(Unsuited):
             trains, found = TrainFilter.start(problem, theta).advance(problem, problem.data[0], accuracy)
-            if float((found.log_likelihood - known).abs().mean()) < TRIAL_GAP:
+            if agree(found.log_likelihood, trains.moments(problem), known, self.moments(problem), rows):
                 return Ladder(theta, order.index(TrainFilter), trains, _zeros(theta), self.t)
         return replace(self, tried=self.t)
 

@@ -40,7 +40,8 @@ class Accuracy(NamedTuple):
     Attributes:
         tolerance: The `Increment.error` allowed, averaged over the rows by `relevance`.
         relevance: (n,), summing to one. A row of no relevance must neither fail the step nor set its cost.
-        pit: Whether the predictive CDF is wanted, as it is of an online step. Replays do without.
+        pit: Whether this is an online step, whose figures are reported. It also finds the predictive CDF, and looks
+            for lost modes. Replays do without both.
         until: A filter that can take many steps in one call may go on to this step of `problem.data`.
     """
 

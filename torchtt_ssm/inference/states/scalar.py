@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import LogNormal, MixtureSameFamily, Normal
 
 from ...models import laws
 from ...models.bound import BoundModel, is_first
@@ -27,7 +27,8 @@ from .protocol import Trajectories, Unsuited
 from .rows import Rows, repeated
 
 LEAST_NOISE = 32  # times the spacing of the numbers near a state; rounding would make a narrower density meaningless
-PEAK_DRAWS = 12  # from a law that states no mode, of which the one with the highest density stands for it
+STATED = "mode", "mean"  # the candidates for the peak of a law; those of a mixture are the means of its components
+PEAK_DRAWS = 12  # the candidates of a law that states neither
 PREDICTIVE_POINTS = 512  # over all rows, which average each other's errors
 
 
@@ -76,7 +77,10 @@ class Law:
 
             value = law.assemble(count, noted)
             law, free = (parts[0].law, free) if parts else (Normal(box.unconstrain(value), value.new_zeros(())), True)
-        if not free or type(inner := laws.elementwise(law)) is not Normal:
+        inner = laws.elementwise(law)
+        if type(inner) is LogNormal and box.high is None and isinstance(box.low, float) and box.low == 0:
+            inner, free = inner.base_dist, True  # the unconstrained state is its logarithm
+        if not free or type(inner) is not Normal:
             return cls(model, law, t, shape)
         loc, stated = inner.loc.expand(count, 1).reshape(shape).double(), laws.compact(inner.scale)
         stated = (stated.reshape(shape) if stated.numel() == count else stated.reshape(1, 1)).double()
@@ -107,12 +111,14 @@ class Law:
         """Where the density is about highest, and the standard deviation of a normal law of that height."""
         if self.loc is not None and self.scale is not None:
             return self.loc, self.scale.expand_as(self.loc)
-        candidates = None
+        candidates, count = None, math.prod(self.shape)
         with suppress(AttributeError, NotImplementedError):
-            stated = [
-                call_model(getattr, self.source, name).expand(math.prod(self.shape), 1) for name in ("mode", "mean")
-            ]
-            candidates = self.model.states(self.t).unconstrain(torch.stack(stated)).view(2, *self.shape).double()
+            if isinstance(mixture := laws.elementwise(self.source), MixtureSameFamily):
+                means = call_model(getattr, mixture.component_distribution, "mean")
+                stated = means.reshape(-1, mixture.mixture_distribution.logits.shape[-1]).expand(count, -1).T[..., None]
+            else:
+                stated = torch.stack([call_model(getattr, self.source, name).expand(count, 1) for name in STATED])
+            candidates = self.model.states(self.t).unconstrain(stated).reshape(-1, *self.shape).double()
         if candidates is None:
             candidates = torch.stack([self.draw() for _ in range(PEAK_DRAWS)])
         height, best = self.log_prob(candidates).nan_to_num(-math.inf, -math.inf, -math.inf).max(0)

@@ -173,7 +173,9 @@ def _improved(chain: Chain, quadratics: Tensor) -> list[Tensor]:
     determinant = (added.add_(a_uu) * a_vv).addcmul_(a_uv, a_uv, value=-1).clamp_min_(1e-24)
     determinant.addcmul_(seen_uu.clamp_min(0), a_vv)
 
-    # Forwards: with the last state's precision J and shift h in w, integrate v out.
+    # Forwards. The last state's filter exp(h w - J w^2 / 2) adds J (slope, rest)' (slope, rest) to A, which gives P.
+    # Integrating v out leaves the precision det P / P_vv = (along J + det A) / (rest^2 J + A_vv) in u, and the shift
+    # gain h + g_u - g_v P_uv / P_vv, where gain = slope - rest P_uv / P_vv.
     along = ((a_vv * slope - a_uv * rest).square_() + determinant * rest.square()) / a_vv
     zero = torch.zeros_like(slope[0])
     precision = scan.fractional(along / a_vv, determinant / a_vv, rest.square() / a_vv, zero)

@@ -41,8 +41,10 @@ LOST_MASS = 0.2  # that a failed audit stands for, if the settings keep the trai
 MOST_EXCESS = 0.004  # of squared errors beyond the tolerance, which is a quarter of what unsettles a row
 FORGETTING = 0.9  # of that excess, at each step
 FAILED = 0.1  # the error from which a row has failed. It counts for no more, so that a few far rows do not decide
-MOST_FAILED = 0.05, 20.0  # the share of the rows that may fail, and the multiple of a loose tolerance that may
-LIKELIEST_SHARE = 0.1  # of the weight in a replay, for its likeliest rows, whose likelihood an error may have raised
+MOST_FAILED = 0.05  # the share of the rows that may fail
+SEARCH_FAILED = 20.0  # times a loose tolerance: that share, while the nodes only look for the posterior
+# An error may raise a row's likelihood. So that such a row counts, this share of a replay's weights follows that alone.
+LIKELIEST_SHARE = 0.1
 
 
 class _Pass(NamedTuple):
@@ -110,7 +112,7 @@ class TrainFilter:
 
         # The likelihood of a row that has failed may be far too low, so its weight after the step says nothing.
         excess = FORGETTING * self.excess + max(found.worst - accuracy.tolerance, 0.0)
-        if adapts and (excess > MOST_EXCESS or found.failed > max(MOST_FAILED[0], MOST_FAILED[1] * accuracy.tolerance)):
+        if adapts and (excess > MOST_EXCESS or found.failed > max(MOST_FAILED, SEARCH_FAILED * accuracy.tolerance)):
             raise Unsuited(f"the state's law is too far from a Gaussian for its trains, by step {t}")
         average = self._averaged(found, t) if datum.shared else None
         state = replace(self, anchors=found.anchors, average=average, level=found.last.next_level, excess=excess)

@@ -32,8 +32,10 @@ from .regimes import Regimes
 POINTS = 96, 256  # the most that a grid has, for many rows and for a few
 MOST_PAIRS = 2**21  # of points and cells in all rows, between these
 CARE, MORE_CARE, MOST_CARE = 4.0, 4.0, 256.0  # for regions of little mass: at first, its factor, and at the most
-SURFACED = 0.005  # a squared error from earlier steps that calls for a replay with more care
-VARIANCE = 0.5  # times a step's tolerance is asked of its log-density, as its errors also bias the evidence
+SURFACED = 0.01  # a squared error from earlier steps that calls for a replay with more care
+# The variance that is asked of a log-density's error, over the step's tolerance. The tolerance alone would allow four
+# times itself, but the errors also bias the evidence, and that bias adds up over the steps.
+VARIANCE = 0.5
 FIRST_TOLERANCE = 5e-5  # of the grid of x_0, which costs no prediction
 PATH_SLACK = 48.0  # by which paths need less, as their weights remove that bias
 KEPT_NUMBERS, WORKING_NUMBERS = 160, 6000  # of a path's filter: for each move and step, and for each move or path

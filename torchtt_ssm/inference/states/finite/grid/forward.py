@@ -27,7 +27,9 @@ from .prediction import Prediction
 from .refinement import Goal, refined
 from .regimes import Regimes
 
-MEMORY = 0.8  # of a cell's inherited error, to which its own is added. The sum never falls, as the evidence keeps it
+# A cell's error is its own plus this share of the error that it inherits, and never less than the inherited one: the
+# evidence keeps what an earlier step got wrong.
+MEMORY = 0.8
 MEASURED_POINTS = 32  # of each row at the most, whose weights measure a grid
 
 

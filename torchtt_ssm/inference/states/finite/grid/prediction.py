@@ -12,7 +12,7 @@ scale of the cell, and is summed over two Gauss points of it. Where f itself is 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -82,23 +82,25 @@ class Prediction:
             return torch.stack([before(a), *moved(a).peak()])
 
         law = moved(before.x)
-        first = torch.stack([before.values, *law.peak()])
+        first, misfit = torch.stack([before.values, *law.peak()]), partial(_misfit, law.loc is not None)
         cells, (_, images, scales) = refined(
             target,
             before.x,
             first,
             goal._replace(variance=4 * goal.variance, most=len(before.x) + goal.most // 2),
-            _misfit,
+            misfit,
         )
         if len(cells.x) == len(before.x):
             cells = before
         else:
             doubts = doubts.gather(0, before.cell_of(cells.x[:-1] + cells.widths / 2))
-        doubts = doubts.maximum(_misfit(cells, (images, images, scales)) / 2)
+        doubts = doubts.maximum(misfit(cells, (images, images, scales)) / 2)
         origin, chord = cells.oriented(images)
         top, slope, curvature = cells.parabolas
         top, rest = top + cells.widths.log() - cells.log_mass, None
         if law.loc is not None:
+            # Under a density exp(slope d) on the cell, d has about the mean 1 / (2 + |slope| / 2). There d (1 - d) / 2,
+            # the shape of a parabola above its chord, has a mean of 1 / 12 if the slope is zero, and less otherwise.
             first, change = cells.oriented(scales)
             scale = torch.addcmul(first, change, 1 / (2 + slope.abs() / 2))
             # A curve's mean lies off its chord. The chord moves there, as far as the noise can bridge the gaps.
@@ -151,20 +153,21 @@ class Prediction:
         return torch.stack([value, doubt])
 
 
-def _misfit(cells: Cells, channels: Tensor | Sequence[Tensor]) -> Tensor:
-    """About the error in nats that a linear mean and a constant scale make in each cell."""
+def _misfit(normal: bool, cells: Cells, channels: Tensor | Sequence[Tensor]) -> Tensor:
+    """About the error in nats that a linear mean, a constant scale and a normal core make in each cell."""
     _, images, scales = channels
     second = second_differences(cells.widths, images).abs_()
     bend, change = second[:-1].maximum(second[1:]).mul_(cells.widths.square()).div_(4), scales.diff(dim=0) / 4
     chord, scale = images.diff(dim=0), scales[:-1].maximum(scales[1:])
-    return (
-        bend.square_()
-        .addcmul_(change, change)
-        .div_(chord.square_().addcmul_(scale, scale))
-        .sqrt_()
-        .nan_to_num_(0.0)
-        .clamp_max_(1)
-    )
+    error = bend.square_().addcmul_(change, change).div_(torch.addcmul(chord.square(), scale, scale)).sqrt_()
+    if not normal:  # where the log-density has the slope g, the core's fourth cumulant adds about (g scale)^4
+        error += (cells.drops * scale / chord).pow_(4).mul_(_window_height(scale, chord))
+    return error.nan_to_num_(0.0).clamp_max_(1)
+
+
+def _window_height(scale: Tensor, chord: Tensor) -> Tensor:
+    """From one where the transition is narrow beside a cell's image, to zero where it is wide."""
+    return (scale / (NARROW * chord)).pow_(8).add_(1).reciprocal_().nan_to_num_(0.0)
 
 
 def _split(model: ScalarModel, datum: Datum, cells: Cells, chord: Tensor) -> tuple[Tensor, Tensor, Tensor, Rest]:
@@ -175,7 +178,7 @@ def _split(model: ScalarModel, datum: Datum, cells: Cells, chord: Tensor) -> tup
     sd = (shares * (points - mean).square_()).sum(0).sqrt_()
     law = model.transition(datum, torch.cat([mean - sd, mean + sd]))
     (peak, scale), window = law.peak(), chord.abs().clamp_min(1e-140).repeat(2, 1) * WINDOW
-    height = (scale / window * (WINDOW / NARROW)).pow_(8).add_(1).reciprocal_().nan_to_num_(0.0)
+    height = _window_height(scale, window / WINDOW)
     offsets, weights = _sinh_rule(peak.device)
     offsets = offsets * scale
     whole = law.log_prob(peak + offsets).exp_().nan_to_num_(0.0, 0.0).mul_(weights)

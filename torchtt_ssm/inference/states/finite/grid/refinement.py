@@ -62,7 +62,9 @@ def refined(
         variance = float(badness.sum(0) @ goal.relevance)
         if variance <= goal.variance or len(x) >= goal.most + SEARCHING * (variance > LOST and errors is None):
             return cells, values
-        shares = badness.sqrt_().add_(1e-30).cumsum_(0)
+        # Points go by the root of the badness, less that of an even share of the row's whole, which no cell need beat.
+        even = badness.mean(0).sqrt_()
+        shares = badness.sqrt_().sub_(even, alpha=0.9).clamp_min_(0).add_(1e-30).cumsum_(0)
         through = shares.mul_(ADDED / shares[-1]).round_().long()  # the new points up to each cell's end
         before = torch.cat([through[:1] * 0, through])
         cell = (
