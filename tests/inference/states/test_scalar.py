@@ -314,3 +314,24 @@ def test_a_replay_in_one_call_agrees_with_the_steps_one_by_one(device):
             assert state.t == 90
             np.testing.assert_allclose(found.log_likelihood.cpu(), log_likelihoods(increments)[-1], atol=0.01)
             torch.testing.assert_close(state.moments(problem).mean, states[-1].moments(problem).mean, atol=0.01, rtol=0)
+
+
+def test_a_train_that_fails_gives_its_row_no_likelihood_that_it_lacks(device):
+    """Under some of these rows the flow throws the state far away, and no Gaussian comes to rest."""
+    y = np.array([0.5, 0.6, 0.6, 0.5, 0.7, 0.6, 0.9, 1.3, 1.1, 1.6, 1.9, 2.2])[:, None]
+    module = model(
+        lambda x, p, step: dist.Normal(x, 0.8), lambda x, p, step: dist.Normal(x + 1 - p.q * (p.r * x).exp(), 0.6)
+    )
+    wild = [[q, r] for q in (0.1, 1.0, 3.0) for r in (0.2, 1.0, 2.0, 3.0, 5.0)]
+    with posed(module, y, device) as problem:
+        theta = problem.model.like.new_tensor(wild)
+        accuracy = Accuracy(1e-3, (1.0 * (theta[:, 1] < 0.5)) / 3, until=len(y))
+        found = (
+            TrainFilter.start(problem, theta)
+            .advance(problem, problem.data[0], accuracy)[1]
+            .log_likelihood.cpu()
+            .numpy()
+        )
+        exact = log_likelihoods(run(GridFilter, problem, wild, tolerance=1e-3)[1])[-1]
+    np.testing.assert_allclose(found[::5], exact[::5], atol=0.05)
+    assert (found < np.maximum(exact + 1, exact.max() - 20)).all()

@@ -42,6 +42,7 @@ MOST_EXCESS = 0.004  # of squared errors beyond the tolerance, which is a quarte
 FORGETTING = 0.9  # of that excess, at each step
 FAILED = 0.1  # the error from which a row has failed. It counts for no more, so that a few far rows do not decide
 MOST_FAILED = 0.05  # the share of the rows that may fail
+PANEL_NODES = 256  # about as many as a panel has, so that its rows over these are about its series
 SEARCH_FAILED = 20.0  # times a loose tolerance: that share, while the nodes only look for the posterior
 # An error may raise a row's likelihood. So that such a row counts, this share of a replay's weights follows that alone.
 LIKELIEST_SHARE = 0.1
@@ -110,9 +111,12 @@ class TrainFilter:
             steps = problem.data[self.anchors[kept - 1].marginal.t if kept else 0 : t]
             found = self._pass(problem, model, kept, steps, accuracy)
 
-        # The likelihood of a row that has failed may be far too low, so its weight after the step says nothing.
+        # A row that has failed may have no weight after the step, so such rows count by their relevance before it. In
+        # a panel, a node is lost with the row of any one series.
+        most = max(MOST_FAILED, SEARCH_FAILED * accuracy.tolerance)
+        most *= 1 if datum.shared else min(PANEL_NODES / len(model), 1)
         excess = FORGETTING * self.excess + max(found.worst - accuracy.tolerance, 0.0)
-        if adapts and (excess > MOST_EXCESS or found.failed > max(MOST_FAILED, SEARCH_FAILED * accuracy.tolerance)):
+        if adapts and (excess > MOST_EXCESS or found.failed > most):
             raise Unsuited(f"the state's law is too far from a Gaussian for its trains, by step {t}")
         average = self._averaged(found, t) if datum.shared else None
         state = replace(self, anchors=found.anchors, average=average, level=found.last.next_level, excess=excess)
@@ -145,7 +149,10 @@ class TrainFilter:
         anchors = extended(anchors, gaussian.chain, marginals, data[0].shared)
         errors = torch.cat(parts) if parts[1:] else parts[0]
 
-        total = marginals[-1].log_total
+        # A void train may give any likelihood, and would draw the nodes to it. Its row has failed, and gets none.
+        void = (errors.amax(0) >= 1) & settings.adapts
+        latest = marginals[-1]._replace(log_scale=marginals[-1].log_scale.masked_fill(void, -torch.inf))
+        anchors, total = (*anchors[:-1], anchors[-1]._replace(marginal=latest)), latest.log_total
         weights = finite(relevance.log() + (total - self._latest.log_total if self.anchors else total)).softmax(0)
         if not self.anchors and len(data) > 1:  # a replay's relevance is about that after its steps already
             weights = (relevance.log() + lag(finite(total))).softmax(0).lerp_(weights, LIKELIEST_SHARE)

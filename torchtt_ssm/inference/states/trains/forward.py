@@ -35,6 +35,7 @@ EASY = 1 / 8  # of the tolerance: after so small an error, the next stretch trie
 MOST_SHARE = 30.0  # times the tolerance. A row that has failed counts for no more, as no basis would mend it
 CHECK_POINTS, CHECK_WIDTH = 16, 1.4  # they are spread wider than the Gaussian, as the errors lie in its tails
 MOST_STEPS = 64  # of a stretch, after which the roots are normalised
+MOST_DISAGREEMENT = 1.5  # nats between the masses at the nodes and at the check points, beyond which a train is void
 EXPONENT = 300.0  # the largest of a root, whose square is then still a number
 
 
@@ -144,12 +145,17 @@ def _stretch(
     target, train = roots[:, nodes:], tables.interpolation @ roots[:, :nodes]
     error = (tables.check_weights @ (target - train).square_()).div_(mass).nan_to_num_(1.0).clamp_max_(1)
 
+    # If an outer node holds all the mass, the error at the check points is small beside it. But so is their own mass.
+    agreement = (tables.check_weights @ target.square()).div_(mass).log_().abs_().add_(log_scale, alpha=0)
+
     def ess() -> Tensor:
         wanted, found = target[-1].square(), train[-1].square().add_(mass[-1], alpha=DEFENSIVE)
         total, own_total, squares = tables.check_weights @ torch.stack([wanted, found, wanted.square() / found])
         return (total.square() / (own_total * squares)).nan_to_num_(0.0)
 
-    return Stretch(t, marginal, roots[:, :nodes].unflatten(1, (size, -1)), error.where(log_scale.isfinite(), 1.0), ess)
+    return Stretch(
+        t, marginal, roots[:, :nodes].unflatten(1, (size, -1)), error.where(agreement < MOST_DISAGREEMENT, 1.0), ess
+    )
 
 
 def _rounded(table: Tensor, weights: Tensor, rank: int) -> Tensor:
