@@ -156,14 +156,16 @@ def test_rows_are_not_settled_once_the_parameters_leave_the_earlier_trains(devic
     assert any("moved into a tail" in reason for reason in posterior.verdict.reasons)
 
 
-def test_a_mode_that_a_train_leaves_out_is_noticed_although_the_paths_agree(device):
+@pytest.mark.parametrize(("seed", "reason"), [(2, "separate mode"), (0, "log evidence")], ids=["at once", "by degrees"])
+def test_a_mode_that_a_train_leaves_out_is_noticed_although_the_paths_agree(device, seed, reason):
     model = sketch(
         prior=lambda: {"a": dist.Normal(0.7, 1.0)},
         observation=lambda x, p, step: dist.Normal(0.1 * x + p.a**2, 0.3),
     )
-    posterior = fit(model, np.full(6, 2.25), device, filter="joint", budget=0)  # a ninth of the mass is at a = -1.5
+    # A ninth of the mass is at a = -1.5.
+    posterior = fit(model, np.full(6, 2.25), device, filter="joint", budget=0, seed=seed)
     assert posterior.history[-1].parameter_sd[0] < 0.2 and posterior.verdict.ess > 0.8
-    assert any("separate mode" in reason for reason in posterior.verdict.reasons)
+    assert reason in " ".join(posterior.verdict.reasons)
     assert not posterior.history[-1].settled
 
 

@@ -32,7 +32,9 @@ class Joint:
     total_work: float = 0.0  # of all steps so far
     refinements: int = 0  # passes before this one, each of which doubles the work that an error is worth
     spent: int = 0  # steps computed again
-    worst: float = 0.0  # the largest Hellinger distance of a step
+    worst: float = (
+        0.0  # the largest Hellinger distance of a step. What that step lost stays lost, as there is no replay
+    )
     missed: float = 0.0  # the largest share of its target that a step's train left out
     landmarks: tuple[Landmark, ...] = ()
     drift: float = 0.0  # of the parameters' posterior, from where those steps' trains were accurate
@@ -84,7 +86,7 @@ class Joint:
             invalid=invalid,
             rank=max(train.ranks),
             basis_size=max(basis.size for basis in train.bases),
-            settled=max(fit.hellinger, state.drift) < UNSETTLED_ERROR and state.missed < MISSED_LIMIT,
+            settled=max(state.worst, state.drift) < UNSETTLED_ERROR and state.missed < MISSED_LIMIT,
         )
 
     def concluded(self, problem: Problem) -> "Joint":
