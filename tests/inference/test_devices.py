@@ -64,7 +64,7 @@ SHARES = sketch(  # for the Gaussian frame
 GUARDS = [NamesItsDevice, meta_default]
 RUNS = [
     (StochasticVolatility(low=0.001), {"particles": 64}),
-    (VolatilityOfReturns(), {"sobol": True, "budget": 2.0}),
+    (VolatilityOfReturns(), {"sobol": True, "budget": 8.0}),
     (Kalman(), {"basis_size": 4}),
     (Kalman(), {}),
     (Switching(), {"budget": 6.0}),

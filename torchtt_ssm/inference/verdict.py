@@ -72,9 +72,10 @@ def _remedy(problem: Problem) -> str:
 
 def _rounding(problem: Problem, paths: Paths) -> str | None:
     """The remedy, if the states' numbers are too coarse for the transition's noise, which spoils the weights."""
-    model, states = problem.model, paths.states[:ROUNDING_PATHS]
+    model = problem.model
     if model.dtype != torch.float32 or problem.pool is not None:
         return None
+    states = paths.states[:ROUNDING_PATHS]
     p, step = model.parameters.view(paths.theta[:ROUNDING_PATHS]), problem.data[states.shape[1] - 2].step
     spacings = torch.finfo(model.dtype).eps * states[:, -1].abs()
     shares = []

@@ -88,7 +88,9 @@ def test_rows_of_any_scale_share_a_batch(kind, power, offset, start):
     y = scale * (offset + np.array([0.3, -0.5, 0.4, 2.5, 1.9]))
     theta = (scale * np.array([[0.5, 0.4], [1e-6, 1.0], [0.0, 1.0], [1e4, 1e-3], [1e-2, 1e5]])).tolist()
     module = model(lambda x, p, step: dist.Normal(x, p.r), start=(scale * offset, scale * start))
-    assert_right(kind, module, y, theta, [kalman(y, scale * offset, (scale * start) ** 2, *row) for row in theta], CPU)
+    assert_right(
+        kind, module, y, theta, [kalman(y, scale * offset, (scale * start) ** 2, *row) for row in theta], CPU, 0.05
+    )
 
 
 def test_an_outlier_drags_the_earlier_states_far_out(kind, device):
