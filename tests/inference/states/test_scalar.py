@@ -3,8 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 from torch import distributions as dist
 
@@ -47,7 +45,7 @@ def kind(request):
     return request.param
 
 
-def assert_right(kind, module, y, theta, truths, device, atol=0.02, **options):
+def assert_right(kind, module, y, theta, truths, device, atol=0.02, ess=0.95, **options):
     """Every row at every step, and the weights of its paths. Returns the name of the last filter."""
     with posed(module, np.asarray(y, float)[:, None], device, preconditioner="conditional", **options) as problem:
         states, increments = run(kind, problem, theta)
@@ -58,8 +56,9 @@ def assert_right(kind, module, y, theta, truths, device, atol=0.02, **options):
         np.testing.assert_allclose(log_likelihoods(increments)[:, row], log_evidence, atol=atol)
         np.testing.assert_allclose((mean[:, row] - exact_mean) / exact_sd, 0, atol=atol)
         np.testing.assert_allclose(np.sqrt(variance[:, row]) / exact_sd, 1, atol=atol)
-        assert np.mean(log_weights[row]) == pytest.approx(log_evidence[-1], abs=2 * atol)
-        assert np.std(log_weights[row]) < 0.2
+        weights = np.exp(log_weights[row] - log_evidence[-1])
+        assert np.log(weights.mean()) == pytest.approx(0, abs=2 * atol)
+        assert weights.mean() ** 2 / np.mean(weights**2) > ess
     assert max(float(step.error @ step.log_likelihood.softmax(0)) for step in increments) < 4e-3
     return getattr(states[-1], "filter", states[-1]).name
 
@@ -81,15 +80,14 @@ def kalman(y, mean, variance, q, r, gain=1.0):
 
 
 @pytest.mark.parametrize("kind", [Ladder, GridFilter])
-@settings(max_examples=4, deadline=None, derandomize=True)
-@given(st.integers(-6, 6), st.sampled_from([0.0, 1e4]), st.sampled_from([1.0, 1e5]))
+@pytest.mark.parametrize(("power", "offset", "start"), [(0, 0.0, 1.0), (-6, 1e4, 1.0), (6, 0.0, 1e5), (-3, 1e4, 1e5)])
 def test_rows_of_any_scale_share_a_batch(kind, power, offset, start):
     scale = 10.0**power
     y = scale * (offset + np.array([0.3, -0.5, 0.4, 2.5, 1.9]))
     theta = (scale * np.array([[0.5, 0.4], [1e-6, 1.0], [0.0, 1.0], [1e4, 1e-3], [1e-2, 1e5]])).tolist()
     module = model(lambda x, p, step: dist.Normal(x, p.r), start=(scale * offset, scale * start))
     assert_right(
-        kind, module, y, theta, [kalman(y, scale * offset, (scale * start) ** 2, *row) for row in theta], CPU, 0.05
+        kind, module, y, theta, [kalman(y, scale * offset, (scale * start) ** 2, *row) for row in theta], CPU, ess=0.85
     )
 
 
