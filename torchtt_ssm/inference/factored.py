@@ -169,6 +169,8 @@ class Factored:
             return None
         state, parameters = self, 4 * self._fitted(problem).error if sampler.dim else 0.0
         of_states = not ess or (ess < WORTH_CLIMBING and parameters < loss / TAIL_FACTOR)
+        # On a long series a grid costs ten times the trains, so finer trains are tried first.
+        of_states &= not (dear and self.strictness == 1 and self._likelihood is Likelihood.REFINABLE)
         higher = self.states.higher(problem, ess > 0) if of_states and isinstance(self.states, Ladder) else None
         if higher is not None and sampler.affords(problem):
             return self._climbed(problem, higher)

@@ -30,6 +30,7 @@ from .regimes import Regimes
 # A cell's error is its own plus this share of the error that it inherits, and never less than the inherited one: the
 # evidence keeps what an earlier step got wrong.
 MEMORY = 0.8
+DIFFUSE_STEPS = 3  # in which a narrow peak may lie anywhere. Later, rows that stay unresolved are mostly hopeless ones
 MEASURED_POINTS = 32  # of each row at the most, whose weights measure a grid
 
 
@@ -82,6 +83,7 @@ class Moves(NamedTuple):
 def step(regimes: Regimes, before: Belief, datum: Datum, goal: Goal, online: bool) -> tuple[Belief, Increment, Moves]:
     """The `goal` is for the n rows. An `online` step also finds its PIT, and measures its grids."""
     size, sources = regimes.count, regimes.sources()
+    goal = goal._replace(search=datum.step.t <= DIFFUSE_STEPS)
     of_moves, of_states = repeated(datum, size * size), repeated(datum, size)
     cells = before.cells if size == 1 else before.cells.rows(sources)
     pairs = finite(regimes.log_probabilities(regimes.moves, of_moves, placement.inner_ends(cells.x)))

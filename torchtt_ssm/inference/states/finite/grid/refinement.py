@@ -29,6 +29,7 @@ class Goal(NamedTuple):
     care: float  # in nats
     most: int  # points
     spacing: float  # of the model's numbers near one, below which points are not distinct
+    search: bool = True  # whether a peak that is still unfound may take more points than `most`
 
     def among(self, log_probabilities: Tensor) -> "Goal":
         """For the regimes of each row, or pairs of them, with these log-probabilities (S n,).
@@ -60,7 +61,9 @@ def refined(
         cells = Cells.through(x, values[0])
         badness = _badness(cells, goal, errors and errors(cells, values))
         variance = float(badness.sum(0) @ goal.relevance)
-        if variance <= goal.variance or len(x) >= goal.most + SEARCHING * (variance > LOST and errors is None):
+        if variance <= goal.variance or len(x) >= goal.most + SEARCHING * (
+            variance > LOST and goal.search and errors is None
+        ):
             return cells, values
         # Points go by the root of the badness, less that of an even share of the row's whole, which no cell need beat.
         even = badness.mean(0).sqrt_()
