@@ -25,6 +25,7 @@ from ..inference.recursion import Diagnostics
 from ..inference.update import State
 from ..inference.verdict import ReliabilityWarning
 from ..models.base import StateSpaceModel
+from ..models.calling.bound import checked_values
 from ..models.contract import require_model
 from ..models.datum import Datum
 from ..models.devices import with_cpu_fallback
@@ -50,6 +51,7 @@ class SequentialLearner:
 
     Args:
         model: It is copied at the first step, so later changes to it have no effect.
+        parameters: Values for some or all of the names in `prior()`, which are then not learned.
         out: The run folder, for the checkpoint, TensorBoard's events and the results. Without it nothing is written.
         seed: With the data and the settings, it fixes the result.
         device: auto, cpu, cuda or cuda:N. auto takes a GPU if there is one, and moves to the CPU if the model fails
@@ -67,6 +69,7 @@ class SequentialLearner:
         self,
         model: StateSpaceModel,
         *,
+        parameters: Mapping[str, Any] | None = None,
         out: str | PathLike[str] | None = None,
         seed: int = 0,
         device: str | torch.device = "auto",
@@ -82,6 +85,7 @@ class SequentialLearner:
         if resume and (overwrite or out is None):
             raise ValueError("resume needs out, and cannot go with overwrite")
         self.model, self.seed, self.settings = model, operator.index(seed), make_settings(settings)
+        fixed = checked_values(model, parameters)
         if (folder := None if out is None else RunFolder(Path(out))) is not None:
             folder.check_free(reuse=resume or overwrite)
         self.device = choose_device(device, stored_device(folder) if folder and resume else None)
@@ -89,7 +93,7 @@ class SequentialLearner:
         like = torch.empty(0, dtype=choose_dtype(dtype), device=self.device)
         self._progress = Progress(progress)
         replays = Replays(self._progress)
-        self._setup = Setup(model, self.settings, self.seed, like, replays, stored=folder is not None)
+        self._setup = Setup(model, self.settings, self.seed, like, replays, stored=folder is not None, fixed=fixed)
         recorder = None if folder is None else Recorder(folder, self._setup.options)
         self._reporter = Reporter(Listeners(callbacks, loggers), recorder, replays)
         self._run: Run | None = None

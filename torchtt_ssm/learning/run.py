@@ -21,6 +21,7 @@ from ..inference.states.problem import InferenceError, Problem
 from ..inference.update import State, update
 from ..models.base import StateSpaceModel
 from ..models.calling.bound import BoundModel
+from ..models.calling.fixed import Values, with_values
 from ..models.contract import ModelError, Step
 from ..models.datum import Datum
 from ..models.devices import CPU, arrival_device, moved
@@ -76,6 +77,7 @@ class Setup:
         like: An empty tensor of the run's dtype, on its device.
         on_replay: It hears how many steps of a replay are done, and how many there are.
         stored: Whether the run is kept in a folder.
+        fixed: The parameters that are not learned.
     """
 
     model: StateSpaceModel
@@ -85,6 +87,7 @@ class Setup:
     on_replay: Callable[[int, int], None] = lambda done, total: None
     clock: Clock = field(default_factory=Clock)
     stored: bool = False
+    fixed: Values | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """The pickle holds no tensor of a GPU, so it outlives this process and also opens without one."""
@@ -105,11 +108,11 @@ class Setup:
     @cached_property
     def options(self) -> dict[str, Any]:
         machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.device.type}
-        return {"seed": self.seed, **machine, **asdict(self.settings)}
+        return {"seed": self.seed, **machine, **asdict(self.settings)} | ({"fix": self.fixed} if self.fixed else {})
 
     def bind(self, data: list[Datum], first: Step, tracks: Mapping[str, Track] | None = None) -> Problem:
         with blaming(1), seeded(self.like.device, self.seed, "bind"):
-            model = BoundModel(self.model, self.like.dtype, self.like.device, first)
+            model = BoundModel(with_values(self.model, self.fixed), self.like.dtype, self.like.device, first)
             with model.context(), torch.no_grad():
                 model.check_repeatable(first)
             pool = None if tracks is None else Pool.of(model, tracks)
@@ -168,6 +171,11 @@ class Run:
     def restore(cls, setup: Setup, saved: Saved, on_step: Callable[[], None] = lambda: None) -> "Run":
         """The saved run. Without the engine's state it replays the data, and calls `on_step` after each step."""
         record, facts = saved.record, saved.record.facts
+        if (fixed := facts.options.get("fix")) != setup.fixed:
+            raise RunError(
+                f"the run was made with the fixed parameters {fixed or {}}, not {setup.fixed or {}}; keep them, or "
+                "start a new run"
+            )
         for key, now in setup.options.items():
             if key not in (*FREE_ON_RESUME, "device") and facts.options.get(key, getattr(Settings, key, None)) != now:
                 raise RunError(
@@ -250,7 +258,8 @@ def reopen(model: StateSpaceModel, saved: Saved, device: torch.device) -> Poster
     """The posterior that `fit` returned, or the online one of a run that has not ended."""
     settings = {key: value for key, value in saved.record.facts.options.items() if key != "device"}
     seed, like = settings.pop("seed"), torch.empty(0, dtype=choose_dtype(settings.pop("dtype")), device=device)
-    run = Run.restore(Setup(model, make_settings(settings), seed, like), saved)
+    fixed = settings.pop("fix", None)
+    run = Run.restore(Setup(model, make_settings(settings), seed, like, fixed=fixed), saved)
     if saved.engine is not None and saved.engine.concluded:
         return run.posterior(run.estimate(saved.engine.refined))
     with blaming(run.t):

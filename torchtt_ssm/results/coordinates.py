@@ -10,8 +10,7 @@ from torch import Tensor
 from ..inference.paths import Draws
 from ..models.calling.bound import BoundModel
 from ..models.calling.probing import FAULTS, Boxes, Kind
-from ..models.devices import call_model
-from ..models.distributions.supports import Bound, Box, Simplex, coordinates
+from ..models.distributions.supports import Bound, Box, Simplex
 
 RESOLUTION = 1e-8  # of a value; draws that differ by less, or by a few roundings, count as one number
 PRIOR_DRAWS = 16  # at which a bound must be the same to count as fixed
@@ -29,10 +28,8 @@ class Coordinate(NamedTuple):
 def parameter_coordinates(model: BoundModel) -> list[Coordinate]:
     """It must be called in the model's context, and takes random numbers."""
     space, found = model.parameters, list[Coordinate]()
-    p = space.view(space.sample(PRIOR_DRAWS))
-    for name, entry in call_model(model.module.prior).items():
-        law = call_model(entry, p) if callable(entry) and not hasattr(entry, "log_prob") else entry
-        chart, own = coordinates(law, name, model.like), space.names[len(found) : len(found) + space.sizes[name]]
+    for name, chart in space.charts(space.sample(PRIOR_DRAWS)).items():
+        own = space.names[len(found) : len(found) + space.sizes[name]]
         if isinstance(chart, Simplex):
             found += [Coordinate(share, 0.0, 1.0, boxed=False, implied=share == own[-1]) for share in own]
         else:

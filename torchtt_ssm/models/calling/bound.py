@@ -1,7 +1,7 @@
 """A model tied to a dtype and a device, seen in unconstrained coordinates."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import cached_property
 from typing import Any
@@ -14,12 +14,13 @@ from ...numerics.context import default_dtype, full_precision
 from ...numerics.internals import laws_validate
 from ...numerics.points import seeded
 from ..contract import Model, ModelError, Parameters, Step, require_model
-from ..devices import model_device, moved
+from ..devices import CPU, model_device, moved
 from ..distributions import laws
 from ..distributions.named import HINT, NamedLaw, owner
 from ..distributions.noise import complete
 from ..distributions.supports import Box
 from .arithmetic import CountedNumbers
+from .fixed import Values
 from .parameters import ParameterSpace
 from .point_masses import observes_whole_numbers
 from .probing import FAULTS, Kind, Probe, box_of, probe
@@ -40,6 +41,15 @@ def snapshot(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
     """A copy in evaluation mode, so that neither dropout nor later training changes its densities."""
     require_model(model)
     return moved(model, device, dtype).eval()
+
+
+def checked_values(model: Model, given: Mapping[str, Any] | None) -> Values | None:
+    """What `ParameterSpace.checked` makes of the values that a caller wants to fix; None if there are none."""
+    if given is None:
+        return None
+    with model_context(torch.float64, CPU), torch.no_grad(), seeded(CPU, "fixed"):
+        like = torch.empty(0, dtype=torch.float64, device=CPU)
+        return ParameterSpace(snapshot(model, like.dtype, CPU), like, math.inf).checked(given) or None
 
 
 class BoundModel:
