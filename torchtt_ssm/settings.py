@@ -4,12 +4,14 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, get_args, get_type_hints
 
+from .limits import MAX_COUNT
+
 if TYPE_CHECKING:
     from .tt.bases import Basis
 
 MAX_RANK = 256
 MAX_BASIS_SIZE = 1024
-MAX_SAMPLES = 10_000_000
+MAX_SAMPLES = MAX_COUNT
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ..limits import check_size
 from ..models.calling.bound import BoundModel
 from ..models.contract import Model
 from ..models.devices import CPU, arrival_device, moved
@@ -90,7 +91,7 @@ class Estimate:
         """The number of draws for a request."""
         count = self.problem.settings.samples if count is None else count
         if not 1 <= count <= MAX_SAMPLES:
-            raise ValueError(f"the number of draws must be from 1 to {MAX_SAMPLES:,}, got {count}")
+            raise ValueError(f"the number of draws must be from 1 to {MAX_SAMPLES:,}, got the count {count}")
         return count
 
     def current(self, count: int | None, seed: int, states: bool = False) -> list[Draws]:
@@ -100,6 +101,8 @@ class Estimate:
 
     def sample_paths(self, count: int | None = None, seed: int = 0, sobol: bool | None = None) -> Paths:
         count, sobol = self.count(count), self.problem.settings.sobol if sobol is None else sobol
+        name = "samples" if count == self.problem.settings.samples else "count"
+        check_size({name: count, "steps": self.problem.length(self.t)}, self.problem.model.state_dim)
         blocks = [Block(seed, first, min(BLOCK_PATHS, count - first), sobol) for first in range(0, count, BLOCK_PATHS)]
         parts = self._sampler(self, blocks)
         return parts[0] if len(parts) == 1 else Paths.join(parts)

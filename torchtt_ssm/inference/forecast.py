@@ -41,8 +41,6 @@ def current(problem: Problem, state: Recursion, count: int, states: bool) -> lis
 
 
 def forecast(problem: Problem, state: Recursion, horizon: int, count: int, times: Any, covariates: Any) -> Forecast:
-    if horizon < 1:
-        raise ValueError(f"horizon must be at least 1, got {horizon}")
     last = problem.data[state.t - 1]
     if last.step.covariates is not None and covariates is None:
         raise ValueError(f"this run has covariates, so a forecast needs theirs for the next {horizon} steps")

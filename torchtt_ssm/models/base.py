@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from ..limits import check_size
 from .contract import Model
 from .simulation import Simulation, simulate
 
@@ -30,7 +31,8 @@ class StateSpaceModel(Model):
 
         `times` and `covariates` take the forms that `fit` takes.
         """
-        if steps > 0 and (times is not None or covariates is not None):
+        check_size({"steps": steps})
+        if times is not None or covariates is not None:
             from ..data.series import as_series  # It loads pandas, which a model does not otherwise need.
 
             plan = as_series([0.0] * steps, times=times, covariates=covariates)

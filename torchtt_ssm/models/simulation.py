@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..limits import check_size
 from ..numerics.points import seeded
 from .calling.bound import BoundModel
 from .calling.faults import explain_draw
@@ -86,12 +87,12 @@ def run_forward(
 def simulate(
     module: Model, count: int, parameters: Mapping[str, Any], times: Any, covariates: Any, seed: int
 ) -> Simulation:
-    if count < 1:
-        raise ValueError(f"steps must be at least 1, got {count}")
     like = torch.empty(0, dtype=torch.float64, device="cpu")
-    steps = schedule(count, times, covariates, like)
+    first = schedule(1, *(None if given is None else given[:1] for given in (times, covariates)), like)[0]
     with torch.no_grad(), seeded(like.device, seed, "simulate"):
-        model = BoundModel(module, like.dtype, like.device, steps[0])
+        model = BoundModel(module, like.dtype, like.device, first)
+        check_size({"steps": count}, model.state_dim + model.observation_dim)
+        steps = schedule(count, times, covariates, like)
         with model.context():
             theta = model.parameters.sample(1, parameters)
             p = model.parameters.view(theta)

@@ -19,6 +19,7 @@ from ..inference.member import Member, histories
 from ..inference.paths import Draws
 from ..inference.recursion import Diagnostics
 from ..inference.states.panel.blocks import pool_of
+from ..limits import check_size
 from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
 from . import export, tables
@@ -114,6 +115,9 @@ class PanelPosterior(Posterior):
         `times` and `covariates` serve all series, or are dictionaries by label.
         """
         count, found = self.estimate.problem.path_count(self.t) if count is None else count, {}
+        model = self.estimate.problem.model
+        sizes = {"horizon": horizon, "count": count, "series": len(self.series)}
+        check_size(sizes, model.state_dim + model.observation_dim)
         given = {"times": times, "covariates": covariates}
         apart = {key: _by_label(key, value, self.series) for key, value in given.items() if isinstance(value, Mapping)}
         for name in self.series:

@@ -18,6 +18,7 @@ from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
 from ..inference.replicates import replicate
 from ..inference.verdict import Verdict
+from ..limits import check_size
 from ..models.devices import with_cpu_fallback
 from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
@@ -142,7 +143,9 @@ class Posterior:
         self, horizon: int, count: int | None = None, *, times: Any = None, covariates: Any = None, seed: int = 0
     ) -> Forecast:
         """States and observations for the next `horizon` steps. `times` default to the calendar or the usual gap."""
-        if times is None and horizon > 0:
+        model, count = self._problem.model, self.estimate.count(count)
+        check_size({"horizon": horizon, "count": count}, model.state_dim + model.observation_dim)
+        if times is None:
             times = self._header.following(self._labels[max(self.t - RECENT, 0) : self.t], horizon)
         if (given := covariates if times is None else times) is not None:
             future = as_series(np.zeros(len(given)), times=times, covariates=covariates)
@@ -151,7 +154,7 @@ class Posterior:
             if covariates is not None:
                 self._header.check_covariates(Header.of(future))
             times, covariates = None if times is None else future.times, future.covariates
-        count, home = self.estimate.count(count), self._problem.model.device
+        home = model.device
 
         def drawn_on(device: torch.device) -> Forecast:
             """Later steps may reach a branch of the model that the data did not, and that needs the CPU."""

@@ -9,6 +9,7 @@ from torch import distributions as dist
 
 from ..base import StateSpaceModel
 from ..contract import Entries, ModelError, Parameters, Prior, States, Step
+from .sizes import check_parameters
 
 SWITCHES = ("mean", "variance", "both")
 PRIOR_SCALES = 10.0  # the width of the priors of `mean` and `sd`, in units of `scale`
@@ -65,6 +66,7 @@ class ARMA(StateSpaceModel):
         self._lags = max(p - 1, q)
 
     def prior(self) -> Prior:
+        check_parameters(self.p + self.q + 1 + bool(self.mean), p=self.p, q=self.q)
         orders = {"ar_partial": self.p, "ma_partial": self.q}
         prior: dict[str, Any] = {name: dist.Uniform(-torch.ones(n), 1.0) for name, n in orders.items() if n}
         prior["sigma"] = dist.LogNormal(math.log(self.scale), self.doubt)
@@ -125,6 +127,8 @@ class Switching(StateSpaceModel):
         self.regimes, self.order, self.switch, self.location, self.scale = regimes, order, switch, location, scale
 
     def prior(self) -> Prior:
+        chain, steps = self.regimes * (self.regimes - 1), (self.regimes - 1) * (1 + (self.switch == "both"))
+        check_parameters(2 + chain + steps + self.order, regimes=self.regimes, order=self.order)
         ones = torch.ones(self.regimes - 1)
         prior: dict[str, Any] = {
             "mean": dist.Normal(self.location, PRIOR_SCALES * self.scale),

@@ -9,9 +9,16 @@ from torch.distributions import Distribution, Normal, Uniform
 
 from ..base import StateSpaceModel
 from ..contract import Parameters, Prior, Step
+from .sizes import check_states
 
 AUSTRIA = ((1, 2), (2, 3), (2, 4), (3, 4), (3, 5), (3, 6), (4, 5), (5, 6), (5, 7), (5, 9), (6, 7), (7, 8), (7, 9))
 OUTBREAK = tuple((485.0 + j, 15.0 - j) for j in range(1, 10))
+MAX_SUBSTEPS = 10_000
+
+
+def _check_substeps(substeps: int) -> None:
+    if not (hasattr(substeps, "__index__") and 1 <= substeps <= MAX_SUBSTEPS):
+        raise ValueError(f"substeps must be a whole number from 1 to the limit of {MAX_SUBSTEPS:,}, got {substeps!r}")
 
 
 def _runge_kutta(rate: Callable[[Tensor], Tensor], x: Tensor, interval: float, substeps: int) -> Tensor:
@@ -58,6 +65,10 @@ class SIR(StateSpaceModel):
         observation_noise: float = 10.0,
     ) -> None:
         super().__init__()
+        _check_substeps(substeps)
+        check_states(2 * len(start), start=f"of {len(start):,} regions")
+        if not all(1 <= region <= len(start) for border in borders for region in border):
+            raise ValueError(f"borders must join regions from 1 to {len(start)}, got {borders}")
         links = torch.zeros(len(start), len(start), dtype=torch.float64)
         for i, j in borders:
             links[i - 1, j - 1] = links[j - 1, i - 1] = travel
@@ -111,6 +122,7 @@ class PredatorPrey(StateSpaceModel):
         observation_noise: float = 2.0,
     ) -> None:
         super().__init__()
+        _check_substeps(substeps)
         self.register_buffer("start", torch.tensor(start, dtype=torch.float64))
         self.low, self.high, self.interval, self.substeps = tuple(low), tuple(high), interval, substeps
         self.start_noise, self.state_noise, self.observation_noise = start_noise, state_noise, observation_noise

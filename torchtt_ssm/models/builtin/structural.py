@@ -10,6 +10,7 @@ from torch import distributions as dist
 
 from ..base import StateSpaceModel
 from ..contract import Entries, ModelError, Parameters, Prior, States, Step
+from .sizes import check_states
 
 FAMILIES = ("gaussian", "student", "poisson", "negative_binomial")
 LONGEST_DUMMY = 60  # a longer season has too many states, and is smooth enough for a few harmonics
@@ -69,6 +70,9 @@ class Structural(StateSpaceModel):
 
     def prior(self) -> Prior:
         counts = self.family in FAMILIES[2:]
+        seasons = sum(2 * waves + 1 if (waves := self._waves(steps)) else int(steps) - 1 for steps in self.periods)
+        sizes = {"period": self.periods, "harmonics": self.harmonics, "covariates": self.covariates}
+        check_states(1 + bool(self.slope) + seasons + self.covariates, **sizes)
 
         def multiple(median: float, doubt: float, of_counts: float = 1.0, law: Any = dist.LogNormal) -> Any:
             """A log rate has a scale of its own."""
