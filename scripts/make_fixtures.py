@@ -13,7 +13,8 @@ from torch.utils.data import DataLoader
 
 from torchtt_ssm.cli import main
 from torchtt_ssm.neural import module, windows
-from torchtt_ssm.runs import checkpoint, config, folder, record
+from torchtt_ssm.runs import config, folder
+from torchtt_ssm.runs.checkpoint import record, segments
 
 FIXTURES = Path(__file__).resolve().parents[1] / "tests" / "fixtures"
 STEPS = 36
@@ -67,12 +68,12 @@ def make_filters(root: Path) -> None:
 
     The engine's state is left out, since it takes up to 2 MB and a later release rebuilds it anyway.
     """
-    save = checkpoint.Checkpoint.save
+    save = segments.Segments.save
 
-    def save_record(self: checkpoint.Checkpoint, parts: dict, **plain: object) -> None:
+    def save_record(self: segments.Segments, parts: dict, **plain: object) -> None:
         save(self, {"record": parts["record"]}, **plain)
 
-    with mock.patch.object(checkpoint.Checkpoint, "save", save_record):
+    with mock.patch.object(segments.Segments, "save", save_record):
         for name, model in FILTERS.items():
             if not (root / name).exists():
                 fit("--end 2 --budget 0", root / "series.csv", root / name, f"models.py:{model}")
@@ -82,7 +83,7 @@ def make_panel(root: Path) -> None:
     shutil.rmtree(root, ignore_errors=True)
     root.mkdir()
     (data := root / "panel.csv").write_text(PANEL)
-    with mock.patch("torchtt_ssm.runs.saved.PANEL_ENGINE_BYTES", 0):  # the record alone keeps it small
+    with mock.patch("torchtt_ssm.runs.checkpoint.contents.PANEL_ENGINE_BYTES", 0):  # the record alone keeps it small
         fit("--by series --pooled --end 3", data, root / "run")
 
 
@@ -95,7 +96,7 @@ def make_hybrid(root: Path) -> None:
 
 
 if __name__ == "__main__":
-    make(FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}")
+    make(FIXTURES / f"folder{folder.VERSION}-checkpoint{segments.VERSION}-config{config.VERSION}")
     make_filters(FIXTURES / "filters")
     make_panel(FIXTURES / f"panel{record.PANEL_VERSION}")
     make_hybrid(FIXTURES / f"hybrid{module.VERSION}")

@@ -21,13 +21,13 @@ class Broken(checkups.Level):
 
 
 def test_a_sound_device_passes(cli, monkeypatch, device):
-    monkeypatch.setattr("torchtt_ssm.cli.doctor.CHECKUPS", [checkups.Level, checkups.Regimes])
+    monkeypatch.setattr("torchtt_ssm.cli.commands.doctor.CHECKUPS", [checkups.Level, checkups.Regimes])
     report = cli(f"doctor --device {device}").out
     assert "All checks passed" in report and "torch 2." in report and "FAILED" not in report
 
 
 def test_wrong_answers_and_errors_are_reported_and_fail_the_command(cli, monkeypatch):
-    monkeypatch.setattr("torchtt_ssm.cli.doctor.CHECKUPS", [Broken, Miscomputed])
+    monkeypatch.setattr("torchtt_ssm.cli.commands.doctor.CHECKUPS", [Broken, Miscomputed])
     report = cli("doctor --device cpu", 1).out
     assert "out of memory" in report and "the mean is off" in report
 

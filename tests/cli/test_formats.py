@@ -15,14 +15,15 @@ from matplotlib.figure import Figure
 from tests.learning.support import scalars
 from torchtt_ssm.learning.run import Run, Setup, make_settings, reopen
 from torchtt_ssm.models import StochasticVolatility
-from torchtt_ssm.runs import checkpoint, config, folder, outputs
+from torchtt_ssm.runs import config, folder, outputs
+from torchtt_ssm.runs.checkpoint import segments
+from torchtt_ssm.runs.checkpoint.contents import Checkpoint
 from torchtt_ssm.runs.outputs import write_plots
 from torchtt_ssm.runs.recorder import read_run
-from torchtt_ssm.runs.saved import Store
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FIXTURES = Path(__file__).parents[1] / "fixtures"
-CURRENT = FIXTURES / f"folder{folder.VERSION}-checkpoint{checkpoint.VERSION}-config{config.VERSION}"
+CURRENT = FIXTURES / f"folder{folder.VERSION}-checkpoint{segments.VERSION}-config{config.VERSION}"
 FIRST = FIXTURES / "folder1-checkpoint1-config1"
 RUNS = sorted(path.parent for path in FIXTURES.glob("folder*/*/run.json"))
 FILTERS = sorted(path.parent for path in FIXTURES.glob("filters/*/run.json"))
@@ -53,7 +54,7 @@ def test_a_stored_run_continues(cli, run):
         cli(f"fit --config {out}/config.yaml --out fresh --end {steps}")
         for column in ("log_evidence", "gamma_mean", "x1_mean"):
             assert float(after[column].iloc[-1]) == pytest.approx(float(text("fresh")[column].iloc[-1]), abs=0.1)
-    assert {torch.load(path)["version"] for path in contents(out)} == {checkpoint.VERSION}
+    assert {torch.load(path)["version"] for path in contents(out)} == {segments.VERSION}
     assert [step for step, _ in scalars(out)["evidence/log_score"]] == list(range(1, steps + 1))
 
 
@@ -106,7 +107,7 @@ def test_a_migration_that_stops_at_any_file_loses_nothing(tmp_path, monkeypatch,
     versions = []
     for allowed in range(100):
         out, lives = shutil.copytree(FIRST / "default", tmp_path / str(allowed)), iter(range(allowed))
-        store, done = Store(out / "checkpoint"), False
+        store, done = Checkpoint(out / "checkpoint"), False
         store.load(device)
         with monkeypatch.context() as patch, contextlib.suppress(Killed):
             patch.setattr(os, "replace", fatal(os.replace))
@@ -119,7 +120,7 @@ def test_a_migration_that_stops_at_any_file_loses_nothing(tmp_path, monkeypatch,
         )
         if done:
             break
-    assert done and (versions[0], versions[-2]) == (1, checkpoint.VERSION)
+    assert done and (versions[0], versions[-2]) == (1, segments.VERSION)
 
 
 @pytest.mark.parametrize("name", ["run.json", "config.yaml", "checkpoint/head.pt"])

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from tests.learning.panels import exact, panel
-from torchtt_ssm.runs import record
+from torchtt_ssm.runs.checkpoint import record
 from torchtt_ssm.runs.recorder import read_run
 
 FIT = "fit --model tests.learning.support:Level --samples 400 --pooled"

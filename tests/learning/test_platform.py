@@ -134,7 +134,7 @@ def test_every_logger_gets_each_step_without_a_folder(make, tmp_path):
 
 
 def test_a_plain_fit_does_not_load_lightning():
-    code = "import sys, torchtt_ssm.cli.fitting, torchtt_ssm as t; t.SequentialLearner(t.models.Kalman()); "
+    code = "import sys, torchtt_ssm.cli.commands.fit, torchtt_ssm as t; t.SequentialLearner(t.models.Kalman()); "
     subprocess.run([sys.executable, "-c", code + "assert 'lightning' not in sys.modules"], check=True)
 
 

@@ -10,7 +10,7 @@ from tests.learning.panels import GRID, exact, panel
 from tests.learning.support import Level, assert_same_run, found
 from tests.sketch import sketch
 from torchtt_ssm import DataError, InferenceError, as_panel, compare
-from torchtt_ssm.runs import saved
+from torchtt_ssm.runs.checkpoint import contents
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
 FRAME = panel([4, 3, 7, 1])
@@ -92,7 +92,7 @@ def test_an_interrupted_run_goes_on(make, tmp_path, monkeypatch, engine):
     make(out=tmp_path / "whole").fit(FRAME, by="unit")
     with pytest.raises(KeyboardInterrupt):
         make(out=tmp_path / "cut", callbacks=[Interrupt()]).fit(FRAME, by="unit")
-    monkeypatch.setattr(saved, "ENGINE_VERSION", saved.ENGINE_VERSION + (engine == "old"))
+    monkeypatch.setattr(contents, "ENGINE_VERSION", contents.ENGINE_VERSION + (engine == "old"))
     learner = make(out=tmp_path / "cut", resume=True)
     assert learner.posterior.to_pandas().groupby("series").size().tolist() == [3, 3, 3, 1]
     learner.fit(FRAME, by="unit")

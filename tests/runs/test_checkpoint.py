@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from torchtt_ssm import RunError
 from torchtt_ssm.codec import Codec, Outdated
-from torchtt_ssm.runs.checkpoint import VERSION, Checkpoint
+from torchtt_ssm.runs.checkpoint.segments import VERSION, Segments
 from torchtt_ssm.runs.events import Entry, Tail
 
 CPU = torch.device("cpu")
@@ -34,7 +34,7 @@ class Pair(NamedTuple):
 CODEC = Codec(__name__)
 
 
-class Single(Checkpoint):
+class Single(Segments):
     """A checkpoint of one part."""
 
     def save(self, tree):

@@ -9,16 +9,6 @@ from importlib import import_module
 
 from .failures import guarded, starting
 
-_HOMES = {
-    "fit": "fitting",
-    "simulate": "series",
-    "inspect": "series",
-    "forecast": "stored",
-    "plot": "stored",
-    "compare": "comparing",
-    "doctor": "doctor",
-}
-
 
 @contextmanager
 def _lasting() -> Iterator[None]:
@@ -39,7 +29,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             from .flags import parse
 
             command, options = parse(sys.argv[1:] if argv is None else list(argv))
-            work = getattr(import_module(f".{_HOMES[command]}", __name__), command)
+            work = getattr(import_module(f".commands.{command}", __name__), command)
         status = work(options)
         sys.stdout.flush()
         return status or 0

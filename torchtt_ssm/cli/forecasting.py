@@ -22,6 +22,7 @@ from .flags import pick
 from .jobs import Job
 from .pooling import PooledJob
 
+HORIZON = 10  # steps, unless a flag says otherwise
 MOST_SERIES = 3  # of a panel, whose forecasts are printed for people
 SAME = 1e-6  # the relative difference between a file's values and a run's, which may hold them in float32
 

@@ -30,9 +30,9 @@ from ..models.datum import Datum
 from ..models.devices import with_cpu_fallback
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
+from ..runs.checkpoint.contents import Saved
 from ..runs.folder import RunFolder
 from ..runs.recorder import Recorder, stored_device
-from ..runs.saved import Saved
 from . import intake, pooling
 from .clock import cut_short
 from .devices import choose_device, choose_dtype

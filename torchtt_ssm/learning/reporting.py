@@ -8,8 +8,8 @@ from typing import Any
 
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
+from ..runs.checkpoint.contents import Engine
 from ..runs.recorder import Recorder
-from ..runs.saved import Engine
 from ..runs.scalars import scalars, verdict_figures
 from . import checks
 from .listeners import Listeners

@@ -29,9 +29,9 @@ from ..numerics.points import seeded
 from ..results.findings import check_names
 from ..results.panel import PanelPosterior
 from ..results.posterior import Posterior
+from ..runs.checkpoint.contents import Engine, Saved, Snapshot
+from ..runs.checkpoint.record import Facts
 from ..runs.identity import Identity
-from ..runs.record import Facts
-from ..runs.saved import Engine, Saved, Snapshot
 from ..runs.storage import RunError
 from ..settings import Settings
 from ..suggestions import refuse_unknown

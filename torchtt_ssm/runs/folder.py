@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
 
-from .checkpoint import HEAD
+from .checkpoint.segments import HEAD
 from .storage import RunError, check_version, remove, write, writing
 
 VERSION = 1

@@ -14,10 +14,10 @@ import torch
 from ..inference.states.problem import Problem
 from ..results.posterior import Posterior
 from . import outputs
+from .checkpoint.contents import Checkpoint, Saved, Snapshot
 from .config import read_config, write_config
 from .events import Entry, Tail
 from .folder import CHECKPOINT, CONFIG, EVENTS, PLOTS, RunFolder
-from .saved import Saved, Snapshot, Store
 from .scalars import layout
 from .storage import RunError
 
@@ -41,7 +41,7 @@ class Recorder:
     def __init__(self, folder: RunFolder, options: dict[str, Any]) -> None:
         self.folder, self._options = folder, options
         self.config: dict[str, Any] = {}  # what config.yaml says beyond the options
-        self._store = Store(self.folder.path / CHECKPOINT)
+        self._checkpoint = Checkpoint(self.folder.path / CHECKPOINT)
         self._layout: dict[str, Any] = {}
         self._offer: Snapshot | None = None
         self._written = _Written(None, None, 0)
@@ -70,9 +70,9 @@ class Recorder:
         if not self.folder.holds_run:
             return None
         with self.folder.still():
-            if not self._store.exists and not self.folder.was_saved:
+            if not self._checkpoint.exists and not self.folder.was_saved:
                 return None
-            saved = self._store.load(device)
+            saved = self._checkpoint.load(device)
         self._written = _Written(None, saved.record.events, 0)
         if (self.folder.path / CONFIG).exists():
             self.config = read_config(self.folder.path / CONFIG)
@@ -145,7 +145,7 @@ class Recorder:
             if offer is before and not due:
                 return
             events = events.followed_by(entry for _, entry in due)
-            self._store.save(offer, events)
+            self._checkpoint.save(offer, events)
             self._written = _Written(offer, events, due[-1][0] if due else serial)
             while self._log and self._log[0][0] <= self._written.serial:
                 self._log.popleft()
@@ -175,10 +175,10 @@ class Recorder:
 def read_run(path: Path, device: torch.device) -> Saved:
     """The last save of a run, which may still be going. It takes no lock and writes nothing."""
     folder = RunFolder(path)
-    store = Store(folder.path / CHECKPOINT)
-    if not (folder.holds_run and store.exists):
+    checkpoint = Checkpoint(folder.path / CHECKPOINT)
+    if not (folder.holds_run and checkpoint.exists):
         raise RunError(f"{path} holds no saved run; give a folder that fit has written")
-    return store.load(device)
+    return checkpoint.load(device)
 
 
 def stored_device(folder: RunFolder) -> str | None:

@@ -9,7 +9,7 @@ from tests.learning.support import Level, assert_same_run, found, series
 from torchtt_ssm.inference.joint import effort
 from torchtt_ssm.inference.recursion import Diagnostics
 from torchtt_ssm.learning.run import reopen
-from torchtt_ssm.runs import record, saved
+from torchtt_ssm.runs.checkpoint import contents, record
 from torchtt_ssm.runs.recorder import read_run
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
@@ -24,7 +24,7 @@ def test_a_rebuilt_engine_goes_on_as_the_unbroken_one(make, tmp_path, monkeypatc
     make(out=tmp_path / "cut", **options).fit(Y[:4], **{key: value[:4] for key, value in inputs.items()})
     assert read_run(tmp_path / "cut", device).engine is not None
     if loss == "old":
-        monkeypatch.setattr(saved, "ENGINE_VERSION", saved.ENGINE_VERSION + 1)
+        monkeypatch.setattr(contents, "ENGINE_VERSION", contents.ENGINE_VERSION + 1)
     else:
         head = tmp_path / "cut/checkpoint/head.pt"
         torch.save({key: value for key, value in torch.load(head).items() if key in ("version", "record")}, head)

@@ -8,26 +8,26 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.options import DataOptions
-from ..data.writing import frame_to_csv, text_cell
-from ..inference.estimate import Sampler
-from ..inference.verdict import ReliabilityWarning, Verdict
-from ..learning import sharing
-from ..learning.devices import Rank, gather, threads
-from ..learning.learner import ManagedLearner
-from ..learning.reference import ReferenceErrors
-from ..learning.run import make_settings
-from ..runs import outputs
-from ..runs.storage import RunError, write
-from ..settings import Settings
-from . import report
-from .failures import one_line
-from .flags import Options, pick
-from .forecasting import Outlook, write_forecast
-from .jobs import TABLE, Job, expand, jobs
-from .loading import load_model
-from .pooling import PooledJob
-from .ranks import launch
+from ...data.options import DataOptions
+from ...data.writing import frame_to_csv, text_cell
+from ...inference.estimate import Sampler
+from ...inference.verdict import ReliabilityWarning, Verdict
+from ...learning import sharing
+from ...learning.devices import Rank, gather, threads
+from ...learning.learner import ManagedLearner
+from ...learning.reference import ReferenceErrors
+from ...learning.run import make_settings
+from ...runs import outputs
+from ...runs.storage import RunError, write
+from ...settings import Settings
+from .. import report
+from ..failures import one_line
+from ..flags import Options, pick
+from ..forecasting import Outlook, write_forecast
+from ..jobs import TABLE, Job, expand, jobs
+from ..loading import load_model
+from ..pooling import PooledJob
+from ..ranks import launch
 
 
 def fit(options: Options) -> int:

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 
-from ..codec import Codec
-from .checkpoint import Checkpoint
+from ...codec import Codec
+from .segments import Segments
 
 ENGINE_PLACES = (("state",), ("refined",))
 
@@ -18,9 +18,9 @@ class _Fields(Codec):
         return dict
 
 
-def record_of_version_1(checkpoint: Checkpoint, head: dict[str, Any], device: torch.device) -> dict[str, Any]:
+def record_of_version_1(files: Segments, head: dict[str, Any], device: torch.device) -> dict[str, Any]:
     """It writes nothing: the old files stay until a save has replaced the head."""
-    old = checkpoint.unpack("version 1", head, _Fields(), device, ENGINE_PLACES)
+    old = files.unpack("version 1", head, _Fields(), device, ENGINE_PLACES)
     rows = tuple(
         {
             "time": datum["step"]["time"],

@@ -13,15 +13,15 @@ from typing import Any, get_origin
 import numpy as np
 import torch
 
-from ..data.header import Header
-from ..data.panel import rows_by_label
-from ..data.series import Series, Standardization
-from ..inference.recursion import Diagnostics
-from ..models.datum import Datum
-from ..models.pool import Track
-from .events import Tail
-from .identity import Identity
-from .storage import check_version
+from ...data.header import Header
+from ...data.panel import rows_by_label
+from ...data.series import Series, Standardization
+from ...inference.recursion import Diagnostics
+from ...models.datum import Datum
+from ...models.pool import Track
+from ..events import Tail
+from ..identity import Identity
+from ..storage import check_version
 
 PANEL_VERSION = 1
 Row = dict[str, Any]

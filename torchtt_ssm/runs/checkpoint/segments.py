@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 
-from ..codec import Codec, Packed, Place
-from .storage import RunError, check_version, write, writing
+from ...codec import Codec, Packed, Place
+from ..storage import RunError, check_version, write, writing
 
 VERSION = 2
 HEAD = "head.pt"
@@ -30,7 +30,7 @@ class _Chain(NamedTuple):
         return self.segments[-1] if self.segments else None
 
 
-class Checkpoint:
+class Segments:
     """Saves named parts, each a tree whose long tuples mostly grow at the end, and writes only what is new.
 
     An item counts as saved if it is the very object that was saved at its position, so items must be immutable.

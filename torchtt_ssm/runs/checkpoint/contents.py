@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..codec import Codec, Outdated, tensor_bytes
-from ..inference.parcel import ENGINE_CODEC
-from ..inference.recursion import Diagnostics, Recursion
-from ..inference.update import State
-from ..models.datum import Datum
-from ..models.pool import Pool
+from ...codec import Codec, Outdated, tensor_bytes
+from ...inference.parcel import ENGINE_CODEC
+from ...inference.recursion import Diagnostics, Recursion
+from ...inference.update import State
+from ...models.datum import Datum
+from ...models.pool import Pool
+from ..events import Tail
 from . import record
-from .checkpoint import Checkpoint
-from .events import Tail
 from .migration import record_of_version_1
 from .record import Facts, Record
+from .segments import Segments
 
 # Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
 ENGINE_VERSION = 6
@@ -53,11 +53,11 @@ class Saved(NamedTuple):
     engine: Engine | None  # None if another version stored it, or if it was too large to keep
 
 
-class Store:
+class Checkpoint:
     """One run's checkpoint. A row is saved again as it was read, also with figures that this version does not know."""
 
     def __init__(self, folder: Path) -> None:
-        self._checkpoint = Checkpoint(folder)
+        self._files = Segments(folder)
         self._rows: tuple[record.Row, ...] = ()
         self._steps: Sequence[Diagnostics] = ()  # those that the rows stand for
         self._pool: Pool | None = None
@@ -65,7 +65,7 @@ class Store:
 
     @property
     def exists(self) -> bool:
-        return self._checkpoint.exists
+        return self._files.exists
 
     def save(self, run: Snapshot, events: Tail) -> None:
         kept = min(len(self._rows), run.t)
@@ -84,21 +84,21 @@ class Store:
         }
         if run.pool is not None and tensor_bytes(run.engine) > PANEL_ENGINE_BYTES:
             del parts["engine"]
-        self._checkpoint.save(parts, engine_version=ENGINE_VERSION)
+        self._files.save(parts, engine_version=ENGINE_VERSION)
 
     def load(self, device: torch.device) -> Saved:
-        checkpoint = self._checkpoint
+        files = self._files
 
         def read(head: dict[str, Any]) -> Saved:
             if head["version"] == 1:
-                plain = record_of_version_1(checkpoint, head, device)
+                plain = record_of_version_1(files, head, device)
             else:
-                plain = checkpoint.unpack("record", head["record"], RECORD_CODEC, device)
+                plain = files.unpack("record", head["record"], RECORD_CODEC, device)
             found, engine = record.decode(plain), None
             if "engine" in head and head.get("engine_version") == ENGINE_VERSION:
                 with suppress(Outdated):
-                    engine = Engine(**checkpoint.unpack("engine", head["engine"], ENGINE_CODEC, device))
+                    engine = Engine(**files.unpack("engine", head["engine"], ENGINE_CODEC, device))
             self._rows, self._steps = plain["rows"], tuple(found.history)
             return Saved(found, engine)
 
-        return checkpoint.load(read)
+        return files.load(read)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from ..inference.verdict import ReliabilityWarning
-from ..learning.devices import choose_device, threads
-from ..learning.learner import SequentialLearner
-from ..results.text import aligned, number
-from .checkups import CHECKUPS, Answer, Checkup
-from .failures import one_line, say
-from .flags import Options
+from ...inference.verdict import ReliabilityWarning
+from ...learning.devices import choose_device, threads
+from ...learning.learner import SequentialLearner
+from ...results.text import aligned, number
+from ..checkups import CHECKUPS, Answer, Checkup
+from ..failures import one_line, say
+from ..flags import Options
 
 LIMIT = 0.15  # nats, posterior sds, or the share of an sd; a sound installation stays within about a third of it
 PACKAGES = ("torchtt-ssm", "torch", "numpy", "pandas", "lightning", "matplotlib", "tensorboard")

@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from ..data.writing import frame_to_csv, text_cell
-from ..results.canvas import png
-from ..runs import comparing
-from ..runs.storage import write
-from .flags import Options
+from ...data.writing import frame_to_csv, text_cell
+from ...results.canvas import png
+from ...runs import comparing
+from ...runs.storage import write
+from ..flags import Options
 
 
 def compare(options: Options) -> None:

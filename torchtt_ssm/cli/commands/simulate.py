@@ -1,0 +1,45 @@
+"""The command `simulate`."""
+
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+from ...data.series import as_series
+from ...data.writing import frame_to_csv, series_to_csv
+from ...runs.storage import write
+from ..failures import say
+from ..flags import Options
+from ..loading import load_model
+from ..schedule import given_inputs, schedule
+
+STEPS = 100
+
+
+def simulate(options: Options) -> None:
+    if options["out"] and options["states"] and Path(options["out"]).resolve() == Path(options["states"]).resolve():
+        raise ValueError(f"--out and --states both name {options['out']}; give each its own file")
+    for name in ("out", "states"):
+        if options[name] is not None and Path(options[name]).exists() and not options["overwrite"]:
+            raise ValueError(f"{options[name]} exists; pass --overwrite, or choose another --{name}")
+    model, _ = load_model(options["model"], options["model_args"])
+    count, times, covariates = schedule(options, "steps", STEPS, given_inputs(options).get(""))
+    drawn = model.simulate(
+        count, parameters=options["parameters"], times=times, covariates=covariates, seed=options["seed"]
+    )
+    if not drawn.observations.isfinite().all():
+        raise ValueError("the simulated series is not finite; choose other --parameters or another --seed")
+    for name, value in drawn.parameters.items():
+        say(f"{name} = {value.tolist()}")
+    text = series_to_csv(as_series(drawn.observations, times=times, covariates=covariates))
+    if options["out"] is None:
+        sys.stdout.write(text)
+    else:
+        _write(Path(options["out"]), text)
+    if options["states"] is not None:
+        states = pd.DataFrame(drawn.states.numpy()).set_axis(list(drawn.state_names), axis=1)
+        _write(Path(options["states"]), frame_to_csv(states.reset_index(names="t")))
+
+
+def _write(path: Path, text: str) -> None:
+    write(path, text, parents=True)

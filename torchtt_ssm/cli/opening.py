@@ -1,0 +1,49 @@
+"""From a run folder to its posterior, for `forecast` and `plot`."""
+
+from pathlib import Path
+
+from ..learning.devices import choose_device
+from ..learning.run import reopen
+from ..models.devices import with_cpu_fallback
+from ..results.panel import PanelPosterior
+from ..results.posterior import Posterior
+from ..runs.folder import RunFolder
+from ..runs.recorder import read_run, stored_device
+from ..suggestions import refuse_unknown
+from .failures import say
+from .flags import Options
+from .loading import load_model
+
+
+def open_posterior(options: Options) -> Posterior:
+    """As `fit` returned it, or the online one of a run that has not ended."""
+    path = Path(options["run"])
+    first = choose_device(options["device"], stored_device(RunFolder(path)))
+    saved = read_run(path, first)
+    if options["model"] is None:
+        raise ValueError(f"{options['run']} does not name its model, as it was made from Python; pass --model")
+    model, _ = load_model(options["model"], options["model_args"])
+    if saved.engine is None and saved.record.panel:
+        say("note: the checkpoint holds no filters for this panel, so its data are filtered again")
+    elif saved.engine is None:
+        say("note: another version stored this run, so its data are filtered again; fit --resume saves the outcome")
+    posterior = with_cpu_fallback(
+        lambda device: reopen(model, saved if device == first else read_run(path, device), device),
+        first,
+        allowed=options["device"] == "auto",
+    )
+    if not saved.record.facts.finished:
+        say(f"note: the run has not ended; this is from its last saved step, {posterior.t}")
+    if not posterior.verdict.reliable:
+        say(f"warning: the posterior is {posterior.verdict}")
+    return posterior
+
+
+def chosen_series(posterior: Posterior, options: Options) -> dict[str, Posterior]:
+    """The series of a pooled run that `--series` names."""
+    if not options["series"]:
+        return {}
+    if not isinstance(posterior, PanelPosterior):
+        raise ValueError(f"--series chooses among the series of a pooled run, and {options['run']} has only one")
+    refuse_unknown(options["series"], posterior.series, "series")
+    return {name: posterior[name] for name in options["series"]}
