@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .models.base import StateSpaceModel
     from .models.contract import ModelError
     from .results.posterior import Posterior
+    from .results.units import undo_transform
     from .runs.comparing import compare
     from .runs.storage import RunError
     from .transport.distribution import fit_transport
@@ -36,6 +37,7 @@ __all__ = [
     "fit_transport",
     "read_panel",
     "read_series",
+    "undo_transform",
 ]
 
 # Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
@@ -53,6 +55,7 @@ _HOMES = {
     "as_panel": "data.panel",
     "as_series": "data.series",
     "compare": "runs.comparing",
+    "undo_transform": "results.units",
     "fit_transport": "transport.distribution",
     "read_panel": "data.reading",
     "read_series": "data.reading",

@@ -10,8 +10,8 @@ import torch
 from tests.learning.support import assert_same_run
 from torchtt_ssm import SequentialLearner
 from torchtt_ssm.cli import main
-from torchtt_ssm.cli.flags import parse
 from torchtt_ssm.cli.loading import load_model
+from torchtt_ssm.cli.parsing import parse
 from torchtt_ssm.data.options import DataOptions
 from torchtt_ssm.models import BUILT_IN, StochasticVolatility
 from torchtt_ssm.runs.outputs import write_plots

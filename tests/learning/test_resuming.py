@@ -122,8 +122,9 @@ def test_another_model_or_setting_is_refused(make, tmp_path, monkeypatch):
 def test_a_lost_checkpoint_is_an_error_and_lost_events_are_not(make, tmp_path):
     make(out=tmp_path).fit(Y[:2])
     shutil.rmtree(tmp_path / "tensorboard")
-    make(out=tmp_path, resume=True).fit(Y[:3])
-    assert [step for step, _ in scalars(tmp_path)["accuracy/ess"]] == [3]
+    with pytest.warns(UserWarning, match="logged again"):
+        make(out=tmp_path, resume=True).fit(Y[:3])
+    assert [step for step, _ in scalars(tmp_path)["accuracy/ess"]] == [1, 2, 3]
     shutil.rmtree(tmp_path / "checkpoint")
     with pytest.raises(RunError, match=r"head\.pt is missing"):
         make(out=tmp_path, resume=True)

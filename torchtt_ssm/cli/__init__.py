@@ -21,12 +21,25 @@ def _lasting() -> Iterator[None]:
         gc.enable()
 
 
+@contextmanager
+def _without_screen() -> Iterator[None]:
+    """A notebook passes its own backend on to commands, and matplotlib fails to load where that is not installed."""
+    before, os.environ["MPLBACKEND"] = os.environ.get("MPLBACKEND"), "agg"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ["MPLBACKEND"]
+        else:
+            os.environ["MPLBACKEND"] = before
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status."""
 
     def run() -> int:
         with starting(), _lasting() if argv is None else nullcontext():
-            from .flags import parse
+            from .parsing import parse
 
             command, options = parse(sys.argv[1:] if argv is None else list(argv))
             work = getattr(import_module(f".commands.{command}", __name__), command)
@@ -35,7 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return status or 0
 
     try:
-        return guarded(run)
+        with _without_screen():
+            return guarded(run)
     except BrokenPipeError:  # a reader such as `head` has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

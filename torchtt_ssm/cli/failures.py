@@ -1,23 +1,74 @@
 """From exceptions and signals to one line and an exit status."""
 
+import _thread
 import os
 import signal
 import sys
 import threading
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
+from ..runs.signals import handled_by
+from .console import say
+
 DEBUG = "TORCHTT_SSM_TRACEBACK"
+REPEAT_SECONDS = 0.05
 
 
-class _Terminated(KeyboardInterrupt):
-    """SIGTERM, which ends a run as Ctrl-C does."""
+class _Stop:
+    """Turns Ctrl-C and SIGTERM into `KeyboardInterrupt`, on whose way up a run is saved.
+
+    Python drops an exception that is raised in a finaliser, and so does a bare `except`. The first signal is therefore
+    repeated until the work has ended. While its exception is being handled, no signal raises another.
+
+    Attributes:
+        number: That of the first signal, if there was one.
+    """
+
+    def __init__(self) -> None:
+        self.number: int | None = None
+        self._ended = threading.Event()
+        self._repeater = threading.Thread(target=self._repeat, daemon=True)
+
+    def handle(self, number: int, frame: Any) -> None:
+        if self._ended.is_set():
+            return
+        if self.number is None:
+            self.number = number
+            self._repeater.start()
+        error = sys.exc_info()[1]
+        while error is not None and not isinstance(error, KeyboardInterrupt):
+            error = error.__context__
+        if error is None:
+            raise KeyboardInterrupt
+
+    def _repeat(self) -> None:
+        while self.number is not None and not self._ended.wait(REPEAT_SECONDS):
+            if hasattr(signal, "pthread_kill"):  # which also ends a wait in the system
+                signal.pthread_kill(threading.main_thread().ident or 0, self.number)
+            else:
+                _thread.interrupt_main(signal.Signals(self.number))
+
+    def end(self) -> None:
+        """From now on, signals do nothing."""
+        self._ended.set()
+        if self._repeater.is_alive():
+            self._repeater.join()
 
 
-def _terminate(number: int, frame: Any) -> None:
-    raise _Terminated
+@contextmanager
+def _in_lines() -> Iterator[None]:
+    """Inside, a warning is one line. A `KeyboardInterrupt` that Python drops is not reported, since it is repeated."""
+    report = sys.unraisablehook
+    sys.unraisablehook = lambda lost: None if lost.exc_type is KeyboardInterrupt else report(lost)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where, **more: say(f"note: {message}")
+            yield
+    finally:
+        sys.unraisablehook = report
 
 
 def _leave(number: int, frame: Any) -> None:
@@ -25,28 +76,12 @@ def _leave(number: int, frame: Any) -> None:
     os._exit(128 + number)
 
 
-@contextmanager
-def starting() -> Iterator[None]:
+def starting() -> AbstractContextManager[None]:
     """Inside, Ctrl-C and SIGTERM end the process at once, so nothing that needs saving may be done here.
 
-    An exception that is raised inside the import of a compiled library can be swallowed, or abort the interpreter.
+    An exception that is raised inside the import of a compiled library can abort the interpreter.
     """
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    before = {number: signal.signal(number, _leave) for number in numbers if signal.getsignal(number) != signal.SIG_IGN}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-def say(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
-
-
-def say_notes(path: str, notes: Iterable[str]) -> None:
-    for note in notes:
-        say(f"note: {path}: {note}")
+    return handled_by(_leave)
 
 
 def one_line(error: Exception) -> str:
@@ -61,20 +96,21 @@ def one_line(error: Exception) -> str:
 
 def guarded(work: Callable[[], int]) -> int:
     """The status of `work`; 1 after an error, and 128 plus the signal's number after Ctrl-C or SIGTERM."""
-    handles_signals = threading.current_thread() is threading.main_thread()
-    before = signal.signal(signal.SIGTERM, _terminate) if handles_signals else None
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *where, **more: say(f"note: {message}")
-            return work()
-    except KeyboardInterrupt as stop:
+    stop, status = _Stop(), 1
+    with _in_lines(), handled_by(stop.handle):
+        try:
+            try:
+                status = work()
+            finally:
+                stop.end()
+        except KeyboardInterrupt:
+            stop.end()  # the signal may have come just before the call above
+            stop.number = stop.number or signal.SIGINT
+        except BrokenPipeError:
+            raise
+        except Exception as error:
+            say(f"error: {one_line(error)}")
+        if stop.number is None:
+            return status
         say("stopped; fit --resume continues a run from its last saved step")
-        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
-    except BrokenPipeError:
-        raise
-    except Exception as error:
-        say(f"error: {one_line(error)}")
-        return 1
-    finally:
-        if before is not None:
-            signal.signal(signal.SIGTERM, before)
+        return 128 + stop.number

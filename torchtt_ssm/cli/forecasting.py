@@ -1,7 +1,7 @@
 """A forecast as files and as text, in the model's units or in those of the run's data file."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,16 +10,21 @@ import numpy as np
 from ..data.options import DataOptions
 from ..data.transforms import DIFFERENCES, undo
 from ..inference.forecast import Forecast
+from ..inference.states.problem import Problem
+from ..limits import check_size
 from ..results import tables
 from ..results.findings import Findings
 from ..results.panel import PanelPosterior
 from ..results.posterior import Posterior
+from ..results.units import undo_transform
 from ..runs import outputs
-from ..runs.config import read_config
+from ..runs.config import read_own_config
 from ..runs.folder import CONFIG, FORECAST, PLOTS
+from ..runs.storage import RunError
 from . import report
 from .flags import pick
 from .jobs import Job
+from .parsing import configured
 from .pooling import PooledJob
 
 HORIZON = 10  # steps, unless a flag says otherwise
@@ -32,9 +37,17 @@ class Outlook(NamedTuple):
     readable: str
 
 
+def check_forecast(problem: Problem, horizon: int, count: int | None, series: int = 1) -> None:
+    """Refuse by the flags' names a forecast of `count` draws, by default the run's, that would be too large."""
+    sizes = {"--horizon": horizon, "--samples": problem.settings.samples if count is None else count}
+    check_size(
+        sizes | ({"series": series} if series > 1 else {}), problem.model.state_dim + problem.model.observation_dim
+    )
+
+
 def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast | Mapping[str, Forecast], units: str) -> Outlook:
     """Write the table and the figure into the run's `folder`. A panel has a forecast for each series."""
-    found, (files, reading) = posterior.findings, stored_reading(folder)
+    found, (files, reading) = posterior.findings, stored_reading(folder, needed=units == "file")
     steps = [f"--transform {reading.transform}"] * (reading.transform != "none")
     steps += ["--standardize"] * (found.header.standardization is not None)
     lines = [f"all columns: {folder / FORECAST}", f"plot: {folder / PLOTS / 'forecast.png'}"]
@@ -57,10 +70,15 @@ def write_forecast(folder: Path, posterior: Posterior, ahead: Forecast | Mapping
     return Outlook(text, "\n".join([report.of_forecast(tables.forecast(found, ahead), found.observed_names), *lines]))
 
 
-def stored_reading(folder: Path) -> tuple[list[str], DataOptions]:
-    """A run's files and data flags. A run that was made from Python has none."""
-    config = read_config(folder / CONFIG) if (folder / CONFIG).exists() else {}
-    return config.get("data") or [], DataOptions(**pick(DataOptions, config))
+def stored_reading(folder: Path, needed: bool = False) -> tuple[list[str], DataOptions]:
+    """A run's files and data flags. A run that was made from Python has none.
+
+    A damaged configuration is an error if they are `needed`, and else counts as one without them.
+    """
+    if (entries := read_own_config(path := folder / CONFIG)) is None and needed:
+        raise RunError(f"--units file needs the run's --transform, and {path} is damaged or missing; restore a copy")
+    options = configured(path, entries or {}, ["data", *(field.name for field in fields(DataOptions))])
+    return options.get("data", []), DataOptions(**pick(DataOptions, options))
 
 
 def _parts(files: list[str], reading: DataOptions, labels: Collection[str]) -> dict[str, Job]:
@@ -82,14 +100,9 @@ def _parts(files: list[str], reading: DataOptions, labels: Collection[str]) -> d
 
 def _in_file_units(job: Job, found: Findings, ahead: Forecast) -> tuple[Findings, Forecast]:
     """The data and the forecast with standardisation and transform undone, draw by draw. States stay as they are."""
-    reading, scale, draws = job.reading, found.header.standardization, ahead.observations.values
-    if reading.transform in DIFFERENCES:
-        past = _levels(job, found)
-        values = undo(draws.double().cpu().numpy(), reading.transform, scale, past[-1])
-    else:
-        past, values = (undo(x, reading.transform, scale) for x in (found.observations, draws.double().cpu().numpy()))
-    observations = replace(ahead.observations, values=ahead.observations.weights.new_tensor(values))
-    return replace(found, observations=past), replace(ahead, observations=observations)
+    transform, scale = job.reading.transform, found.header.standardization
+    past = _levels(job, found) if transform in DIFFERENCES else undo(found.observations, transform, scale)
+    return replace(found, observations=past), undo_transform(ahead, transform, scale, past[-1])
 
 
 def _levels(job: Job, found: Findings) -> np.ndarray:

@@ -4,7 +4,7 @@ import glob
 import hashlib
 import os
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,9 +13,9 @@ from ..data.options import DataOptions
 from ..data.reading import read_panel, read_series
 from ..data.series import Series
 from ..data.transforms import standardize
-from .failures import say_notes
+from ..runs.batch import RESERVED
+from .console import say_notes
 
-TABLE = "runs.csv"
 _PORTABLE = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.+-]{0,58}\w)?", re.I)  # on Windows too
 
 
@@ -65,10 +65,10 @@ def expand(patterns: list[str]) -> list[str]:
 
 def jobs(files: list[str], reading: DataOptions, quiet: bool = False) -> list[Job]:
     """A job for each file, or under `--by` for each series of each file."""
-    names = file_names(files)
+    names, taken = file_names(files), set(RESERVED)
     if not reading.label_columns or reading.series is not None:
-        return [Job(name, name, file, reading) for name, file in zip(names, files, strict=True)]
-    found, taken = [], {TABLE}
+        return [Job(name, _file_folder(name, taken), file, reading) for name, file in zip(names, files, strict=True)]
+    found = []
     for stem, file in zip(names, files, strict=True):
         panel = read_panel(file, replace(reading, standardize=False))
         say_notes(file, () if quiet else panel.notes)
@@ -83,20 +83,27 @@ def folder_name(label: str, taken: set[str]) -> str:
     name = label
     while not _PORTABLE.fullmatch(name) or name.casefold() in taken:
         likeness = re.sub(r"\W+", "_", label)[:40]
-        name = f"{likeness}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
+        name = f"{likeness}-{hashlib.sha256(name.encode(errors='backslashreplace')).hexdigest()[:8]}"
     taken.add(name.casefold())
     return name
 
 
+def _file_folder(name: str, taken: set[str]) -> str:
+    """A file's name serves for a folder too, unless it is taken or is all dots, as the stem of `...csv` is."""
+    return name if name.strip(". ") and name.casefold() not in taken else folder_name(name, taken)
+
+
 def file_names(files: list[str]) -> list[str]:
     """A name for each file: its stem, or where stems repeat, its path from the folder that they share."""
-    paths = [Path(os.path.abspath(file)) for file in files]
-    names = []
+    paths, alike = [Path(os.path.abspath(file)) for file in files], defaultdict(list)
     for path in paths:
-        alike = [other for other in paths if other.stem.casefold() == path.stem.casefold()]
-        shared = os.path.commonpath([other.parent for other in alike])
-        names.append(path.stem if len(alike) == 1 else "-".join(path.relative_to(shared).parts))
-    name, count = Counter([TABLE, *(name.casefold() for name in names)]).most_common(1)[0]
-    if count > 1 and len(files) > 1:
+        alike[path.stem.casefold()].append(path.parent)
+    shared = {stem: os.path.commonpath(folders) for stem, folders in alike.items() if len(folders) > 1}
+    names = [
+        "-".join(path.relative_to(shared[stem]).parts) if (stem := path.stem.casefold()) in shared else path.stem
+        for path in paths
+    ]
+    name, count = Counter(name.casefold() for name in names).most_common(1)[0]
+    if count > 1:
         raise ValueError(f"--data would write to {name} twice; name each file once")
     return names

@@ -10,7 +10,7 @@ from ..results.posterior import Posterior
 from ..runs.folder import RunFolder
 from ..runs.recorder import read_run, stored_device
 from ..suggestions import refuse_unknown
-from .failures import say
+from .console import say
 from .flags import Options
 from .loading import load_model
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from ..data.header import Header
 from ..data.options import DataOptions
 from ..data.panel import Panel
-from .failures import say
+from .console import say
 from .jobs import Job, jobs
 
 

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 
 from ..learning.devices import Rank, choose_device, device_kind
-from .failures import guarded, say
+from .console import say
+from .failures import guarded
 
 PATIENCE = timedelta(days=20)  # a rank that is done waits this long for the slowest
 Work = Callable[[Rank], int]
@@ -55,8 +56,11 @@ def launch(work: Work, device: str, count: int) -> int:
     try:
         return fabric.launch(partial(_in_rank, work, device))
     except KeyboardInterrupt:
-        for process in set(multiprocessing.active_children()) - others:
-            process.terminate()  # each saves its run and ends
+        started = set(multiprocessing.active_children()) - others
+        for process in started if os.name == "posix" else ():  # Windows would kill them, and gives Ctrl-C to all anyway
+            process.terminate()
+        for process in started:
+            process.join()  # each saves its run and ends
         raise
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from ..data.header import Header
 from ..data.reading import DataOptions, read_inputs
 from ..data.series import Series
-from .failures import say_notes
+from .console import say_notes
 from .flags import Options, pick
 
 

@@ -22,6 +22,7 @@ from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Standardization, as_series
 from ..inference.estimate import Estimate, Sampler
 from ..inference.recursion import Diagnostics
+from ..inference.states.problem import Problem
 from ..inference.update import State
 from ..inference.verdict import ReliabilityWarning
 from ..models.base import StateSpaceModel
@@ -317,7 +318,19 @@ class SequentialLearner:
 
 
 class ManagedLearner(SequentialLearner):
-    """A learner with what the command line needs beyond the public interface."""
+    """A learner with what the command line needs beyond the public interface.
+
+    Attributes:
+        vet: It gets the problem and the last step of each `fit` before any step is taken, and may refuse them.
+    """
+
+    vet: Callable[[Problem, int], None] | None = None
+
+    def _take_in(self, *arguments: Any) -> list[tuple[Datum, float]]:
+        steps = super()._take_in(*arguments)
+        if self.vet is not None and self._run is not None:
+            self.vet(self._run.problem, self.t + len(steps))
+        return steps
 
     @property
     def setup(self) -> Setup:

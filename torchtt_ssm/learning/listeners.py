@@ -1,9 +1,57 @@
 """The user's callbacks and loggers."""
 
+import inspect
+import warnings
 from collections.abc import Iterable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
-HOOKS = ("on_step_end", "on_fit_end")
+from ..runs.signals import held
+
+HOOKS = {"on_step_end": ("learner", "diagnostics"), "on_fit_end": ("learner", "posterior")}
+TRAINER_PACKAGES = ("lightning.pytorch.", "pytorch_lightning.")
+
+
+def _hooks(callback: Any) -> SimpleNamespace:
+    """The methods of `callback` that a learner calls.
+
+    Every callback of Lightning's `Trainer` inherits an `on_fit_end(trainer, pl_module)`, which is passed over.
+    """
+    found = {hook: getattr(callback, hook) for hook in HOOKS if callable(getattr(callback, hook, None))}
+    own = {k: f for k, f in found.items() if not str(getattr(f, "__module__", "")).startswith(TRAINER_PACKAGES)}
+    if isinstance(callback, type) or not own:
+        cause = "; it needs a Trainer, and a learner has none" * (len(own) < len(found))
+        raise TypeError(f"a callback must be an object with {' or '.join(HOOKS)}, got {callback!r}{cause}")
+    for hook, method in own.items():
+        if needed := [name for name in _required(method) if name not in HOOKS[hook]]:
+            raise TypeError(
+                f"{type(callback).__name__}.{hook} needs {' and '.join(needed)}, but a learner has no Trainer, and "
+                f"passes only {' and '.join(HOOKS[hook])}, by name"
+            )
+    return SimpleNamespace(**own)
+
+
+def _required(method: Any) -> list[str]:
+    """The names of the arguments without a default."""
+    try:
+        entries = inspect.signature(method).parameters.values()
+    except ValueError:  # compiled code may have no signature
+        return []
+    return [x.name for x in entries if x.default is x.empty and x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
+
+
+def _warn_of_rank(loggers: list[Any]) -> None:
+    """Lightning wraps its loggers' methods so that they do nothing unless the process has rank 0 in its job."""
+    from lightning.fabric.utilities import rank_zero_only
+
+    wrapped = [type(logger).__name__ for logger in loggers if hasattr(logger.log_metrics, "__wrapped__")]
+    if wrapped and (rank := getattr(rank_zero_only, "rank", 0)):
+        warnings.warn(
+            f"{wrapped[0]} logs nothing here, since this process has rank {rank} by RANK, LOCAL_RANK or SLURM_PROCID; "
+            "use out=, or give each task's logger its own folder and set "
+            "lightning.fabric.utilities.rank_zero_only.rank = 0",
+            stacklevel=4,
+        )
 
 
 class Listeners:
@@ -12,9 +60,7 @@ class Listeners:
     def __init__(self, callbacks: Iterable[Any], loggers: Any) -> None:
         self._callbacks = list(callbacks)
         self.loggers = list(loggers) if isinstance(loggers, Iterable) else [] if loggers is None else [loggers]
-        for callback in self._callbacks:
-            if isinstance(callback, type) or not any(hasattr(callback, hook) for hook in HOOKS):
-                raise TypeError(f"a callback must be an object with {' or '.join(HOOKS)}, got {callback!r}")
+        hooks = list(map(_hooks, self._callbacks))
         for logger in self.loggers:
             if isinstance(logger, type) or not hasattr(logger, "log_metrics"):
                 raise TypeError(f"a logger must be one of Lightning's, such as CSVLogger('logs'); got {logger!r}")
@@ -28,9 +74,10 @@ class Listeners:
                 accelerator="cpu",  # it only passes calls on, wherever the run computes
                 devices=1,
                 plugins=LightningEnvironment(),  # a learner is one process, also inside a job of many
-                callbacks=self._callbacks,
+                callbacks=hooks,
                 loggers=self.loggers,
             )
+            _warn_of_rank(self.loggers)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Listeners, (self._callbacks, self.loggers)
@@ -43,9 +90,13 @@ class Listeners:
         """Only the numbers: loggers share no way to take text or images."""
         if self.loggers:
             self._unsaved = True
-            self._fabric.log_dict({tag: x for tag, x in values.items() if isinstance(x, int | float)}, step)
+            with held():  # a logger may write its file now
+                self._fabric.log_dict({tag: x for tag, x in values.items() if isinstance(x, int | float)}, step)
 
-    def flush(self, status: str) -> None:
-        for logger in self.loggers if self._unsaved else ():
-            logger.finalize(status)
-        self._unsaved = False
+    def flush(self, status: str = "success") -> None:
+        """Have the loggers write what they hold."""
+        if self._unsaved:
+            with held():
+                for logger in self.loggers:
+                    logger.finalize(status)
+                self._unsaved = False

@@ -2,12 +2,13 @@
 
 import time
 import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
+from ..runs import signals
 from ..runs.checkpoint.contents import Engine
 from ..runs.recorder import Recorder
 from ..runs.scalars import scalars, verdict_figures
@@ -15,6 +16,16 @@ from . import checks
 from .listeners import Listeners
 from .progress import Replays
 from .run import Run, Setup
+
+
+def _abandon(listeners: Listeners, recorder: Recorder | None, rescues: list[Callable[[], None]]) -> None:
+    """Close for a learner that no longer exists, or whose program ends."""
+    try:
+        if recorder is not None:
+            recorder.abandon()
+        listeners.flush()
+    finally:
+        signals.withdraw(*rescues)
 
 
 class Reporter:
@@ -29,11 +40,18 @@ class Reporter:
         self.listeners, self.recorder, self._replays = listeners, recorder, replays
         if recorder is not None:
             replays.save = weakref.WeakMethod(recorder.save)
-            weakref.finalize(self, recorder.abandon)
+        self._rescues = ([] if recorder is None else [recorder.save]) + [listeners.flush] * bool(listeners.loggers)
+        weakref.finalize(self, _abandon, listeners, recorder, self._rescues)
+        self._guard()  # already now, since the steps may be taken in a thread that cannot set a signal's handler
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It must be closed. The copy goes on in the same folder, after `follow`."""
         return Reporter, (self.listeners, self.recorder, self._replays)
+
+    def _guard(self) -> None:
+        """Until `close`, SIGTERM saves the run and flushes the loggers before it ends the process."""
+        for rescue in self._rescues:
+            signals.before_sigterm(rescue)
 
     @property
     def is_watched(self) -> bool:
@@ -65,13 +83,15 @@ class Reporter:
 
     def log(self, values: Mapping[str, Any], t: int) -> None:
         """Pass values on to the loggers and to TensorBoard, at step `t`."""
+        self._guard()
         self.listeners.log(values, t)
         if self.recorder is not None:
             self.recorder.log(values, t)
 
     def _log_step(self, run: Run, t: int) -> None:
         if self.is_watched:
-            self.log(scalars(run.problem, run.history[t - 1], run.history[t - 2] if t > 1 else None), t)
+            before = run.history[t - 2] if t > 1 else None
+            self.log(scalars(run.problem.model.parameters.names, run.history[t - 1], before), t)
 
     def announce(self, run: Run) -> None:
         """Claim the folder, and log the step that `run` has attempted. If this fails, the step must not count."""
@@ -122,7 +142,8 @@ class Reporter:
         """Save, free the run folder and flush the loggers."""
         if self.recorder is not None:
             self.recorder.close()
-        self.listeners.flush("success")
+        self.listeners.flush()
+        signals.withdraw(*self._rescues)
 
     @contextmanager
     def saving_on_failure(self) -> Iterator[None]:

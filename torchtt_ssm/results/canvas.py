@@ -14,6 +14,8 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from .fonts import legible
+
 MOST_PANELS = 24  # more would not be legible on one screen
 LABEL_WIDTH = 20  # characters that fit beside a panel
 LEFT, RIGHT, BOTTOM, TOP = 1.0, 0.3, 0.6, 0.8  # inches
@@ -21,6 +23,10 @@ LEFT, RIGHT, BOTTOM, TOP = 1.0, 0.3, 0.6, 0.8  # inches
 
 class Picture(Figure):
     """A figure that a notebook shows even before matplotlib's inline backend has started."""
+
+    def draw(self, renderer: Any) -> None:
+        with legible(self):
+            super().draw(renderer)
 
     def _repr_png_(self) -> bytes:
         return png(self)

@@ -78,5 +78,8 @@ def _count_paths(folder: Path, asked: int) -> int:
     """Fewer paths than were `asked` for may have been drawn. Their file is large, and may have been removed."""
     if not (folder / SAMPLES).exists():
         return asked
-    with np.load(folder / SAMPLES) as samples:
-        return len(samples["log_weights"])
+    try:
+        with (folder / SAMPLES).open("rb") as file, np.load(file) as samples:
+            return len(samples["log_weights"])
+    except Exception as cause:  # what a broken archive raises depends on where it is broken
+        raise RunError(f"{folder / SAMPLES} is damaged; fit --resume writes it again") from cause

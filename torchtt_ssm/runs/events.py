@@ -9,16 +9,17 @@ import io
 import os
 import struct
 import time
-from collections.abc import Iterable, Mapping
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from tensorboard.compat.proto.event_pb2 import Event
-from tensorboard.summary.writer.record_writer import RecordWriter
+from tensorboard.summary.writer.record_writer import RecordWriter, masked_crc32c
 from torch.utils.tensorboard.summary import custom_scalars, text
 
-from .storage import writing
+from .storage import write, writing
 
 
 class Entry(NamedTuple):
@@ -31,18 +32,22 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Tail:
-    """The last records of the event file `name`, in base 64, and the offset at which they belong."""
+    """The last records of the event file `name`, in base 64, and the offset at which they belong.
+
+    `checksum` is the CRC-32 of the bytes before that offset. A checkpoint of an earlier release has none.
+    """
 
     name: str
     offset: int
     records: str
+    checksum: int | None = None
 
     @classmethod
     def first(cls, layout: Mapping[str, Any]) -> "Tail":
         """The start of a new file, with the layout of the Custom Scalars tab."""
         now = time.time()
         events = [Event(wall_time=now, file_version="brain.Event:2"), Event(summary=custom_scalars(layout))]
-        return cls(f"events.out.tfevents.{time.time_ns()}", 0, _records(events))
+        return cls(f"events.out.tfevents.{time.time_ns()}", 0, _records(events), 0)
 
     def followed_by(self, entries: Iterable[Entry]) -> "Tail":
         """One event for each step. Of two of these entries' values for one tag and step, the later counts."""
@@ -50,35 +55,72 @@ class Tail:
         for entry in entries:
             earlier = merged.get(entry.step, entry)
             merged[entry.step] = earlier._replace(values={**earlier.values, **entry.values})
-        return Tail(
-            self.name, self.offset + len(base64.b64decode(self.records)), _records(map(_event, merged.values()))
-        )
+        own = base64.b64decode(self.records)
+        checksum = None if self.checksum is None else zlib.crc32(own, self.checksum)
+        return Tail(self.name, self.offset + len(own), _records(map(_event, merged.values())), checksum)
 
-    def up_to(self, step: int, folder: Path) -> "Tail":
-        """All of the file's records, without those of later steps."""
-        path, kept, start = folder / Path(self.name).name, [], 0
-        earlier = path.read_bytes()[: self.offset] if path.exists() else b""
-        content = earlier + base64.b64decode(self.records) if len(earlier) == self.offset else b""
-        while start < len(content):  # a length of 8 bytes, its checksum of 4, the event, and its checksum of 4
-            end = start + 12 + struct.unpack_from("<Q", content, start)[0]
-            kept.append(Event.FromString(content[start + 12 : end]))
-            start = end + 4
-        return Tail(self.name, 0, _records(event for event in kept if event.step <= step))
+    def _path(self, folder: Path) -> Path:
+        return folder / Path(self.name).name
+
+    def _content(self, folder: Path) -> bytes:
+        return path.read_bytes() if (path := self._path(folder)).is_file() else b""
+
+    def fits(self, folder: Path) -> bool:
+        """Whether the file holds what it should, as far as it goes. That takes a pass over all of it."""
+        content = self._content(folder)
+        earlier, own = content[: self.offset], base64.b64decode(self.records)
+        return self.checksum in (None, zlib.crc32(earlier)) and own.startswith(content[self.offset :])
+
+    def whole(self, folder: Path, first: "Tail", expected: Iterable[Entry], last_step: int) -> tuple["Tail", bool]:
+        """A tail that is the whole file, and whether any of the `expected` values had been lost.
+
+        Args:
+            folder: Where the file is. What can still be read of it is kept.
+            first: The start of a new file, in case the old one has lost its own.
+            expected: Values that the file should have. Those that it lacks are added.
+            last_step: The events of later steps are left out.
+        """
+        earlier, own = list(_intact(self._content(folder)[: self.offset])), _intact(base64.b64decode(self.records))
+        start = list(_intact(base64.b64decode(first.records)))
+        if self.offset and len(earlier) < len(start):
+            earlier = start
+        events = [event for event in map(Event.FromString, dict.fromkeys([*earlier, *own])) if event.step <= last_step]
+        found = {(event.step, value.tag) for event in events for value in event.summary.value}
+        lost = [e._replace(values={k: x for k, x in e.values.items() if (e.step, k) not in found}) for e in expected]
+        added = [_event(entry) for entry in lost if entry.values]
+        return Tail(self.name, 0, _records(sorted(events + added, key=lambda event: event.step)), 0), bool(added)
 
     def write(self, folder: Path) -> bool:
-        """Put the records in their place, unless what came before them is gone. Doing it twice does no harm."""
-        path, records = folder / Path(self.name).name, base64.b64decode(self.records)
+        """Put the records in their place, and say whether that was possible. Doing it twice does no harm.
+
+        It is not if what came before them is gone, or if the file is a link, whose other name would change too.
+        """
+        path, records = self._path(folder), base64.b64decode(self.records)
+        if not self.offset:
+            write(path, records)
+            return True
         with writing(path):
-            size = path.stat().st_size if path.exists() else 0
-            if size < self.offset:
+            if path.is_symlink() or not path.exists() or (now := path.stat()).st_nlink > 1 or now.st_size < self.offset:
                 return False
-            if size != self.offset + len(records):
+            if now.st_size != self.offset + len(records):
                 with path.open("ab") as file:
                     file.truncate(self.offset)
                     file.write(records)
                     file.flush()
                     os.fsync(file.fileno())
         return True
+
+
+def _intact(content: bytes) -> Iterator[bytes]:
+    """The serialised events, up to the first that is damaged or cut short."""
+    start = 0
+    while start + 12 <= len(content):  # a length of 8 bytes, its checksum of 4, the event, and its checksum of 4
+        end = start + 12 + struct.unpack_from("<Q", content, start)[0]
+        event = content[start + 12 : end]
+        if end + 4 > len(content) or content[end : end + 4] != struct.pack("<I", masked_crc32c(event)):
+            return
+        yield event
+        start = end + 4
 
 
 def _event(entry: Entry) -> Event:

@@ -10,12 +10,12 @@ from pathlib import Path
 from filelock import BaseFileLock, FileLock, Timeout
 
 from .checkpoint.segments import HEAD
-from .storage import RunError, check_version, remove, write, writing
+from .storage import RunError, check_version, inside, remove, write, writing
 
 VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
-COMPONENTS = "components.csv"
+COMPONENTS, LOCK = "components.csv", ".lock"
 SERIES = "series"  # among the plots of a pooled run, with a folder for each series that was asked for
 LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
 FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
@@ -34,8 +34,19 @@ CONTENTS = (
 )
 
 
-def _lock_of(folder: Path) -> BaseFileLock:
-    return FileLock(folder / ".lock", timeout=0, thread_local=False)
+def lock_of(folder: Path) -> BaseFileLock:
+    return FileLock(folder / LOCK, timeout=0, thread_local=False)
+
+
+def acquire(lock: BaseFileLock, folder: Path) -> None:
+    """Make `folder` if it is missing, and take its `lock`."""
+    with writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        inside(folder, LOCK)
+        try:
+            lock.acquire()
+        except Timeout:
+            raise RunError(f"{folder} is in use by another run; let it end, or close() its learner") from None
 
 
 class RunFolder:
@@ -43,7 +54,7 @@ class RunFolder:
 
     def __init__(self, path: Path) -> None:
         self.path = path.expanduser().absolute()
-        self._lock = _lock_of(self.path)
+        self._lock = lock_of(self.path)
         self._seen, self.was_saved = self._read_marker()
 
     def __getstate__(self) -> tuple[Path, str | None, bool]:
@@ -52,7 +63,7 @@ class RunFolder:
 
     def __setstate__(self, state: tuple[Path, str | None, bool]) -> None:
         self.path, self._seen, self.was_saved = state
-        self._lock = _lock_of(self.path)
+        self._lock = lock_of(self.path)
 
     def _read_marker(self) -> tuple[str | None, bool]:
         """The last writer, and whether the run has had a checkpoint."""
@@ -81,6 +92,11 @@ class RunFolder:
             self._write_marker(self._seen, True)
 
     @property
+    def writer(self) -> str | None:
+        """The mark of the last writer; None if the folder holds no run."""
+        return self._seen
+
+    @property
     def holds_run(self) -> bool:
         return self._seen is not None
 
@@ -97,18 +113,10 @@ class RunFolder:
     def claimed(self) -> bool:
         return self._lock.is_locked
 
-    def _acquire(self) -> None:
-        with writing(self.path):
-            self.path.mkdir(parents=True, exist_ok=True)
-            try:
-                self._lock.acquire()
-            except Timeout:
-                raise RunError(f"{self.path} is in use by another run; let it end, or close() its learner") from None
-
     @contextmanager
     def still(self) -> Iterator[None]:
         """Inside, nobody writes."""
-        self._acquire()
+        acquire(self._lock, self.path)
         try:
             self._seen, self.was_saved = self._read_marker()
             yield
@@ -117,22 +125,32 @@ class RunFolder:
 
     def claim(self, clear: bool) -> None:
         """Become the writer until `release`. With `clear`, remove an earlier run's files, and no others."""
-        self._acquire()
+        acquire(self._lock, self.path)
         try:
             if self._read_marker()[0] != self._seen:
                 raise RunError(f"another run has changed {self.path} meanwhile; resume it with a new learner")
-            self._write_marker(uuid.uuid4().hex, self.was_saved and not clear)
+            for name in (CHECKPOINT, EVENTS, PLOTS):
+                inside(self.path, name)
+            if clear:
+                self._clear()
+            self._write_marker(uuid.uuid4().hex, self.was_saved)
             with writing(self.path):
-                for path in (self.path / name for name in CONTENTS if clear):
-                    if path.is_dir() and not path.is_symlink():
-                        shutil.rmtree(path)
-                    else:
-                        remove(path)
                 for name in (CHECKPOINT, EVENTS):
                     (self.path / name).mkdir(exist_ok=True)
         except BaseException:
             self.release()
             raise
+
+    def _clear(self) -> None:
+        """The old writer's mark stays until its files are gone, so a batch still knows the run as outdated."""
+        if self.holds_run:
+            self._write_marker(self._seen, False)
+        with writing(self.path):
+            for path in (self.path / name for name in CONTENTS):
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path)
+                else:
+                    remove(path)
 
     def release(self) -> None:
         self._lock.release(force=True)

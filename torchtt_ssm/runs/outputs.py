@@ -15,7 +15,7 @@ from ..results import tables
 from ..results.findings import Findings
 from ..results.posterior import Posterior
 from .folder import COMPONENTS, FILTERING, FORECAST, PLOTS, SAMPLES, SUMMARY, VERSION
-from .storage import remove, replacing, write
+from .storage import inside, remove, replacing, write
 
 
 def summary(posterior: Posterior, learn_seconds: float) -> dict[str, Any]:
@@ -60,7 +60,7 @@ def _owners(found: Findings) -> dict[str, Any]:
 
 def write_results(folder: Path, posterior: Posterior, learn_seconds: float) -> None:
     """The summary is removed first and written last, so a folder that has one has the other files that go with it."""
-    for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, folder / PLOTS / "forecast.png"):
+    for path in (folder / SUMMARY, folder / COMPONENTS, folder / FORECAST, inside(folder, PLOTS) / "forecast.png"):
         remove(path)
     found = posterior.findings
     write(folder / FILTERING, frame_to_csv(tables.filtering_file(found)))
@@ -86,7 +86,7 @@ def write_forecast(folder: Path, found: Findings, ahead: Forecast) -> str:
     """Write the table and the figure, and return the table's text."""
     text = frame_to_csv(tables.with_index(found, tables.forecast(found, ahead)))
     write(folder / FORECAST, text)
-    write_fan(folder / PLOTS, found, ahead)
+    write_fan(inside(folder, PLOTS), found, ahead)
     return text
 
 
@@ -98,7 +98,7 @@ def write_forecasts(folder: Path, parts: Mapping[str, tuple[Findings, Forecast]]
     table = tables.stacked({name: tables.forecast(*part) for name, part in parts.items()})
     text = frame_to_csv(tables.with_index(next(iter(parts.values()))[0], table))
     write(folder / FORECAST, text)
-    write(folder / PLOTS / "forecast.png", png(fans_apart(parts)), parents=True)
+    write(inside(folder, PLOTS) / "forecast.png", png(fans_apart(parts)), parents=True)
     return text
 
 

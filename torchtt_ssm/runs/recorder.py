@@ -4,7 +4,8 @@ import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,10 +16,11 @@ from ..inference.states.problem import Problem
 from ..results.posterior import Posterior
 from . import outputs
 from .checkpoint.contents import Checkpoint, Saved, Snapshot
-from .config import read_config, write_config
+from .config import read_own_config, write_config
 from .events import Entry, Tail
 from .folder import CHECKPOINT, CONFIG, EVENTS, PLOTS, RunFolder
-from .scalars import layout
+from .scalars import layout, scalars
+from .signals import held
 from .storage import RunError
 
 SAVE_SECONDS = 5.0  # the most work that a crash can cost; saving then takes a few hundredths of the time
@@ -49,11 +51,18 @@ class Recorder:
         self._serial = 0
         self._timer: threading.Timer | None = None
         self._saving = threading.RLock()
+        self._events_checked = self._events_lost = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Of a recorder that is closed. The copy goes on in the same folder, after `begin`."""
         kept = {"config": self.config, "_log": self._log, "_serial": self._serial}
         return Recorder, (self.folder, self._options), kept | {"_written": self._written._replace(offer=None)}
+
+    @contextmanager
+    def _undisturbed(self) -> Iterator[None]:
+        """Inside, no other thread saves, and no signal cuts the work short."""
+        with held(), self._saving:
+            yield
 
     @property
     def finished_at(self) -> int | None:
@@ -74,8 +83,9 @@ class Recorder:
                 return None
             saved = self._checkpoint.load(device)
         self._written = _Written(None, saved.record.events, 0)
-        if (self.folder.path / CONFIG).exists():
-            self.config = read_config(self.folder.path / CONFIG)
+        if (config := read_own_config(path := self.folder.path / CONFIG)) is None:
+            warnings.warn(f"{path} is damaged or missing, and is written anew", stacklevel=4)
+        self.config = config or {}
         return saved
 
     def begin(self, problem: Problem, restored: Snapshot | None = None) -> None:
@@ -84,17 +94,33 @@ class Recorder:
 
     def rewind(self, t: int) -> None:
         """Forget what was logged after step `t`, since those steps are taken again. It changes no file."""
-        with self._saving:
+        with self._undisturbed():
             _, events, serial = self._written
             self._log = deque(item for item in self._log if item[1].step <= t)
+            self._written = _Written(None, events and self._whole_events(events, t), serial)
             self._offer = None
-            self._written = _Written(None, events and events.up_to(t, self.folder.path / EVENTS), serial)
+
+    def _whole_events(self, events: Tail, t: int) -> Tail:
+        """The events of steps 1..t as one tail. The steps' figures that the file has lost are logged again."""
+        history = [] if self._offer is None else self._offer.history[:t]
+        names = [] if self._offer is None else self._offer.facts.identity.parameter_names
+        waiting = {(entry.step, tag) for _, entry in self._log.copy() for tag in entry.values}
+        expected = []
+        for k, step in enumerate(history):
+            values = scalars(names, step, history[k - 1] if k else None)
+            expected.append(
+                Entry(k + 1, time.time(), {tag: x for tag, x in values.items() if (k + 1, tag) not in waiting})
+            )
+        whole, lost = events.whole(self.folder.path / EVENTS, Tail.first(self._layout), expected, t)
+        self._events_lost |= lost
+        return whole
 
     def open(self) -> None:
         """Become the folder's writer. A run that has saved nothing yet takes the place of whatever run is there."""
         if not self.folder.claimed:
-            self.folder.claim(clear=self._written.events is None)
-            write_config(self.folder.path / CONFIG, self.config | self._options)
+            with self._undisturbed():
+                self.folder.claim(clear=self._written.events is None)
+                write_config(self.folder.path / CONFIG, self.config | self._options)
 
     def change_options(self, options: dict[str, Any]) -> None:
         """Keep config.yaml true when the run has moved to another device."""
@@ -118,8 +144,9 @@ class Recorder:
     def save_soon(self) -> None:
         if self._timer is None:
             timer = threading.Timer(SAVE_SECONDS, self._save_quietly)
-            timer.daemon, self._timer = True, timer
-            timer.start()
+            with held():
+                timer.daemon, self._timer = True, timer
+                timer.start()
 
     def _save_quietly(self) -> None:
         timer = self._timer
@@ -129,7 +156,7 @@ class Recorder:
             self._timer = timer  # a spent timer tells `offer` of the failure
 
     def save(self) -> None:
-        with self._saving:
+        with self._undisturbed():
             timer, self._timer = self._timer, None
             if timer is not None:
                 timer.cancel()
@@ -138,10 +165,11 @@ class Recorder:
                 return
             t, folder = offer.t, self.folder.path / EVENTS
             due = [item for item in takewhile(lambda item: item[1].step <= t, self._log.copy()) if item[0] > serial]
-            if events is None or not events.write(folder):
-                events = Tail.first(self._layout)
+            if events is None or not ((self._events_checked or events.fits(folder)) and events.write(folder)):
+                events, before = Tail.first(self._layout) if events is None else self._whole_events(events, t), None
                 events.write(folder)
                 self._written = _Written(before, events, serial)
+            self._events_checked = True
             if offer is before and not due:
                 return
             events = events.followed_by(entry for _, entry in due)
@@ -151,10 +179,17 @@ class Recorder:
                 self._log.popleft()
             self.folder.note_saved()
             events.write(folder)
+            if self._events_lost:
+                self._events_lost = False
+                warnings.warn(
+                    f"the events in {folder} were damaged or missing. Each step's figures are logged again, but not "
+                    "the earlier verdicts, plots and values of callbacks",
+                    stacklevel=1,
+                )
 
     def close(self) -> None:
         """Save, and let others write to the folder."""
-        with self._saving:
+        with self._undisturbed():
             try:
                 self.save()
             finally:
@@ -176,12 +211,11 @@ def read_run(path: Path, device: torch.device) -> Saved:
     """The last save of a run, which may still be going. It takes no lock and writes nothing."""
     folder = RunFolder(path)
     checkpoint = Checkpoint(folder.path / CHECKPOINT)
-    if not (folder.holds_run and checkpoint.exists):
+    if not (folder.holds_run and (checkpoint.exists or folder.was_saved)):
         raise RunError(f"{path} holds no saved run; give a folder that fit has written")
     return checkpoint.load(device)
 
 
 def stored_device(folder: RunFolder) -> str | None:
     """The kind of device that the run in `folder` was on, if it says."""
-    path = folder.path / CONFIG
-    return read_config(path).get("device") if folder.holds_run and path.exists() else None
+    return (read_own_config(folder.path / CONFIG) or {}).get("device") if folder.holds_run else None

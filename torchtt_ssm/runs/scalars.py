@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from typing import Any
 
 from ..inference.estimate import Estimate
@@ -31,13 +32,18 @@ PATH_TITLES = {
 }
 
 
-def scalars(problem: Problem, step: Diagnostics, before: Diagnostics | None) -> dict[str, float | str]:
-    """The step's figures by tag, without those that the run does not measure. The filter is named when it changes."""
+def scalars(names: Sequence[str], step: Diagnostics, before: Diagnostics | None) -> dict[str, float | str]:
+    """The step's figures by tag, without those that the run does not measure. The filter is named when it changes.
+
+    Args:
+        names: Those of the parameters.
+        step: What the step found.
+        before: What the step before it found, if there was one.
+    """
     values = {tag: getattr(step, tag.partition("/")[2]) for tag in STEP_TITLES}
     values = {tag: value for tag, value in values.items() if value is not None and not math.isnan(value)}
     figures = {"mean": step.parameter_mean, "sd": step.parameter_sd}
     for kind, numbers in (figures | {"q05": step.parameter_low, "q95": step.parameter_high}).items():
-        names = problem.model.parameters.names
         values |= {f"parameters/{name}/{kind}": number for name, number in zip(names, numbers, strict=False)}
     if before is None or before.filter != step.filter:
         values["filter"] = step.filter

@@ -24,6 +24,18 @@ def check_version(found: Any, known: int, path: Path) -> None:
         raise RunError(f"{path} has format version {found}, but this torchtt-ssm reads up to {known}; upgrade it")
 
 
+def inside(folder: Path, *names: str) -> Path:
+    """The path of `names` in `folder`, for writing. It is refused if a link or a name such as .. leads elsewhere.
+
+    The user chose `folder`, which may be a link itself. What it holds may have come from anyone.
+    """
+    path, real = folder.joinpath(*names), Path(os.path.realpath(folder))
+    found = Path(os.path.realpath(path))
+    if found != real.joinpath(*names) or not found.is_relative_to(real):
+        raise RunError(f"{path} leads to {found}, and nothing is written through a link; remove it, or copy its files")
+    return path
+
+
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Report a failure of the file system as a `RunError`."""
@@ -39,7 +51,8 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
     partial = path.with_name(path.name + PARTIAL)
     with writing(path):
         try:
-            with partial.open("wb") as file:
+            partial.unlink(missing_ok=True)  # it may be a link, and a new file is never opened through one
+            with partial.open("xb") as file:
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
@@ -87,4 +100,4 @@ def write(path: Path, content: str | bytes, *, parents: bool = False) -> None:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
     with replacing(path) as file:
-        file.write(content.encode() if isinstance(content, str) else content)
+        file.write(content.encode(errors="backslashreplace") if isinstance(content, str) else content)

@@ -6,6 +6,7 @@ from ...data.writing import frame_to_csv, text_cell
 from ...results.canvas import png
 from ...runs import comparing
 from ...runs.storage import write
+from ..console import show
 from ..flags import Options
 
 
@@ -15,4 +16,4 @@ def compare(options: Options) -> None:
     table, picture = folder / "comparison.csv", folder / "comparison.png"
     write(table, frame_to_csv(found.table.rename(index=text_cell).reset_index()), parents=True)
     write(picture, png(found.plot()))
-    print(found, f"table: {table}", f"plot: {picture}", sep="\n")
+    show(found, f"table: {table}", f"plot: {picture}")

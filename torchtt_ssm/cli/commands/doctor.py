@@ -15,7 +15,8 @@ from ...learning.devices import choose_device, threads
 from ...learning.learner import SequentialLearner
 from ...results.text import aligned, number
 from ..checkups import CHECKUPS, Answer, Checkup
-from ..failures import one_line, say
+from ..console import say, show
+from ..failures import one_line
 from ..flags import Options
 
 LIMIT = 0.15  # nats, posterior sds, or the share of an sd; a sound installation stays within about a third of it
@@ -80,7 +81,7 @@ def doctor(options: Options) -> int:
     devices = list(dict.fromkeys([chosen, torch.device("cpu")]))
     rows = [["model", "device", "filter", *FIGURES, "seconds", "result"]]
     with threads(options["threads"]):
-        print(*_machine(chosen, dtype), "", sep="\n", flush=True)
+        show(*_machine(chosen, dtype), "")
         for k, kind in enumerate(CHECKUPS):
             say(f"checking {k + 1} of {len(CHECKUPS)}: {kind.title}")
             model = kind()
@@ -96,5 +97,5 @@ def doctor(options: Options) -> int:
                 faults += [f"- {kind.title} on {device}: {fault}" for fault in found.faults]
     legend = f"Errors against the exact answers, in nats, posterior sds and shares of an sd; the limit is {LIMIT}."
     ending = "Some checks FAILED. Paste this report into a bug." if faults else f"All checks passed on {chosen}."
-    print(*aligned(rows), "", legend, *faults, ending, sep="\n")
+    show(*aligned(rows), "", legend, *faults, ending)
     return int(bool(faults))

@@ -2,6 +2,8 @@
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,20 +13,24 @@ import pandas as pd
 from ...data.options import DataOptions
 from ...data.writing import frame_to_csv, text_cell
 from ...inference.estimate import Sampler
+from ...inference.states.problem import Problem
 from ...inference.verdict import ReliabilityWarning, Verdict
 from ...learning import sharing
 from ...learning.devices import Rank, gather, threads
 from ...learning.learner import ManagedLearner
 from ...learning.reference import ReferenceErrors
 from ...learning.run import make_settings
+from ...limits import check_size
 from ...runs import outputs
-from ...runs.storage import RunError, write
+from ...runs.batch import BatchFolder
+from ...runs.storage import RunError, inside, write
 from ...settings import Settings
 from .. import report
+from ..console import show
 from ..failures import one_line
 from ..flags import Options, pick
-from ..forecasting import Outlook, write_forecast
-from ..jobs import TABLE, Job, expand, jobs
+from ..forecasting import Outlook, check_forecast, write_forecast
+from ..jobs import Job, expand, jobs
 from ..loading import load_model
 from ..pooling import PooledJob
 from ..ranks import launch
@@ -37,8 +43,6 @@ def fit(options: Options) -> int:
     reading, files = DataOptions(**pick(DataOptions, options)), expand(options["data"])
     if options["resume"] and options["overwrite"]:
         raise ValueError("--resume and --overwrite exclude each other")
-    if options["horizon"] is not None and options["horizon"] < 1:
-        raise ValueError(f"--horizon must be at least 1, got {options['horizon']}")
     if options["horizon"] and reading.covariates:
         raise ValueError("--horizon needs the covariates' future values; fit without it, then run forecast --inputs")
     if options["components"] and (settings.algorithm == "basic" or not settings.keep_history):
@@ -48,9 +52,6 @@ def fit(options: Options) -> int:
     found = jobs(files, reading, quiet=os.environ.get("RANK", "0") != "0")
     if len(files) == 1 and found[0].rows is None:
         return launch(partial(_one, options, found[0]), options["device"], options["devices"])
-    table = Path(options["out"], TABLE)
-    if table.exists() and not (options["resume"] or options["overwrite"]):
-        raise RunError(f"{table} exists; ask for resume or overwrite, or choose another folder")
     return launch(partial(_many, options, found), options["device"], options["devices"])
 
 
@@ -72,6 +73,17 @@ def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
     return learner
 
 
+def _check_sizes(horizon: int | None, problem: Problem, t: int) -> None:
+    """Refuse before the first step what would be too large to draw after step `t`."""
+    count = problem.path_count(t)
+    if problem.settings.keep_history and problem.settings.algorithm != "basic":
+        check_size({"--samples": count, "steps": problem.length(t)}, problem.model.state_dim)
+    if horizon and problem.pool is None:
+        check_forecast(problem, horizon, None)
+    elif horizon and problem.pool is not None:
+        check_forecast(problem, horizon, count, len(problem.pool.series))
+
+
 def _learn(
     options: Options, rank: Rank, job: Job | PooledJob, out: Path, sampler: Sampler | None = None
 ) -> tuple[report.Summary, Verdict, Outlook | None]:
@@ -83,6 +95,7 @@ def _learn(
     files = job.files if isinstance(job, PooledJob) else [job.file]
     learner.describe({"data": list(map(os.path.abspath, files)), **vars(job.reading), **own})
     learner.draw_with(sampler)
+    learner.vet = partial(_check_sizes, options["horizon"])
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
         posterior = learner.fit(job.read(learner.header))
@@ -102,30 +115,51 @@ def _one(options: Options, job: Job | PooledJob, rank: Rank) -> int:
     with sharing.leading(rank) as sampler:
         summary, verdict, outlook = _learn(options, rank, job, Path(options["out"]), sampler)
     if outlook is not None:
-        print(outlook.readable, end="\n\n")
-    print(report.of_one(summary, verdict, options["out"]), flush=True)
+        show(outlook.readable, "")
+    show(report.of_one(summary, verdict, options["out"]))
     return 0
 
 
 def _many(options: Options, found: list[Job], rank: Rank) -> int:
-    mine: dict[int, dict[str, Any]] = {}
-    for k in sharing.claim(rank, len(found)):
-        job = found[k]
-        mine[k] = {"series": job.name, "file": job.file} | ({} if job.rows is None else {"folder": job.folder})
-        try:
-            mine[k] |= report.row(_learn(options, rank, job, Path(options["out"], job.folder))[0])
-        except Exception as error:
-            mine[k]["error"] = one_line(error)
-    shares = gather(mine, rank.world_size)
-    if not rank.is_global_zero:
-        return 0
-    done = {k: row for share in shares for k, row in share.items()}
-    rows = [done[k] for k in range(len(found))]
+    batch, mine = BatchFolder(Path(options["out"])), dict[int, dict[str, Any]]()
+    with _claimed(batch, options, found, rank) as outdated:
+        for k in sharing.claim(rank, len(found)):
+            job = found[k]
+            own = options | {"resume": False, "overwrite": True} if job.folder in outdated else options
+            mine[k] = {"series": job.name, "file": job.file}
+            mine[k] |= {} if job.rows is None and job.folder == job.name else {"folder": job.folder}
+            try:
+                mine[k] |= report.row(_learn(own, rank, job, inside(batch.path, job.folder))[0])
+            except Exception as error:
+                mine[k]["error"] = one_line(error)
+        done = {k: row for share in gather(mine, rank.world_size) for k, row in share.items()}
+        if not rank.is_global_zero:
+            return 0
+        rows = [done[k] for k in range(len(found))]
+        _write_table(batch.table, rows, options["resume"])
+    show(report.of_many(rows, str(batch.table)))
+    return int(any("error" in row for row in rows))
+
+
+@contextmanager
+def _claimed(batch: BatchFolder, options: Options, found: list[Job], rank: Rank) -> Iterator[set[str]]:
+    """The first rank claims the folder for all. Each gets the folders of the outdated runs, or the refusal."""
+    with ExitStack() as stack:
+        outcome: set[str] | RunError = set()
+        if rank.is_global_zero:
+            try:
+                names = [job.folder for job in found]
+                outcome = stack.enter_context(batch.claimed(names, options["resume"], options["overwrite"]))
+            except RunError as error:
+                outcome = error
+        if isinstance(outcome := gather(outcome, rank.world_size)[0], RunError):
+            raise outcome
+        yield outcome
+
+
+def _write_table(path: Path, rows: list[dict[str, Any]], resumed: bool) -> None:
+    if resumed and path.exists() and all("error" in row for row in rows):
+        raise RunError(f"every series failed, so {path} is left as it was; {rows[0]['series']}: {rows[0]['error']}")
     columns = dict.fromkeys(["series", "file", *(key for row in rows for key in row if key != "error"), "error"])
     cells = [[text_cell(x) if isinstance(x := row.get(key), str) else x for key in columns] for row in rows]
-    path = Path(options["out"], TABLE)
-    if options["resume"] and path.exists() and all("error" in row for row in rows):
-        raise RunError(f"every series failed, so {path} is left as it was; {found[0].name}: {rows[0]['error']}")
-    write(path, frame_to_csv(pd.DataFrame(cells, columns=list(columns), dtype=object)), parents=True)
-    print(report.of_many(rows, str(path)), flush=True)
-    return int(any("error" in row for row in rows))
+    write(path, frame_to_csv(pd.DataFrame(cells, columns=list(columns), dtype=object)))

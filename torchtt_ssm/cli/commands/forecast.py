@@ -9,14 +9,19 @@ from ...inference.forecast import Forecast
 from ...learning.devices import threads
 from ...results.panel import PanelPosterior
 from ...results.posterior import Posterior
+from ..console import show, show_csv
 from ..flags import Options
-from ..forecasting import HORIZON, stored_reading, write_forecast
+from ..forecasting import HORIZON, check_forecast, stored_reading, write_forecast
 from ..opening import chosen_series, open_posterior
 from ..schedule import given_inputs, schedule
 
 
-def _forecast(options: Options, posterior: Posterior, inputs: Series | None, count: int | None) -> Forecast:
+def _forecast(
+    options: Options, posterior: Posterior, inputs: Series | None, count: int | None, series: int = 1
+) -> Forecast:
+    """The forecast of one among that many `series`."""
     horizon, times, covariates = schedule(options, "horizon", HORIZON, inputs)
+    check_forecast(posterior.estimate.problem, horizon, count, series)
     if covariates is None and (names := posterior.findings.header.covariate_names):
         raise ValueError(f"the run has the covariates {list(names)}; give their future values by --inputs")
     return posterior.forecast(horizon, count, times=times, covariates=covariates, seed=options["seed"])
@@ -32,7 +37,9 @@ def _forecasts(options: Options, posterior: PanelPosterior, chosen: dict[str, Po
         if inputs and name not in inputs and "" not in inputs:
             raise ValueError(f"{options['inputs']} has no rows for series {name!r}; add them, or choose by --series")
         with naming(name):
-            found[name] = _forecast(options, posterior[name], inputs.get(name, inputs.get("")), count)
+            found[name] = _forecast(
+                options, posterior[name], inputs.get(name, inputs.get("")), count, len(chosen or posterior.series)
+            )
     return found
 
 
@@ -47,4 +54,7 @@ def forecast(options: Options) -> None:
             inputs = given_inputs(options, posterior.findings.header).get("")
             ahead = _forecast(options, posterior, inputs, options["samples"])
         outlook = write_forecast(Path(options["run"]), posterior, ahead, options["units"])
-    sys.stdout.write(f"{outlook.readable}\n" if sys.stdout.isatty() else outlook.csv)
+    if sys.stdout.isatty():
+        show(outlook.readable)
+    else:
+        show_csv(outlook.csv)

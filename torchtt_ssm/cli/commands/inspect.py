@@ -1,10 +1,10 @@
 """The command `inspect`."""
 
 import os
-import sys
 
 from ...data.reading import DataOptions
 from ...data.writing import panel_to_csv, series_to_csv
+from ..console import show_csv
 from ..flags import Options, pick
 from ..jobs import jobs
 
@@ -14,6 +14,6 @@ def inspect(options: Options) -> None:
     reading = DataOptions(**pick(DataOptions, options))
     found = jobs([os.path.expanduser(options["file"])], reading)
     if found[0].rows is None:
-        sys.stdout.write(series_to_csv(found[0].read(None)))
+        show_csv(series_to_csv(found[0].read(None)))
     else:
-        sys.stdout.write(panel_to_csv({job.name: job.read(None) for job in found}))
+        show_csv(panel_to_csv({job.name: job.read(None) for job in found}))

@@ -7,6 +7,8 @@ from ...learning.devices import threads
 from ...results.posterior import Posterior
 from ...runs import outputs
 from ...runs.folder import PLOTS, SERIES
+from ...runs.storage import inside
+from ..console import show
 from ..flags import Options
 from ..forecasting import HORIZON
 from ..jobs import folder_name
@@ -22,11 +24,11 @@ def _plots(folder: Path, posterior: Posterior, kinds: Sequence[str] = ()) -> lis
 
 
 def plot(options: Options) -> None:
-    folder, taken = Path(options["out"] or Path(options["run"], PLOTS)), set[str]()
+    folder, taken = Path(options["out"] or inside(Path(options["run"]), PLOTS)), set[str]()
     with threads(options["threads"]):
         posterior = open_posterior(options)
         chosen = chosen_series(posterior, options)
         files = [] if chosen else _plots(folder, posterior)
         for name, own in chosen.items():
-            files += _plots(folder / SERIES / folder_name(name, taken), own, ("observations", "states"))
-    print(*files, sep="\n")
+            files += _plots(inside(folder, SERIES, folder_name(name, taken)), own, ("observations", "states"))
+    show(*files)

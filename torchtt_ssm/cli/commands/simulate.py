@@ -1,6 +1,5 @@
 """The command `simulate`."""
 
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +7,7 @@ import pandas as pd
 from ...data.series import as_series
 from ...data.writing import frame_to_csv, series_to_csv
 from ...runs.storage import write
-from ..failures import say
+from ..console import say, show_csv
 from ..flags import Options
 from ..loading import load_model
 from ..schedule import given_inputs, schedule
@@ -33,7 +32,7 @@ def simulate(options: Options) -> None:
         say(f"{name} = {value.tolist()}")
     text = series_to_csv(as_series(drawn.observations, times=times, covariates=covariates))
     if options["out"] is None:
-        sys.stdout.write(text)
+        show_csv(text)
     else:
         _write(Path(options["out"]), text)
     if options["states"] is not None:

@@ -2,8 +2,8 @@
 
 import io
 import operator
-from collections.abc import Callable, Collection, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -28,6 +28,21 @@ class _Chain(NamedTuple):
     @property
     def last(self) -> str | None:
         return self.segments[-1] if self.segments else None
+
+
+class _Damaged(ValueError):
+    """Its message names the file."""
+
+
+@contextmanager
+def _naming(name: str) -> Iterator[None]:
+    """Inside, content that makes no sense is blamed on the file `name`, unless another has been named."""
+    try:
+        yield
+    except _Damaged:
+        raise
+    except (ValueError, KeyError, TypeError, AttributeError) as error:
+        raise _Damaged(f"{name}: {error}") from error
 
 
 class Segments:
@@ -80,11 +95,12 @@ class Segments:
             while True:
                 content = (self._folder / HEAD).read_bytes()
                 try:
-                    return read(self._parse(HEAD, content))
+                    with _naming(HEAD):
+                        return read(self._parse(HEAD, content))
                 except FileNotFoundError:
                     if (self._folder / HEAD).read_bytes() == content:
                         raise
-        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+        except (OSError, _Damaged) as error:
             cause = f"{Path(error.filename).name} is missing" if isinstance(error, FileNotFoundError) else error
             raise RunError(
                 f"the checkpoint in {self._folder} is damaged ({cause}); restore a copy, or start again with overwrite"
@@ -99,7 +115,8 @@ class Segments:
             found: dict[str, tuple[Any, ...]] = {}
             while name is not None and name not in found:
                 segment = self._parse(name, (self._folder / Path(name).name).read_bytes())
-                earlier, found[name] = codec.unpack(segment, device)
+                with _naming(name):
+                    earlier, found[name] = codec.unpack(segment, device)
                 name = earlier
             items = tuple(item for segment in reversed(found.values()) for item in segment)
             self._chains[part, place] = _Chain(items, tuple(reversed(found)))
@@ -112,6 +129,6 @@ class Segments:
             parsed = torch.load(io.BytesIO(content), map_location="cpu", weights_only=True)
             version = parsed["version"]
         except Exception as error:  # what a broken archive raises depends on where it is broken
-            raise ValueError(f"{name} cannot be read") from error
+            raise _Damaged(f"{name} cannot be read") from error
         check_version(version, VERSION, self._folder / name)
         return parsed
