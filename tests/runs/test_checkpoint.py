@@ -150,7 +150,7 @@ def test_damage_is_found(tmp_path, head, harm):
     path.write_bytes({"cut": content[:-100], "flip": content.replace(seven, b"\1" + seven[1:])}.get(harm, b""))
     if harm == "delete":
         path.unlink()
-    with pytest.raises(RunError, match="damaged"):
+    with pytest.raises(RunError, match=f"damaged.*{path.name}"):
         Single(tmp_path).load(CPU)
 
 

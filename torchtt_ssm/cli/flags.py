@@ -46,6 +46,7 @@ _CONFIG = Flag("config", str | None, None, "A YAML file with fit's flags as keys
 _MODEL = [
     Flag("model", str | None, None, f"The model: {MODELS}."),
     Flag("model_args", dict, {}, "Its constructor's arguments, as in --model_args.sigma 0.5."),
+    Flag("weights", str | None, None, "Its trained weights: a checkpoint of HybridModule, or a state dict.", "FILE"),
 ]
 _MACHINE = [
     Flag("device", str, "auto", "auto, cpu, cuda or cuda:N."),
@@ -76,6 +77,7 @@ FLAGS = {
     "fit": [
         _CONFIG,
         *_MODEL,
+        Flag("fix", dict, {}, "Parameters that are not learned, as in gamma=0.6 or beta=1,2.", "NAME=VALUE", many=True),
         Flag("data", str, None, "One file, or several or a pattern for a run each.", "FILE", many=True),
         Flag("out", str | None, None, "The run folder; for several series, the folder of theirs.", "DIR"),
         Flag("pooled", bool, False, "Make one run of all series: they share the parameters, but not the states."),

@@ -1,4 +1,4 @@
-"""From `--model` and `--model_args` to a model."""
+"""From `--model`, `--model_args` and `--weights` to a model."""
 
 import hashlib
 import importlib
@@ -13,10 +13,16 @@ from typing import Any
 
 from ..models import BUILT_IN, StateSpaceModel
 from ..suggestions import refuse_unknown
+from .weights import put_weights
 
 
-def load_model(name: str, arguments: dict[str, Any]) -> tuple[StateSpaceModel, dict[str, Any]]:
-    """The model, and the keys of a configuration that makes it again from any folder."""
+def load_model(
+    name: str, arguments: dict[str, Any], weights: str | None = None
+) -> tuple[StateSpaceModel, dict[str, Any]]:
+    """The model, and the keys of a configuration that makes it again from any folder.
+
+    `weights` is the path of its trained weights, which are no part of those keys.
+    """
     source, colon, attribute = name.rpartition(":")
     if not colon:
         if name.endswith(".py"):
@@ -38,6 +44,7 @@ def load_model(name: str, arguments: dict[str, Any]) -> tuple[StateSpaceModel, d
         model = cls(**arguments)
     except Exception as error:
         raise ValueError(f"{cls.__name__} cannot be made from --model_args {arguments}: {error}") from error
+    put_weights(model, weights)
     defaults = {entry.name: entry.default for entry in signature if _is_plain(entry.default)}
     return model, {"model": name, "model_args": json.loads(json.dumps(defaults)) | arguments}
 

@@ -7,12 +7,13 @@ from ..learning.run import reopen
 from ..models.devices import with_cpu_fallback
 from ..results.panel import PanelPosterior
 from ..results.posterior import Posterior
-from ..runs.folder import RunFolder
+from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.recorder import read_run, stored_device
 from ..suggestions import refuse_unknown
 from .console import say
 from .flags import Options
 from .loading import load_model
+from .weights import kept_weights
 
 
 def open_posterior(options: Options) -> Posterior:
@@ -22,7 +23,7 @@ def open_posterior(options: Options) -> Posterior:
     saved = read_run(path, first)
     if options["model"] is None:
         raise ValueError(f"{options['run']} does not name its model, as it was made from Python; pass --model")
-    model, _ = load_model(options["model"], options["model_args"])
+    model, _ = load_model(options["model"], options["model_args"], kept_weights(options["weights"], path / WEIGHTS))
     if saved.engine is None and saved.record.panel:
         say("note: the checkpoint holds no filters for this panel, so its data are filtered again")
     elif saved.engine is None:

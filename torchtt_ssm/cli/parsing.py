@@ -81,7 +81,7 @@ def configured(path: Path, entries: Mapping[str, Any], wanted: Collection[str]) 
         raise ValueError(f"{path}: {error}") from error
     if "data" in values:
         values["data"] = [os.path.join(path.parent, file) for file in values["data"]]
-    for key in ("out", "model") if ".py:" in values.get("model", "") else ("out",):
+    for key in ("out", "weights", *["model"] * (".py:" in values.get("model", ""))):
         if key in values:
             values[key] = os.path.join(path.parent, values[key])
     return values
@@ -109,7 +109,9 @@ def _inherited(command: str, given: Options) -> Options:
     """What a configuration supplies. A model that is Python code is announced here, before any of it runs."""
     if (found := _configuration(command, given)) is None:
         return {}
-    values = configured(*found, {flag.name for flag in FLAGS[command]}.difference(OWN.get(command, ())))
+    values = configured(*found, {"fix", *(flag.name for flag in FLAGS[command])}.difference(OWN.get(command, ())))
+    anew = {str(name).partition("[")[0] for name in given.get("fix", ())}  # a flag may name a vector by its cells
+    values["fix"] = {k: x for k, x in values.get("fix", {}).items() if str(k).partition("[")[0] not in anew}
     if len({name.split(":")[-1] for name in (given.get("model"), values.get("model")) if name}) > 1:
         values.pop("model_args", None)  # they are for another class
     if "model" not in given and ":" in values.get("model", ""):
@@ -130,7 +132,7 @@ def parse(words: list[str]) -> tuple[str, Options]:
         return earlier | {name: flags[name].of_words(text, earlier.get(name, {})) for name, text in typed.items()}
 
     options = {name: flag.default for name, flag in flags.items()} | over(_inherited(command, over({})))
-    options |= {key: os.path.expanduser(options[key]) for key in ("out", "run") if options.get(key)}
+    options |= {key: os.path.expanduser(options[key]) for key in ("out", "run", "weights") if options.get(key)}
     if missing := [f"--{name}" for name in REQUIRED.get(command, ()) if options[name] is None]:
         raise ValueError(f"{command} needs {' and '.join(missing)}")
     check_size(

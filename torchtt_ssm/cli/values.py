@@ -77,7 +77,7 @@ class Flag:
         """An item NAME=VALUE sets one name, and a whole mapping replaces all."""
         for item in items:
             if isinstance(item, str) and (parts := ASSIGNMENT.fullmatch(item)):
-                before = _assigned(before, parts[1].strip().split("."), from_yaml(parts[2]))
+                before = _assigned(before, parts[1].strip().split("."), _value(parts[2], self.name == "fix"))
             elif isinstance(whole := from_yaml(item) if isinstance(item, str) else item, dict):
                 before = whole
             else:
@@ -97,6 +97,11 @@ def _number(text: str) -> Any:
         with suppress(ValueError):
             return kind(text)
     return text if ":" in text else from_yaml(text)  # YAML would take the time 12:30 for 750
+
+
+def _value(text: str, numbers: bool) -> Any:
+    """The value of an assignment, in YAML. Among `numbers`, a list needs no brackets."""
+    return from_yaml(f"[{text}]" if numbers and "," in text and "[" not in text else text)
 
 
 def _assigned(mapping: Any, path: list[str], value: Any) -> dict[str, Any]:

@@ -355,6 +355,11 @@ class ManagedLearner(SequentialLearner):
         if (recorder := self._reporter.recorder) is not None:
             recorder.config |= config
 
+    def attach(self, name: str, content: bytes) -> None:
+        """Have the run folder keep a file, from the first step on."""
+        if (recorder := self._reporter.recorder) is not None:
+            recorder.attachments[name] = content
+
     def draw_with(self, sampler: Sampler | None) -> None:
         """Let `sampler` draw the paths at the end of `fit`."""
         self._sampler = sampler

@@ -54,6 +54,20 @@ def _warn_of_rank(loggers: list[Any]) -> None:
         )
 
 
+class _Buffers:
+    """What the loggers have yet to write. It outlives a learner, so it is apart from callbacks, which may hold that."""
+
+    def __init__(self, loggers: list[Any]) -> None:
+        self._loggers, self.filled = loggers, False
+
+    def flush(self, status: str = "success") -> None:
+        if self.filled:
+            with held():
+                for logger in self._loggers:
+                    logger.finalize(status)
+                self.filled = False
+
+
 class Listeners:
     """Calls them through Lightning Fabric, which takes seconds to import and so is loaded only if there are any."""
 
@@ -65,7 +79,8 @@ class Listeners:
             if isinstance(logger, type) or not hasattr(logger, "log_metrics"):
                 raise TypeError(f"a logger must be one of Lightning's, such as CSVLogger('logs'); got {logger!r}")
         self._fabric: Any = None
-        self._unsaved = False
+        self._buffers = _Buffers(self.loggers)
+        self.flush = self._buffers.flush
         if self._callbacks or self.loggers:
             from lightning.fabric import Fabric
             from lightning.fabric.plugins.environments import LightningEnvironment
@@ -89,14 +104,6 @@ class Listeners:
     def log(self, values: Mapping[str, Any], step: int) -> None:
         """Only the numbers: loggers share no way to take text or images."""
         if self.loggers:
-            self._unsaved = True
+            self._buffers.filled = True
             with held():  # a logger may write its file now
                 self._fabric.log_dict({tag: x for tag, x in values.items() if isinstance(x, int | float)}, step)
-
-    def flush(self, status: str = "success") -> None:
-        """Have the loggers write what they hold."""
-        if self._unsaved:
-            with held():
-                for logger in self.loggers:
-                    logger.finalize(status)
-                self._unsaved = False

@@ -18,12 +18,12 @@ from .progress import Replays
 from .run import Run, Setup
 
 
-def _abandon(listeners: Listeners, recorder: Recorder | None, rescues: list[Callable[[], None]]) -> None:
+def _abandon(flush: Callable[[], None], recorder: Recorder | None, rescues: list[Callable[[], None]]) -> None:
     """Close for a learner that no longer exists, or whose program ends."""
     try:
         if recorder is not None:
             recorder.abandon()
-        listeners.flush()
+        flush()
     finally:
         signals.withdraw(*rescues)
 
@@ -41,7 +41,7 @@ class Reporter:
         if recorder is not None:
             replays.save = weakref.WeakMethod(recorder.save)
         self._rescues = ([] if recorder is None else [recorder.save]) + [listeners.flush] * bool(listeners.loggers)
-        weakref.finalize(self, _abandon, listeners, recorder, self._rescues)
+        weakref.finalize(self, _abandon, listeners.flush, recorder, self._rescues)
         self._guard()  # already now, since the steps may be taken in a thread that cannot set a signal's handler
 
     def __reduce__(self) -> tuple[Any, ...]:

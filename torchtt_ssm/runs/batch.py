@@ -11,7 +11,7 @@ from .storage import PARTIAL, RunError, check_version, inside, remove, write
 VERSION = 1
 TABLE, OWN = "runs.csv", ".batch"
 RESERVED = (TABLE, TABLE + PARTIAL, OWN, LOCK)  # No series may have a folder of these names.
-OUTDATED = "outdated.json"
+OUTDATED, WEIGHTS = "outdated.json", "weights.ckpt"
 
 
 class BatchFolder:
@@ -22,25 +22,28 @@ class BatchFolder:
     """
 
     def __init__(self, path: Path) -> None:
-        self.path, self.table = path, path / TABLE
+        self.path, self.table, self.weights = path, path / TABLE, path / OWN / WEIGHTS
 
     @contextmanager
-    def claimed(self, names: Collection[str], resume: bool, overwrite: bool) -> Iterator[set[str]]:
-        """Inside, no other batch writes here. It gives those of the folders `names` whose runs are outdated."""
+    def claimed(
+        self, names: Collection[str], resume: bool, overwrite: bool, weights: bytes | None
+    ) -> Iterator[set[str]]:
+        """Inside, no other batch writes here. It gives those of the folders `names` whose runs are outdated.
+
+        A batch that starts anew keeps the model's `weights`, for the series that a resumed one has yet to begin.
+        """
         lock = lock_of(self.path)
         acquire(lock, self.path)
         try:
-            if overwrite:
-                outdated = self._writers(names)
-                self._list(self._listed(tolerant=True) | outdated)
-                remove(self.table)
-            elif resume:
-                outdated = self._listed()
-            elif found := [TABLE] if self.table.exists() else list(self._writers(names)):
+            old = self._writers(names)
+            if not (resume or overwrite) and (found := [TABLE] if self.table.exists() else list(old)):
                 raise RunError(f"{self.path / found[0]} exists; ask for resume or overwrite, or choose another folder")
-            else:
-                outdated = {}
-            yield set(outdated)
+            if not (resume and old):
+                self._keep(WEIGHTS, weights)
+            if overwrite:
+                self._list(self._listed(tolerant=True) | old)
+                remove(self.table)
+            yield set(self._listed())
             self._list(self._listed(tolerant=True))
         finally:
             with suppress(OSError):  # On Windows it goes with the release. A batch that has ended leaves only results.
@@ -71,10 +74,14 @@ class BatchFolder:
         return {name: writer for name, writer in self._writers(listed).items() if writer == listed[name]}
 
     def _list(self, writers: dict[str, str]) -> None:
-        path = inside(self.path, OWN) / OUTDATED
-        if writers:
-            write(path, json.dumps({"version": VERSION, "writers": writers}) + "\n", parents=True)
+        self._keep(OUTDATED, json.dumps({"version": VERSION, "writers": writers}) + "\n" if writers else None)
+
+    def _keep(self, name: str, content: str | bytes | None) -> None:
+        """Write one of the batch's own files, or remove it if it has no content."""
+        path = inside(self.path, OWN) / name
+        if content is not None:
+            write(path, content, parents=True)
         else:
             remove(path)
-            with suppress(OSError):  # it may hold more, or not exist
+            with suppress(OSError):  # the folder may hold another file, or not exist
                 path.parent.rmdir()

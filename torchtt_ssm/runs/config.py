@@ -47,8 +47,6 @@ def _as_typed(value: Any, node: yaml.Node | None) -> Any:
 
     No label is changed that way. A flag that takes no text converts it.
     """
-    if isinstance(node, yaml.SequenceNode) and isinstance(value, list):
-        return [_as_typed(*item) for item in zip(value, node.value, strict=True)]
     if isinstance(node, yaml.ScalarNode) and node.value not in ("", "~") and not isinstance(value, str):
         return value if to_yaml(value) == node.value else node.value
     return value
@@ -67,7 +65,12 @@ def read_config(path: Path) -> dict[str, Any]:
     if (version := values.pop("version", None)) is not None:
         check_version(version, VERSION, path)
     nodes = {key.value: node for key, node in tree.value} if tree and values else {}
-    return {key: _as_typed(value, nodes.get(key)) for key, value in values.items()}
+    for key, value in values.items():
+        if isinstance(node := nodes.get(key), yaml.SequenceNode) and isinstance(value, list):
+            values[key] = list(map(_as_typed, value, node.value))
+        else:
+            values[key] = _as_typed(value, node)
+    return values
 
 
 def read_own_config(path: Path) -> dict[str, Any] | None:

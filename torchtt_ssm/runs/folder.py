@@ -16,6 +16,7 @@ VERSION = 1
 MARKER, CONFIG, CHECKPOINT, EVENTS, PLOTS = "run.json", "config.yaml", "checkpoint", "tensorboard", "plots"
 SUMMARY, FILTERING, SAMPLES, FORECAST = "summary.json", "filtering.csv", "samples.npz", "forecast.csv"
 COMPONENTS, LOCK = "components.csv", ".lock"
+WEIGHTS = f"{CHECKPOINT}/weights.ckpt"  # the copy of those that the command line was given
 SERIES = "series"  # among the plots of a pooled run, with a folder for each series that was asked for
 LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
 FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")

@@ -21,7 +21,7 @@ from .events import Entry, Tail
 from .folder import CHECKPOINT, CONFIG, EVENTS, PLOTS, RunFolder
 from .scalars import layout, scalars
 from .signals import held
-from .storage import RunError
+from .storage import RunError, write
 
 SAVE_SECONDS = 5.0  # the most work that a crash can cost; saving then takes a few hundredths of the time
 
@@ -43,6 +43,7 @@ class Recorder:
     def __init__(self, folder: RunFolder, options: dict[str, Any]) -> None:
         self.folder, self._options = folder, options
         self.config: dict[str, Any] = {}  # what config.yaml says beyond the options
+        self.attachments: dict[str, bytes] = {}  # files that have yet to be written, by their path in the folder
         self._checkpoint = Checkpoint(self.folder.path / CHECKPOINT)
         self._layout: dict[str, Any] = {}
         self._offer: Snapshot | None = None
@@ -120,6 +121,8 @@ class Recorder:
         if not self.folder.claimed:
             with self._undisturbed():
                 self.folder.claim(clear=self._written.events is None)
+                for name in list(self.attachments):
+                    write(self.folder.path / name, self.attachments.pop(name))
                 write_config(self.folder.path / CONFIG, self.config | self._options)
 
     def change_options(self, options: dict[str, Any]) -> None:

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,8 +21,10 @@ from ...learning.learner import ManagedLearner
 from ...learning.reference import ReferenceErrors
 from ...learning.run import make_settings
 from ...limits import check_size
+from ...models.calling.bound import checked_values
 from ...runs import outputs
 from ...runs.batch import BatchFolder
+from ...runs.folder import WEIGHTS
 from ...runs.storage import RunError, inside, write
 from ...settings import Settings
 from .. import report
@@ -34,11 +36,16 @@ from ..jobs import Job, expand, jobs
 from ..loading import load_model
 from ..pooling import PooledJob
 from ..ranks import launch
+from ..weights import copy_of_weights, kept_weights
 
 
 def fit(options: Options) -> int:
+    out = Path(options["out"])
+    if options["resume"]:
+        options = options | {"weights": kept_weights(options["weights"], out / WEIGHTS, BatchFolder(out).weights)}
     # What is wrong for every series is said once, before any process starts.
-    load_model(options["model"], options["model_args"])
+    model, _ = load_model(options["model"], options["model_args"], options["weights"])
+    options = options | {"fix": checked_values(model, options["fix"] or None)}
     settings = make_settings(pick(Settings, options))
     reading, files = DataOptions(**pick(DataOptions, options)), expand(options["data"])
     if options["resume"] and options["overwrite"]:
@@ -52,13 +59,15 @@ def fit(options: Options) -> int:
     found = jobs(files, reading, quiet=os.environ.get("RANK", "0") != "0")
     if len(files) == 1 and found[0].rows is None:
         return launch(partial(_one, options, found[0]), options["device"], options["devices"])
-    return launch(partial(_many, options, found), options["device"], options["devices"])
+    weights = None if options["weights"] is None else copy_of_weights(model)
+    return launch(partial(_many, options, found, weights), options["device"], options["devices"])
 
 
 def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
-    model, config = load_model(options["model"], options["model_args"])
+    model, config = load_model(options["model"], options["model_args"], options["weights"])
     learner = ManagedLearner(
         model,
+        parameters=options["fix"],
         out=out,
         seed=options["seed"],
         device=options["device"] if rank.device.type == "cuda" else rank.device,
@@ -70,6 +79,9 @@ def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
         **pick(Settings, options),
     )
     learner.describe(config)
+    if options["weights"] is not None:
+        learner.describe({"weights": WEIGHTS})
+        learner.attach(WEIGHTS, copy_of_weights(model))
     return learner
 
 
@@ -120,9 +132,12 @@ def _one(options: Options, job: Job | PooledJob, rank: Rank) -> int:
     return 0
 
 
-def _many(options: Options, found: list[Job], rank: Rank) -> int:
+def _many(options: Options, found: list[Job], weights: bytes | None, rank: Rank) -> int:
     batch, mine = BatchFolder(Path(options["out"])), dict[int, dict[str, Any]]()
-    with _claimed(batch, options, found, rank) as outdated:
+    claim = batch.claimed([job.folder for job in found], options["resume"], options["overwrite"], weights)
+    with _for_all(claim, rank) as outdated:
+        if weights is not None and batch.weights.exists():
+            options = options | {"weights": str(batch.weights)}
         for k in sharing.claim(rank, len(found)):
             job = found[k]
             own = options | {"resume": False, "overwrite": True} if job.folder in outdated else options
@@ -142,14 +157,13 @@ def _many(options: Options, found: list[Job], rank: Rank) -> int:
 
 
 @contextmanager
-def _claimed(batch: BatchFolder, options: Options, found: list[Job], rank: Rank) -> Iterator[set[str]]:
+def _for_all(claim: AbstractContextManager[set[str]], rank: Rank) -> Iterator[set[str]]:
     """The first rank claims the folder for all. Each gets the folders of the outdated runs, or the refusal."""
     with ExitStack() as stack:
         outcome: set[str] | RunError = set()
         if rank.is_global_zero:
             try:
-                names = [job.folder for job in found]
-                outcome = stack.enter_context(batch.claimed(names, options["resume"], options["overwrite"]))
+                outcome = stack.enter_context(claim)
             except RunError as error:
                 outcome = error
         if isinstance(outcome := gather(outcome, rank.world_size)[0], RunError):
