@@ -220,6 +220,12 @@ def test_damaged_events_are_named_and_logged_again(cli, harm):
     assert_same_run(Path("run"), Path("whole"))
 
 
+def test_too_long_a_forecast_is_refused_before_the_run_is_opened(cli, monkeypatch):
+    cli(f"{ONE} --end 1")
+    monkeypatch.delattr("torchtt_ssm.cli.opening.reopen")
+    assert "--horizon 9,000,000 by --samples 200" in cli("forecast run --horizon 9000000", 1).err
+
+
 def test_compare_names_damaged_draws(cli):
     cli(f"{ONE} --end 1")
     shutil.copytree("run", "other")

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from ..runs.signals import handled_by
+from ..runs.signals import STOPS, handled_by
 from .console import say
 
 DEBUG = "TORCHTT_SSM_TRACEBACK"
@@ -94,8 +94,11 @@ def one_line(error: Exception) -> str:
     return text if isinstance(error, ValueError | RuntimeError) else f"{type(error).__name__}: {text}"
 
 
-def guarded(work: Callable[[], int]) -> int:
-    """The status of `work`; 1 after an error, and 128 plus the signal's number after Ctrl-C or SIGTERM."""
+def guarded(work: Callable[[], int], last: bool) -> int:
+    """The status of `work`; 1 after an error, and 128 plus the signal's number after Ctrl-C or SIGTERM.
+
+    If it is the `last` work of the process, later signals cannot disturb the exit that follows a stop.
+    """
     stop, status = _Stop(), 1
     with _in_lines(), handled_by(stop.handle):
         try:
@@ -110,7 +113,9 @@ def guarded(work: Callable[[], int]) -> int:
             raise
         except Exception as error:
             say(f"error: {one_line(error)}")
-        if stop.number is None:
-            return status
-        say("stopped; fit --resume continues a run from its last saved step")
-        return 128 + stop.number
+    if stop.number is None:
+        return status
+    for number in STOPS if last else ():
+        signal.signal(number, signal.SIG_IGN)
+    say("stopped; fit --resume continues a run from its last saved step")
+    return 128 + stop.number

@@ -4,9 +4,11 @@ from pathlib import Path
 
 from ..learning.devices import choose_device
 from ..learning.run import reopen
+from ..limits import check_size
 from ..models.devices import with_cpu_fallback
 from ..results.panel import PanelPosterior
 from ..results.posterior import Posterior
+from ..runs.checkpoint.record import Record
 from ..runs.folder import WEIGHTS, RunFolder
 from ..runs.recorder import read_run, stored_device
 from ..suggestions import refuse_unknown
@@ -21,6 +23,8 @@ def open_posterior(options: Options) -> Posterior:
     path = Path(options["run"])
     first = choose_device(options["device"], stored_device(RunFolder(path)))
     saved = read_run(path, first)
+    if options.get("horizon"):
+        _check_horizon(options, saved.record)
     if options["model"] is None:
         raise ValueError(f"{options['run']} does not name its model, as it was made from Python; pass --model")
     model, _ = load_model(options["model"], options["model_args"], kept_weights(options["weights"], path / WEIGHTS))
@@ -38,6 +42,13 @@ def open_posterior(options: Options) -> Posterior:
     if not posterior.verdict.reliable:
         say(f"warning: the posterior is {posterior.verdict}")
     return posterior
+
+
+def _check_horizon(options: Options, record: Record) -> None:
+    """Refuse what the record alone shows to be too large, since opening a run may filter its data again."""
+    identity, default = record.facts.identity, 1 if record.panel else record.facts.options["samples"]
+    sizes = {"--horizon": options["horizon"], "--samples": options["samples"] or default}
+    check_size(sizes, identity.states.shape[-1] + identity.y.shape[-1])
 
 
 def chosen_series(posterior: Posterior, options: Options) -> dict[str, Posterior]:

@@ -72,7 +72,7 @@ def _in_rank(work: Work, device: str, fabric: Any) -> int:
         return work(Rank(chosen, fabric.global_rank, fabric.world_size))
 
     try:
-        return guarded(on_own_device)
+        return guarded(on_own_device, last=True)
     finally:
         # Fabric leaves a gloo group open, and its threads abort the process if they outlive the interpreter.
         torch.distributed.destroy_process_group()

@@ -72,12 +72,12 @@ class Tail:
         return self.checksum in (None, zlib.crc32(earlier)) and own.startswith(content[self.offset :])
 
     def whole(self, folder: Path, first: "Tail", expected: Iterable[Entry], last_step: int) -> tuple["Tail", bool]:
-        """A tail that is the whole file, and whether any of the `expected` values had been lost.
+        """A tail that is the whole file, and whether any of the `expected` entries had been lost.
 
         Args:
             folder: Where the file is. What can still be read of it is kept.
             first: The start of a new file, in case the old one has lost its own.
-            expected: Values that the file should have. Those that it lacks are added.
+            expected: Entries that the file should have. One is added if the file has none of its values.
             last_step: The events of later steps are left out.
         """
         earlier, own = list(_intact(self._content(folder)[: self.offset])), _intact(base64.b64decode(self.records))
@@ -86,8 +86,7 @@ class Tail:
             earlier = start
         events = [event for event in map(Event.FromString, dict.fromkeys([*earlier, *own])) if event.step <= last_step]
         found = {(event.step, value.tag) for event in events for value in event.summary.value}
-        lost = [e._replace(values={k: x for k, x in e.values.items() if (e.step, k) not in found}) for e in expected]
-        added = [_event(entry) for entry in lost if entry.values]
+        added = [_event(e) for e in expected if e.values and found.isdisjoint((e.step, tag) for tag in e.values)]
         return Tail(self.name, 0, _records(sorted(events + added, key=lambda event: event.step)), 0), bool(added)
 
     def write(self, folder: Path) -> bool:
