@@ -22,6 +22,7 @@ from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Standardization, as_series
 from ..inference.estimate import Estimate, Sampler
 from ..inference.recursion import Diagnostics
+from ..inference.states.problem import Problem
 from ..inference.update import State
 from ..inference.verdict import ReliabilityWarning
 from ..models.base import StateSpaceModel
@@ -31,9 +32,9 @@ from ..models.datum import Datum
 from ..models.devices import with_cpu_fallback
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
+from ..runs.checkpoint.contents import Saved
 from ..runs.folder import RunFolder
 from ..runs.recorder import Recorder, stored_device
-from ..runs.saved import Saved
 from . import intake, pooling
 from .clock import cut_short
 from .devices import choose_device, choose_dtype
@@ -321,7 +322,19 @@ class SequentialLearner:
 
 
 class ManagedLearner(SequentialLearner):
-    """A learner with what the command line needs beyond the public interface."""
+    """A learner with what the command line needs beyond the public interface.
+
+    Attributes:
+        vet: It gets the problem and the last step of each `fit` before any step is taken, and may refuse them.
+    """
+
+    vet: Callable[[Problem, int], None] | None = None
+
+    def _take_in(self, *arguments: Any) -> list[tuple[Datum, float]]:
+        steps = super()._take_in(*arguments)
+        if self.vet is not None and self._run is not None:
+            self.vet(self._run.problem, self.t + len(steps))
+        return steps
 
     @property
     def setup(self) -> Setup:
@@ -341,6 +354,11 @@ class ManagedLearner(SequentialLearner):
         """Add what only the caller knows, such as the source of the data, to the run's configuration."""
         if (recorder := self._reporter.recorder) is not None:
             recorder.config |= config
+
+    def attach(self, name: str, content: bytes) -> None:
+        """Have the run folder keep a file, from the first step on."""
+        if (recorder := self._reporter.recorder) is not None:
+            recorder.attachments[name] = content
 
     def draw_with(self, sampler: Sampler | None) -> None:
         """Let `sampler` draw the paths at the end of `fit`."""
