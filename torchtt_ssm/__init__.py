@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from .data.series import DataError, as_series
     from .inference.states.problem import InferenceError
     from .inference.verdict import ReliabilityWarning
+    from .learning.applying import infer
     from .learning.learner import SequentialLearner
     from .learning.reference import ReferenceErrors
     from .models.base import StateSpaceModel
@@ -35,6 +36,7 @@ __all__ = [
     "as_series",
     "compare",
     "fit_transport",
+    "infer",
     "read_panel",
     "read_series",
     "undo_transform",
@@ -57,6 +59,7 @@ _HOMES = {
     "compare": "runs.comparing",
     "undo_transform": "results.units",
     "fit_transport": "transport.distribution",
+    "infer": "learning.applying",
     "read_panel": "data.reading",
     "read_series": "data.reading",
 }

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .batches import is_batch, parts_of
 from .header import Header
 from .names import INDEX_NAMES, time_word
 from .series import DataError, Series, Standardization, as_index, as_series, holds_dates, row_labels
@@ -103,19 +104,23 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
 
     Args:
         data: A pandas frame in long format, whose other columns are all observed; the rows of different series may
-            take turns. Without `by`, a `Panel`, or a mapping or list of whatever `as_series` takes.
+            take turns. Without `by`, a `Panel`, a mapping or list of whatever `as_series` takes, a tensor
+            ``(B, T, n)``, or a `TensorDataset` of observations and covariates. `times` and `covariates` then serve all
+            series, or have an item for each.
         by: The column or index level that holds the series' labels, or a list of them.
         times: The column or level of the time stamps, or a stamp for each row. Default: a column of dates or one
             named as a time, or else the frame's index. Within a series, times must not go back.
         covariates: The names of columns, or ``(rows,)`` or ``(rows, k)`` values.
     """
     if by is None:
-        if times is not None or covariates is not None or not isinstance(data, Mapping | list | tuple):
-            raise DataError("give by=, the column of the series' labels, or a mapping of series that are complete")
-        if isinstance(data, Panel):
+        if not (isinstance(data, Mapping | list | tuple) or is_batch(data)):
+            raise DataError(
+                "many series are an array (B, T, n), a data set, or a mapping or a list of series. For a frame in long "
+                "format, give by=, the column of the series' labels, to as_panel"
+            )
+        if isinstance(data, Panel) and times is None and covariates is None:
             return data
-        items = data.items() if isinstance(data, Mapping) else enumerate(data, 1)
-        return _panel([(label_of(label), series, None, None) for label, series in items])
+        return _panel([(label_of(label), *rest) for label, *rest in parts_of(data, times, covariates)])
     if not isinstance(data, pd.Series | pd.DataFrame):
         raise DataError(f"by= needs a pandas frame in long format, not {type(data).__name__}")
 

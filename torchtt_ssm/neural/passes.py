@@ -19,10 +19,9 @@ from torch import Tensor
 
 from ..inference.states.gaussian.wide.chain import can_linearise
 from ..inference.states.lattice import run_lattices
-from ..inference.states.particles.effort import Effort, scatter
+from ..inference.states.particles.effort import Effort, evidence_variance
 from ..inference.states.particles.guides import Guide, Marginals
 from ..inference.states.particles.loop import Pass, Population, run
-from ..inference.states.particles.moving import normalised
 from ..inference.states.problem import InferenceError, Problem
 from ..inference.states.vector import Rows
 from ..models.calling.bound import BoundModel, finite
@@ -124,7 +123,7 @@ def run_pass(
         figures = figures.where(counted, 0.0).sum(1, keepdim=True)
     log_weights = finite(log_ratio + figures[0])
     own = log_weights.where(alive, -math.inf)
-    columns = log_mean(own) / sharers, ess(own), hellinger(own), *_errors(log_weights, *figures[1:])
+    columns = log_mean(own) / sharers, ess(own), hellinger(own), *evidence_variance(log_weights, *figures[1:])
     rows = [dict(zip(FIGURES, row, strict=True)) for row in torch.stack(torch.broadcast_tensors(*columns), 1).tolist()]
     theta, own = theta.repeat_interleave(kept, 1), own.repeat_interleave(kept, 1)
     results = {
@@ -179,17 +178,3 @@ def _joined(marginals: list[Any], steps: int, rows: int) -> Marginals:
     """One guide for the first `steps` steps, with `rows` consecutive rows for each of the series' `marginals`."""
     fields = zip(*((own.mean[:steps], own.root[:steps]) for own in marginals), strict=True)
     return Marginals(0, *(torch.cat(parts, 1).repeat_interleave(rows, 1) for parts in fields))
-
-
-def _errors(log_weights: Tensor, noise: Tensor, missed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The `variance`, `noise` and `missed` (G,) of `Result`, from the figures (G, R) of single filters.
-
-    The variance is that of the filters' scatter. A few filters can agree by chance, so it is at least what their own
-    weights show. A filter that misses mass has too low a weight, so it counts by the weight that it would have had.
-    """
-    noise = (normalised(log_weights) * noise).sum(1)
-    missed = log_mean((log_weights + missed).where(missed < math.inf, missed)) - log_mean(log_weights)
-    missed = missed.nan_to_num(0.0, math.inf)
-    between = -(1 - scatter(log_weights)).clamp_min(1e-16).log()
-    variance = between.maximum((noise.expm1() / log_weights.shape[1]).log1p()) + missed.square()
-    return variance.where(log_weights.isfinite().any(1), math.inf), noise, missed

@@ -139,7 +139,9 @@ def _chosen(weights: Tensor, ranks: Tensor) -> Tensor:
     return (weights.cumsum(1)[:, :-1] < levels[:, None]).sum(1)
 
 
-def _lines(model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, kept: int) -> list[Tensor]:
+def _lines(
+    model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, kept: int, marginals: bool
+) -> list[Tensor]:
     """What `run_lattices` returns, for one filter at each row."""
     scalar, steps = ScalarModel(model, Rows(theta)), [None, *data]
     stages: list[Stage] = []
@@ -151,9 +153,11 @@ def _lines(model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, k
     increments, missed = torch.stack(figures, 2)
     smoothed, signs = stages[-1].log_weights.exp(), 1 - 2 * (torch.arange(size, device=theta.device) % 2).double()
     index = _chosen(smoothed.expand(kept, -1, -1), torch.arange(kept, device=theta.device)[:, None])
-    states, gaps = [], []
+    states, gaps, laws = [], [], []
     for t in reversed(range(len(steps))):
-        x, _, law = stages.pop()
+        x, log_weights, law = stages.pop()
+        if marginals and t:
+            laws.append(torch.stack([model.natural(x[..., None], t)[..., 0], log_weights.exp(), smoothed]))
         states.append(model.natural(x.gather(0, index)[..., None].to(model.dtype), t))
         gap = signs @ smoothed  # the halves' likelihoods are the whole's times 1 +- gap
         ended = data[t - 1].ended if t else None
@@ -163,11 +167,15 @@ def _lines(model: BoundModel, data: Sequence[Datum], theta: Tensor, size: int, k
             smoothed = (back * smoothed[:, None]).sum(0)
             index = _chosen(back.gather(0, index[:, None].expand(-1, size, -1)), index.argsort(0).argsort(0))
     variances = torch.stack(gaps[::-1], 1).clamp(-MOST_GAP, MOST_GAP).atanh().square() / JUMP_RATE
-    return [torch.stack(states[::-1], 2).transpose(0, 1), increments.sum(1), variances.sum(1), missed.sum(1)]
+    found = [torch.stack(states[::-1], 2).transpose(0, 1), increments.sum(1), variances.sum(1), missed.sum(1)]
+    if marginals:
+        increments[:, 1] += increments[:, 0]
+        found += [increments[:, 1:], *torch.stack(laws[::-1]).permute(1, 3, 0, 2)]
+    return found
 
 
 def run_lattices(
-    problem: Problem, data: Sequence[Datum], theta: Tensor, repeats: int, size: int, kept: int
+    problem: Problem, data: Sequence[Datum], theta: Tensor, repeats: int, size: int, kept: int, marginals: bool = False
 ) -> list[Tensor]:
     """R = `repeats` independent filters of `size` points at each of n rows, and J = `kept` paths of each.
 
@@ -175,11 +183,13 @@ def run_lattices(
         The equally weighted paths (n, R, J, T + 1, m), and three figures (n, R). The first is the log of an unbiased
         likelihood. The second is its variance, from the gaps between the likelihoods through the even and through the
         odd points of each step. The third is the nats by which it may be too low without that variance showing it.
+        With `marginals`, these are followed by the increments (n, R, T) of that log-likelihood, and by the points
+        (n, R, T, size) of steps 1 to T, their filtering weights and their smoothing weights.
     """
     owners = torch.arange(len(theta), device=theta.device).repeat_interleave(repeats)
     most = problem.rows((len(data) + 1) * (KEPT_NUMBERS * size + kept) + WORKING_NUMBERS * size * max(size, kept))
     parts = [
-        _lines(problem.model, [datum.select(block) for datum in data], theta[block], size, kept)
+        _lines(problem.model, [datum.select(block) for datum in data], theta[block], size, kept, marginals)
         for block in owners.tensor_split(math.ceil(len(owners) / most))
     ]
     return [torch.cat(part).unflatten(0, (len(theta), repeats)) for part in zip(*parts, strict=True)]

@@ -49,6 +49,14 @@ def lower_inverse(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root, identity(root).expand_as(root), upper=False)
 
 
+def eigh(matrices: Tensor, most: int = 16_384) -> tuple[Tensor, Tensor]:
+    """As `torch.linalg.eigh`, in batches of at most `most` matrices, since cuSOLVER fails from about 32,000."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], torch.ones_like(matrices)
+    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(most)), strict=True)
+    return torch.cat(values), torch.cat(vectors)
+
+
 def jittered_root(covariance: Tensor, mean: Tensor, dtype: torch.dtype) -> Tensor:
     """A coordinate without variance gets as much as rounding to `dtype` would give it."""
     variance = covariance.diagonal(dim1=1, dim2=2)

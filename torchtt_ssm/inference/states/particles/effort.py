@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ....models.calling.bound import finite
+from ....numerics.weights import log_mean
 from ..problem import Problem
+from ..protocol import squared_unit
 from .guides import Guide
 from .loop import UNTWISTED, Pass, Population, Steps, particle_cost, run
 from .moving import counted, normalised
@@ -47,7 +49,40 @@ class Effort(NamedTuple):
 def scatter(log_likelihoods: Tensor) -> Tensor:
     """(n,) from zero to one: about the relative variance of the mean of independent likelihoods (n, R)."""
     copies = log_likelihoods.shape[1]
-    return (normalised(log_likelihoods).square().sum(1) * copies - 1).clamp_min(0) / (copies - 1)
+    return (normalised(log_likelihoods).square().sum(1) * copies - 1).clamp_min(0) / max(copies - 1, 1)
+
+
+def evidence_variance(log_weights: Tensor, noise: Tensor, missed: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The variance (n,) of the log of the mean weight of R filters, and the means of `noise` and `missed`.
+
+    The variance is that of the filters' scatter. A few filters can agree by chance, so it is at least what their own
+    weights show. A filter that misses mass has too low a weight, so it counts by the weight that it would have had.
+
+    Args:
+        log_weights: (n, R), as are the others.
+        noise: The variance of a filter's log-likelihood, as far as its own weights show it.
+        missed: The nats by which that likelihood may be too low.
+    """
+    noise = (normalised(log_weights) * noise).sum(1)
+    missed = log_mean((log_weights + missed).where(missed < math.inf, missed)) - log_mean(log_weights)
+    missed = missed.nan_to_num(0.0, math.inf)
+    between = -(1 - scatter(log_weights)).clamp_min(1e-16).log()
+    variance = between.maximum((noise.expm1() / log_weights.shape[1]).log1p()) + missed.square()
+    return variance.where(log_weights.isfinite().any(1), math.inf), noise, missed
+
+
+def mixed_moments(means: Tensor, variances: Tensor, shares: Tensor, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    """The mean and the variance (n, ..., m) of a mixture of R filters' laws (n, R, ..., m), with these `shares`.
+
+    Also the squared standard errors (n, ..., 2 m) that the filters' scatter shows: of the means in sds, and of the sds
+    relative to themselves. `dtype` is that of the states.
+    """
+    mean, copies = (shares * means).sum(1, keepdim=True), means.shape[1]
+    squares = variances + (means - mean).square()
+    variance = (shares * squares).sum(1, keepdim=True)
+    unit = squared_unit(mean, variance, dtype)
+    terms = torch.cat([(means - mean) / unit.sqrt(), (squares - variance) / (2 * unit)], -1) * shares
+    return mean[:, 0], variance[:, 0], terms.square().sum(1) * (copies / max(copies - 1, 1))
 
 
 def relative_variance(log_likelihoods: Tensor, weights: Tensor) -> float:

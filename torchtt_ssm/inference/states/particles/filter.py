@@ -22,10 +22,10 @@ from ....models.datum import Datum
 from ....numerics.points import Uniforms, seeded
 from ....numerics.weights import log_mean
 from ..problem import Problem
-from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited, even, squared_unit, zero_if_missing
+from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited, even, zero_if_missing
 from ..vector import Rows
 from .clouds import advanced, candidates, checked, linear_coordinates
-from .effort import PASSES, Effort, attempt, count_for, relative_variance, row_weights, scatter
+from .effort import PASSES, Effort, attempt, count_for, mixed_moments, relative_variance, row_weights, scatter
 from .guides import Marginals, first_guide
 from .loop import UNTWISTED, Pass, Population, Steps, particle_cost, particle_work
 from .moving import ancestors, normalised
@@ -230,15 +230,8 @@ class PointsFilter:
 
     def _state_error(self, problem: Problem) -> Tensor:
         """(n,) the largest squared standard error of a row's means, in sds, and of its sds, relative."""
-        copies = self.baseline.shape[1]
-        means, variances = self.latest.moments(copies)
-        shares = normalised(self.latest.log_likelihoods)[..., None]
-        mean = (shares * means).sum(1, keepdim=True)
-        squares = variances + (means - mean).square()
-        variance = (shares * squares).sum(1, keepdim=True)
-        unit = squared_unit(mean, variance, problem.model.dtype)
-        terms = torch.cat([(means - mean) / unit.sqrt(), (squares - variance) / (2 * unit)], 2) * shares
-        return terms.square().sum(1).amax(1).mul(copies / (copies - 1)).nan_to_num(1.0).clamp_max(1)
+        laws, shares = self.latest.moments(self.baseline.shape[1]), normalised(self.latest.log_likelihoods)[..., None]
+        return mixed_moments(*laws, shares, problem.model.dtype)[2].amax(1).nan_to_num(1.0).clamp_max(1)
 
     def moments(self, problem: Problem) -> Moments:
         model, latest = problem.model, self._born(problem, even(self.theta)).latest

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from ....models.calling.bound import BoundModel
 from ..gaussian.algebra import Gaussian, identity, jittered_root, lower_inverse, weighted_moments
-from ..gaussian.wide.chain import about_filter, about_guesses, can_linearise
+from ..gaussian.wide.chain import about_guesses, can_linearise
+from ..gaussian.wide.subspaces import about_filter
 from ..vector import Rows
 from .loop import Pass, Steps
 from .moving import counted, normalised
@@ -149,8 +150,10 @@ class Ratios:
 class Filtered:
     """For passes from step 0 on."""
 
-    def twists(self, rows: Rows, steps: Steps, block: slice) -> Sequence[Twist]:
-        return backward(about_filter(rows, steps), None)
+    def twists(self, rows: Rows, steps: Steps, block: slice, filtering: bool = False) -> Sequence[Twist]:
+        links, subspaces = about_filter(rows, steps)
+        pairs = zip(backward(links, None, filtering), [subspaces[0], *subspaces], subspaces, strict=False)
+        return [twist.lifted(before, now) for twist, before, now in pairs]
 
     def watch(self, rows: Rows, x: Tensor, before: Tensor, after: Tensor) -> Tensor:
         return Marginals().watch(rows, x, before, after)

@@ -18,14 +18,16 @@ from torch import Tensor
 from ....models.calling.bound import BoundModel, finite
 from ....models.datum import Datum
 from ....numerics.weights import log_mean
+from ..gaussian.wide.subspaces import widest_subspace
 from ..problem import Problem
 from ..protocol import measured
 from ..vector import Rows
 from .clouds import Cloud, advanced
 from .moving import ancestors, normalised, pick, variance
-from .twist import Twist
+from .twist import BLIND, Twist
 
 RESAMPLE_BELOW = 0.5  # of the particles, as an effective sample size
+GLIMPSED_BELOW = 0.8  # the same with a glimpse, which helps the filtering law only by a resampling
 ARITHMETIC_A_COST = 64  # a model computes this many numbers in the time that the loop takes for one of `particle_cost`
 UNTWISTED = 0.1  # the twist's usual constant, over the mean of its other part under the filtering law
 
@@ -89,6 +91,11 @@ def particle_work(model: BoundModel, linear: int = 0) -> int:
     return particle_cost(model, linear) + model.arithmetic // ARITHMETIC_A_COST
 
 
+def twist_numbers(model: BoundModel) -> int:
+    """The numbers that the twist of one step holds for a row."""
+    return 12 * model.state_dim * widest_subspace(model)
+
+
 def untwisted(rows: Rows, steps: Steps, block: slice) -> Sequence[Twist]:
     return [Twist()] * len(steps)
 
@@ -105,6 +112,7 @@ def run(
     watch: Callable[[Rows, Tensor, Tensor, Tensor], Tensor] | None = None,
     z: Tensor | None = None,
     constant: float = UNTWISTED,
+    digest: Callable[[Tensor], Tensor] | None = None,
 ) -> Pass:
     """Take the `steps` after `start`, in blocks of rows that fit in the memory.
 
@@ -116,15 +124,16 @@ def run(
             observation. It returns figures (n, ...).
         z: (n, R K, L, at least q) standard normal numbers, which twisted moves use in place of random ones.
         constant: That of the twist. At one, half of the particles are defended.
+        digest: It maps each step (n R, J, m) of the lines to what is kept of it in their place, such as its moments.
     """
     model, dim, parts = problem.model, problem.model.state_dim, []
     copies, cost = start.log_weights.shape[1], particle_cost(model, len(start.cloud.linear))
-    stored = copies * sum(counts) * (dim + 1) + len(steps) * 12 * dim**2 * (twister is not untwisted)
-    size = problem.rows(stored + 8 * copies * max(counts) * cost + 4 * dim**3)
+    stored = copies * sum(counts) * (dim + 1) + len(steps) * twist_numbers(model) * (twister is not untwisted)
+    size = problem.rows(stored + 8 * copies * max(counts) * cost + 4 * dim * widest_subspace(model) ** 2)
     for block in (slice(low, low + size) for low in range(0, len(theta), size)):
         rows, own = Rows(model, theta[block]), [datum and datum.select(block) for datum in steps]
         twists, noise = twister(rows, own, block), None if z is None else z[block]
-        parts.append(_run(rows, start.rows(block), own, twists, counts, lines, keep, watch, noise, constant))
+        parts.append(_run(rows, start.rows(block), own, twists, counts, lines, keep, watch, noise, constant, digest))
     last, kept, *others = zip(*parts, strict=True)
     return Pass(Population.join(last), Population.join(kept), *map(torch.cat, others))
 
@@ -140,6 +149,7 @@ def _run(
     watch: Callable[[Rows, Tensor, Tensor, Tensor], Tensor] | None,
     z: Tensor | None,
     constant: float,
+    digest: Callable[[Tensor], Tensor] | None,
 ) -> Pass:
     size, copies, _ = state.log_weights.shape
     kept, states, parents, seen = state, [], [], []
@@ -162,7 +172,7 @@ def _run(
         if watch:
             seen.append(watch(now, moved.cloud.x, before + moved.predictive.view_as(before), state.log_weights))
     weights = normalised(state.log_weights)
-    drawn = _lines(states, parents, weights.flatten(0, 1), lines).unflatten(0, (size, copies))
+    drawn = _lines(states, parents, weights.flatten(0, 1), lines, digest).unflatten(0, (size, copies))
     variances = torch.stack([*reached[1:], variance(weights)], 2) - torch.stack(inherited, 2)
     fit = measured(weights.flatten(1), chances.flatten(1))
     return Pass(state, kept, drawn, variances, fit.T, torch.stack(seen, 1) if seen else weights[:, :0])
@@ -181,36 +191,54 @@ class _Resampled(NamedTuple):
 def _resampled(rows: Rows, state: Population, twist: Twist, count: int, constant: float) -> _Resampled:
     """With r for a particle's foresight over its weighted mean, and c for the constant, the particle is drawn by its
     weight times (r + c) / (1 + c). Its children are defended with the chance c / (r + c).
+
+    A twist's glimpse s, likewise over its mean, turns c into c s for all but the blind share of the defended particles.
     """
     log_weights, had = state.log_weights, state.log_weights.shape[2]
     weights, total = normalised(log_weights), log_mean(log_weights)[..., None]
-    factors = None
+    factors = kept = None
     if twist.foresight is not None and had > 1:
-        ahead = twist.foresight.at(rows.unconstrained(state.cloud.x, back=1)).view_as(log_weights)
-        level = finite(ahead + log_weights).logsumexp(2, keepdim=True) - total - math.log(had)
-        factors = ahead.sub_(level).clamp_max_(600).exp_().nan_to_num_(1.0).add_(constant).div_(1 + constant)
+        x = rows.unconstrained(state.cloud.x, back=1)
+        if twist.glimpse is not None:
+            kept = _relative(twist.glimpse.at(x), log_weights, total).mul_(1 - BLIND).add_(BLIND)
+        factors = _relative(twist.foresight.at(x), log_weights, total)
+        factors = factors.add_(1 if kept is None else kept, alpha=constant).div_(1 + constant)
         weights = weights.mul_(factors)
         total = total + (mass := weights.sum(2, keepdim=True)).log()
         weights = weights.div_(mass)
     parents, unevenness = ancestors(weights, count), variance(weights)
-    due = unevenness[..., None] > (1 / RESAMPLE_BELOW - 1) / had
+    due = unevenness[..., None] > (1 / (RESAMPLE_BELOW if kept is None else GLIMPSED_BELOW) - 1) / had
     if had == count:
         parents = parents.where(due, torch.arange(count, device=due.device))
     even = total.expand_as(parents)
     defence = torch.full_like(even, constant / (1 + constant) if count > 1 else 0.0)
     if factors is not None:
         factors = factors.gather(2, parents)
+        defence = defence if kept is None else defence.mul_(kept.gather(2, parents))
         even, defence = even - factors.log(), defence.div_(factors).clamp_max_(1)
     if had != count:
         return _Resampled(parents, even, torch.full_like(even, 1 / count), defence, unevenness)
     return _Resampled(parents, even.where(due, log_weights), weights.masked_fill_(due, 1 / count), defence, unevenness)
 
 
-def _lines(states: Sequence[Tensor], parents: Sequence[Tensor], weights: Tensor, count: int) -> Tensor:
+def _relative(log_values: Tensor, log_weights: Tensor, total: Tensor) -> Tensor:
+    """(n, R, K): the values over their weighted mean in each filter, whose log mean weight is `total`."""
+    log_values = log_values.view_as(log_weights)
+    level = finite(log_values + log_weights).logsumexp(2, keepdim=True) - total - math.log(log_weights.shape[2])
+    return log_values.sub_(level).clamp_max_(600).exp_().nan_to_num_(1.0)
+
+
+def _lines(
+    states: Sequence[Tensor],
+    parents: Sequence[Tensor],
+    weights: Tensor,
+    count: int,
+    digest: Callable[[Tensor], Tensor] | None,
+) -> Tensor:
     """(n R, J, L, m): the ancestors of `count` of each filter's last particles, which are drawn by their weights."""
     turn = torch.randint(count, (len(weights), 1), device=weights.device)  # so that each line alone is a fair draw
     line, found = ancestors(weights, count).gather(1, (torch.arange(count, device=turn.device) + turn) % count), []
     for x, parent in zip(reversed(states), reversed(parents), strict=True):
-        found.append(pick(x, line))
+        found.append(pick(x, line) if digest is None else digest(pick(x, line)))
         line = parent.gather(1, line)
     return torch.stack(found[::-1], 2)

@@ -38,6 +38,8 @@ def advance(rows: Rows, before: Tensor, guide: Proposal | Aim | None, z: Tensor 
             shocks, log_ratio = guide.draw(calm, z)
         shocks = shocks.mT.flatten(0, 1).to(like.dtype)
     x = move(shocks).view(*shape, -1)
+    if rows.datum is not None and rows.datum.ended is not None:  # a series that is over keeps its last state
+        x = before.where(rows.datum.ended[:, None, None], x)
     log_weights = log_ratio + rows.log_likelihood(x) + 0 * total(x)
     return Moved(x, rows.unless_ended(log_weights.masked_fill_(log_weights == math.inf, math.nan)), log_ratio)
 

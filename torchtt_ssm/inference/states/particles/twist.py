@@ -16,7 +16,7 @@ particle then has its own (Doucet, Godsill and Andrieu, 2000), which costs sever
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +24,7 @@ from torch import Tensor
 from ....numerics.blocks import block_size
 from ..gaussian.algebra import identity, lower_inverse, root_or
 from ..gaussian.wide.chain import Link
+from ..gaussian.wide.subspaces import Subspace
 
 MOST_DEFENCE = 0.5  # so distrust of a good site costs at most half of the particles
 BLIND = 0.25  # the share of the defended particles that never look at the observation, which bounds the weights
@@ -45,6 +46,17 @@ class Quadratic(NamedTuple):
         """(n, P), at states (n, m, P)."""
         gap = x - self.centre
         return torch.add(self.pull, self.precision @ gap, alpha=-0.5).mul_(gap).sum(1).nan_to_num_(0.0, 0.0, 0.0)
+
+
+class Projected(NamedTuple):
+    """A quadratic in the coordinates of a subspace."""
+
+    quadratic: Quadratic
+    subspace: Subspace
+
+    def at(self, x: Tensor) -> Tensor:
+        centre, whitening = self.subspace
+        return self.quadratic.at(torch.baddbmm(whitening @ centre, whitening, x, beta=-1))
 
 
 class Proposal(NamedTuple):
@@ -134,15 +146,32 @@ class Tilt(NamedTuple):
 class Twist(NamedTuple):
     """Of step t. Without either part, that is done as in a bootstrap filter."""
 
-    foresight: Quadratic | None = None  # log p(y_t, y_{t+1}, ... | x_{t-1}), for the resampling
+    foresight: Quadratic | Projected | None = None  # log p(y_t, y_{t+1}, ... | x_{t-1}), for the resampling
     proposal: Proposal | Aim | Tilt | None = None
+    glimpse: Quadratic | Projected | None = None  # log p(y_t | x_{t-1}), by which the defended particles are resampled
+
+    def rows(self, rows: Tensor) -> "Twist":
+        """For some of the rows, if each has a twist of its own."""
+
+        def taken(part: Any) -> Any:
+            return part.index_select(0, rows) if isinstance(part, Tensor) else part and type(part)(*map(taken, part))
+
+        return taken(self)
+
+    def lifted(self, before: Subspace, now: Subspace) -> "Twist":
+        """For the states themselves, if this twist is for their coordinates in the subspaces of steps t - 1 and t."""
+        foresight, proposal, glimpse = self
+        assert isinstance(proposal, Proposal) and not isinstance(foresight, Projected)
+        assert not isinstance(glimpse, Projected)
+        gain = proposal.gain @ now.whitening
+        proposal = proposal._replace(offset=proposal.offset - gain @ now.centre, gain=gain)
+        return Twist(foresight and Projected(foresight, before), proposal, glimpse and Projected(glimpse, before))
 
 
-def backward(links: Sequence[Link], centre: Tensor | None) -> list[Twist]:
+def backward(links: Sequence[Link], centre: Tensor | None, filtering: bool = False) -> list[Twist]:
     """The twists of consecutive steps. `centre` (n, m, 1) is that of the step before them, if there is one.
 
-    With psi_t = exp(g . d - d' G d / 2) and the loading B, the noise has the precision I + B' G B. Integrating it out,
-    and then the residual, leaves a quadratic in the mean of d_t, which is offset + slope d_{t-1}.
+    A pass that is also `filtering`, and so wants the law of each x_t given the data up to it, gets glimpses.
     """
     twists, later = list[Twist](), None
     for link, before in zip(reversed(links), reversed([centre, *(link.centre for link in links[:-1])]), strict=True):
@@ -157,19 +186,28 @@ def backward(links: Sequence[Link], centre: Tensor | None) -> list[Twist]:
         near = Quadratic(link.centre, trust * link.site.pull, trust * link.site.precision)
         aim = Aim(ahead, near, link.loading, width[:, 0], error.clamp_max(MOST_DEFENCE)[:, None])
         proposal = aim if _misses(link, twisted) else aim.proposal(twisted)
+        glimpse = None
         if before is not None:
-            precision = precision.baddbmm(twisted.gain.mT, twisted.gain, alpha=-1)
-            pull = pull.baddbmm(twisted.gain.mT, twisted.offset)
-            if link.residual is not None:
-                blur = identity(precision) + precision @ link.residual
-                both = torch.linalg.solve_ex(blur, torch.cat([precision, pull], 2))[0]
-                precision, pull = both[..., :-1], both[..., -1:]
-            bend = link.slope.mT @ precision @ link.slope
-            later = Quadratic(
-                before, _tidy(link.slope.mT @ (pull - precision @ link.offset)), _tidy(bend + bend.mT) / 2
-            )
-        twists.append(Twist(later, proposal))
+            later = _integrated(link, ahead, twisted, before)
+            glimpse = _integrated(link, near, _conditioned(link.loading, near), before) if filtering else None
+        twists.append(Twist(later, proposal, glimpse))
     return twists[::-1]
+
+
+def _integrated(link: Link, quadratic: Quadratic, law: "_Law", before: Tensor) -> Quadratic:
+    """The log of the mean of exp(quadratic) over a step, as a quadratic about the centre `before`.
+
+    With the quadratic g . d - d' G d / 2 and the loading B, the noise's `law` has the precision I + B' G B. Integrating
+    it out, and then the residual, leaves a quadratic in the mean of d_t, which is offset + slope d_{t-1}.
+    """
+    precision = quadratic.precision.baddbmm(law.gain.mT, law.gain, alpha=-1)
+    pull = quadratic.pull.baddbmm(law.gain.mT, law.offset)
+    if link.residual is not None:
+        blur = identity(precision) + precision @ link.residual
+        both = torch.linalg.solve_ex(blur, torch.cat([precision, pull], 2))[0]
+        precision, pull = both[..., :-1], both[..., -1:]
+    bend = link.slope.mT @ precision @ link.slope
+    return Quadratic(before, _tidy(link.slope.mT @ (pull - precision @ link.offset)), _tidy(bend + bend.mT) / 2)
 
 
 class _Law(NamedTuple):

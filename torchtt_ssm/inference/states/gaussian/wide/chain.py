@@ -19,11 +19,9 @@ from torch import Tensor
 
 from .....models.calling.bound import BoundModel
 from .....models.datum import Datum
-from ...protocol import even
 from ...vector import Rows
-from ..algebra import Gaussian, identity, jittered_root, lower_inverse, paired_points
+from ..algebra import Gaussian, eigh, identity, jittered_root, lower_inverse, paired_points
 from .prediction import Form, Prediction, predict
-from .step import frame_step
 
 MOST_STATES = 24  # a site has m^2 / 2 coefficients, which beyond these cost more than a filter's particles
 UNEXPLAINED = 0.25  # the ratio of a site's residual variance to its own, from which it is left out
@@ -123,27 +121,10 @@ def _concave(bend: Tensor) -> Tensor:
     """Without its negative eigenvalues. They are looked for only if a row has any that rounding does not explain."""
     if not bool(torch.linalg.cholesky_ex(bend + 1e-3 * identity(bend))[1].any()):
         return bend
-    values, axes = torch.linalg.eigh(bend)
+    values, axes = eigh(bend)
     return (axes * values.clamp_min(0)[:, None]) @ axes.mT
 
 
 def about_guesses(rows: Rows, data: Sequence[Datum | None], guesses: Sequence[Gaussian | None]) -> list[Link]:
     """The steps `data`, of which step 0 is None. The `guesses` begin one step earlier."""
     return [linearised(rows.at(datum), guesses[k], guesses[k + 1]) for k, datum in enumerate(data)]
-
-
-def about_filter(rows: Rows, data: Sequence[Datum | None]) -> list[Link]:
-    """The steps from 0 on, as the Gaussian filter linearises them. It needs no guess, and takes any width."""
-    links, relevance, last, form = list[Link](), even(rows.theta), None, Form(0)
-    for datum in data:
-        step = frame_step(rows.at(datum), last and last.filtered, form, relevance)
-        prediction, (precision, pull) = step.prediction, step.update.site(step.prediction.law)
-        centre, slope = prediction.law.mean[..., None], prediction.slope
-        offset = torch.zeros_like(centre)
-        if last is not None:
-            slope = last.update.unwhitened(slope, last.prediction.law)
-            offset = slope @ (last.prediction.law.mean - last.filtered.mean)[..., None]
-        site = Site(precision, pull, step.increment.error)
-        links.append(Link(centre, offset, slope, prediction.loading, prediction.residual, site))
-        last, form = step, prediction.form if last else Form.of(rows.model)
-    return links

@@ -36,14 +36,18 @@ class Signals(NamedTuple):
         return self.rows.log_likelihood(self.states(u))
 
 
-def find_signals(rows: Rows, predicted: Gaussian, relevance: Tensor) -> Signals:
-    """Gradients of the log-likelihood span the signals, once it does not change across them at other points."""
-    whole, dim = Signals(rows, predicted, None), predicted.mean.shape[1]
-    most = min(MOST_SIGNALS, dim - 1)
-    if rows.model.observation_dim > most:
+def find_signals(rows: Rows, predicted: Gaussian, relevance: Tensor, most: int = 0) -> Signals:
+    """Gradients of the log-likelihood span the signals, once it does not change across them at other points.
+
+    Up to `most` are looked for in any case, and up to `MOST_SIGNALS` if the observation has no more cells.
+    """
+    whole, dim = Signals(rows, predicted, None), predicted.root.shape[2]
+    if rows.model.observation_dim <= (few := min(MOST_SIGNALS, dim - 1)):
+        most = max(most, few)
+    if not most:
         return whole
-    probes = paired_points(dim + 8, dim, relevance.device)[: MOST_SIGNALS + 3] / 2
-    steps, tests = torch.finfo(rows.model.dtype).eps ** 0.5 * identity(probes), probes[MOST_SIGNALS:]
+    probes = paired_points(dim + 8, dim, relevance.device)[: max(most, MOST_SIGNALS) + 3] / 2
+    steps, tests = torch.finfo(rows.model.dtype).eps ** 0.5 * identity(probes), probes[-3:]
     basis = probes.new_zeros(len(relevance), dim, 0)
     for probe in probes[:most]:
         values = whole.log_likelihood(torch.cat([probe + steps, probe[None], tests]))

@@ -29,21 +29,6 @@ class Update(NamedTuple):
         moved = predicted.mean + (reach @ mean[..., None])[..., 0]
         return Gaussian(moved, torch.baddbmm(predicted.root, reach @ (root - identity(root)), self.basis.mT))
 
-    def site(self, predicted: Gaussian) -> tuple[Tensor, Tensor]:
-        """The precision and the pull, about the predicted mean, of the Gaussian likelihood that has this effect."""
-        signals, undo = torch.linalg.solve_triangular(predicted.root.mT, self.basis, upper=True), self._undo
-        precision = undo.mT @ undo
-        return signals @ (precision - identity(undo)) @ signals.mT, signals @ (precision @ self.law.mean[..., None])
-
-    def unwhitened(self, slope: Tensor, predicted: Gaussian) -> Tensor:
-        """A slope in the whitened filtered state, as one in the state itself."""
-        slope = torch.baddbmm(slope, slope @ self.basis @ (self._undo - identity(self.basis)), self.basis.mT)
-        return torch.linalg.solve_triangular(predicted.root, slope, upper=False, left=False)
-
-    @property
-    def _undo(self) -> Tensor:
-        return torch.linalg.inv_ex(self.law.root)[0]
-
 
 class FrameStep(NamedTuple):
     prediction: Prediction

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .....tt.approximation import grid
 from .....tt.bases import Basis, Hermite
+from ...gaussian.algebra import eigh
 
 MOMENT_NODES = 8  # on each axis, for a scalar state
 MOMENT_PASSES = 4
@@ -117,14 +118,6 @@ def _stencil(dim: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor
     return torch.cat([identity.new_zeros(1, dim), half, -half]), rows, columns
 
 
-def _eigh(matrices: Tensor, most: int = 16_384) -> tuple[Tensor, Tensor]:
-    """As `torch.linalg.eigh`, in batches of at most `most` matrices, since cuSOLVER fails from about 32,000."""
-    if matrices.shape[-1] == 1:
-        return matrices[..., 0], torch.ones_like(matrices)
-    values, vectors = zip(*map(torch.linalg.eigh, matrices.split(most)), strict=True)
-    return torch.cat(values), torch.cat(vectors)
-
-
 def newton(target: LogTarget, frames: Frames, relevance: Tensor, tolerance: float) -> Frames:
     """Newton's method with differences taken one standard deviation apart. It is exact for a Gaussian."""
     dim = frames.mean.shape[1]
@@ -138,7 +131,7 @@ def newton(target: LogTarget, frames: Frames, relevance: Tensor, tolerance: floa
         # Where the stencil meets zero density, or a flow on its way to blowing up, step to its best point and zoom.
         broken = ~(bend.abs().amax(1) < 1e30)
         closer = 4 * torch.eye(dim, dtype=values.dtype, device=values.device)
-        curvature, axes = _eigh(torch.where(broken[:, None, None], closer, precision))
+        curvature, axes = eigh(torch.where(broken[:, None, None], closer, precision))
         curvature = curvature.clamp(0.25, 1e8)
         covariance = axes / curvature[:, None] @ axes.mT
         gradient = (plus - minus)[:, :dim] / 2

@@ -1,0 +1,1 @@
+"""Filtering and smoothing many series at once, at parameters that are given."""
