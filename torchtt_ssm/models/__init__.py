@@ -6,6 +6,7 @@ from .builtin.dynamics import SIR, Growth, PredatorPrey
 from .builtin.kalman import Kalman
 from .builtin.structural import Structural
 from .builtin.volatility import StochasticVolatility, VolatilityOfReturns, VolatilityWithLeverage
+from .continuous import discretize
 from .contract import Parameters, States, Step
 
 BUILT_IN: dict[str, type[StateSpaceModel]] = {
@@ -36,4 +37,5 @@ __all__ = [
     "Switching",
     "VolatilityOfReturns",
     "VolatilityWithLeverage",
+    "discretize",
 ]

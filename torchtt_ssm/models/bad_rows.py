@@ -18,6 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..numerics import counts
 from ..numerics.cholesky import cholesky
+from ..numerics.internals import with_hidden_axes
 
 Function = Callable[..., Any]
 FIRST_ARGUMENTS = ("input", "A")
@@ -51,9 +52,14 @@ class RowsApart(TorchFunctionMode):
         return replacement(func, *args, **named) if args and "out" not in named else func(*args, **named)
 
 
-def _note(function: Function, what: str, bad: Tensor) -> None:
+def note_failure(cause: str, bad: Tensor) -> None:
+    """Add a `Failure` to the list of `noting_failures`, if one is being kept."""
     if (found := _failures.get()) is not None:
-        found.append(Failure(f"calls {function.__name__.removeprefix('linalg_')} on {what}", bad))
+        found.append(Failure(cause, with_hidden_axes(bad)))
+
+
+def _note(function: Function, what: str, bad: Tensor) -> None:
+    note_failure(f"calls {function.__name__.removeprefix('linalg_')} on {what}", bad)
 
 
 def _spoiled(result: Any, bad: Tensor) -> Any:

@@ -1,35 +1,19 @@
 """Built-in models with nonlinear dynamics."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, Uniform
 
+from ...numerics.flows import check_substeps, runge_kutta
 from ..base import StateSpaceModel
 from ..contract import Parameters, Prior, Step
 from .sizes import check_states
 
 AUSTRIA = ((1, 2), (2, 3), (2, 4), (3, 4), (3, 5), (3, 6), (4, 5), (5, 6), (5, 7), (5, 9), (6, 7), (7, 8), (7, 9))
 OUTBREAK = tuple((485.0 + j, 15.0 - j) for j in range(1, 10))
-MAX_SUBSTEPS = 10_000
-
-
-def _check_substeps(substeps: int) -> None:
-    if not (hasattr(substeps, "__index__") and 1 <= substeps <= MAX_SUBSTEPS):
-        raise ValueError(f"substeps must be a whole number from 1 to the limit of {MAX_SUBSTEPS:,}, got {substeps!r}")
-
-
-def _runge_kutta(rate: Callable[[Tensor], Tensor], x: Tensor, interval: float, substeps: int) -> Tensor:
-    h = interval / substeps
-    for _ in range(substeps):
-        first = rate(x)
-        second = rate(x.add(first, alpha=h / 2))
-        third = rate(x.add(second, alpha=h / 2))
-        fourth = rate(x.add(third, alpha=h))
-        x = x.add(first + fourth, alpha=h / 6).add(second + third, alpha=h / 3)
-    return x
 
 
 class SIR(StateSpaceModel):
@@ -65,7 +49,7 @@ class SIR(StateSpaceModel):
         observation_noise: float = 10.0,
     ) -> None:
         super().__init__()
-        _check_substeps(substeps)
+        check_substeps(substeps)
         check_states(2 * len(start), start=f"of {len(start):,} regions")
         if not all(1 <= region <= len(start) for border in borders for region in border):
             raise ValueError(f"borders must join regions from 1 to {len(start)}, got {borders}")
@@ -87,7 +71,7 @@ class SIR(StateSpaceModel):
 
     def transition(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
         groups = x.reshape(len(x), -1, 2).permute(2, 1, 0).contiguous()
-        moved = _runge_kutta(self._rate, groups, self.interval, self.substeps)
+        moved = runge_kutta(self._rate, groups, [self.interval / self.substeps] * self.substeps)
         return Normal(moved.permute(2, 1, 0).flatten(1), self.state_noise)
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
@@ -122,7 +106,7 @@ class PredatorPrey(StateSpaceModel):
         observation_noise: float = 2.0,
     ) -> None:
         super().__init__()
-        _check_substeps(substeps)
+        check_substeps(substeps)
         self.register_buffer("start", torch.tensor(start, dtype=torch.float64))
         self.low, self.high, self.interval, self.substeps = tuple(low), tuple(high), interval, substeps
         self.start_noise, self.state_noise, self.observation_noise = start_noise, state_noise, observation_noise
@@ -142,7 +126,7 @@ class PredatorPrey(StateSpaceModel):
             eaten = x[0] * x[1] / (half_saturation + x[0])
             return torch.addcmul(torch.addcmul(growth, crowding, x) * x, feeding, eaten)
 
-        moved = _runge_kutta(rate, x.T[..., None].contiguous(), self.interval, self.substeps)
+        moved = runge_kutta(rate, x.T[..., None].contiguous(), [self.interval / self.substeps] * self.substeps)
         return Normal(moved[..., 0].T, self.state_noise)
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
