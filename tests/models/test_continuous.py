@@ -133,6 +133,12 @@ def test_the_mean_is_within_its_tolerance(diffusion, angle, speed, gap):
     assert abs(found - exact.y[:, -1]).max() <= 3e-3 * abs(exact.y - exact.y[:, :1]).max() + 1e-6
 
 
+def test_unstable_substeps_never_pass_by_agreeing():
+    gaps = torch.linspace(0, 45, 3001, dtype=torch.float64)[:, None]
+    found = discretize(lambda x: -x, torch.ones_like(gaps), gaps).mean
+    torch.testing.assert_close(found, (-gaps).exp(), rtol=0, atol=3e-3)
+
+
 def test_a_flow_without_a_diffusion_has_no_noise_and_keeps_its_period():
     """With equal substeps, every point of the first two rounds would lie at a crest of this force."""
     state = States({"clock": rows([0.0]), "sum": rows([0.0])})

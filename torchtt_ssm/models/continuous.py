@@ -5,14 +5,14 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import MultivariateNormal, Normal
 
 from ..numerics.cholesky import anywhere, semidefinite
-from ..numerics.flows import check_substeps, moments, runge_kutta, standard_deviations
+from ..numerics.flows import Solution, check_substeps, moments, runge_kutta, standard_deviations
 from ..numerics.internals import with_hidden_axes
 from .bad_rows import note_failure
 from .contract import ModelError, States
@@ -74,19 +74,6 @@ def discretize(
     return system.law(found._replace(mean=found.mean.masked_fill(failed, math.nan)))
 
 
-class _Solution(NamedTuple):
-    """As `flows.Moments`, with the curvature as (N, m). Without a diffusion there is only the mean."""
-
-    mean: Tensor
-    covariance: Tensor | None = None
-    curvature: Tensor | None = None
-
-    def where(self, rows: Tensor, other: "_Solution") -> "_Solution":
-        """This solution at the `rows` (N, 1), and the `other` elsewhere."""
-        masks = (rows, rows[:, 0], rows)
-        return _Solution(*(a if a is None else a.where(mask, b) for a, b, mask in zip(self, other, masks, strict=True)))
-
-
 def _lengths(gaps: Tensor, counts: Tensor | int, most: int) -> list[Tensor]:
     """Of `most` substeps, of which each row uses its first `counts`. They shrink evenly from the first to the last."""
     return [gaps * ((k < counts) * (1 + UNEVEN * (counts - 2 * k - 1) / counts) / counts) for k in range(most)]
@@ -95,7 +82,7 @@ def _lengths(gaps: Tensor, counts: Tensor | int, most: int) -> list[Tensor]:
 @torch.no_grad()
 def _refined(
     system: "_System", gaps: Tensor, substeps: int, most: int, tolerance: float
-) -> tuple[_Solution, Tensor, Tensor]:
+) -> tuple[Solution, Tensor, Tensor]:
     """Each row from the fewest substeps that are accurate for it, so that it does not depend on the other rows.
 
     Returns:
@@ -104,7 +91,7 @@ def _refined(
     start, counts = system.start, torch.full_like(gaps, substeps)
     undefined = ~system.rates(start).isfinite().all(1, keepdim=True)
     rough = system.solve(_lengths(gaps, substeps // 2, substeps // 2))
-    found = fine = system.solve(_lengths(gaps, substeps, substeps), curvature=True)
+    found = fine = system.solve(_lengths(gaps, substeps, substeps), measure=True)
     pending = _inexact(fine, rough, start, tolerance) & ~undefined
     while 2 * substeps <= most:
         # A filter's far trial points overflow at any number of substeps, and are not worth the two dearest rounds.
@@ -112,9 +99,9 @@ def _refined(
         if not anywhere(pending & ~lost):
             break
         substeps *= 2
-        rough, fine = fine, system.solve(_lengths(gaps, substeps, substeps), curvature=True)
+        rough, fine = fine, system.solve(_lengths(gaps, substeps, substeps), measure=True)
         fine = fine._replace(mean=fine.mean.masked_fill(lost, math.nan))
-        found, counts = fine.where(pending, found), counts.masked_fill(pending, substeps)
+        found, counts = _chosen(pending, fine, found), counts.masked_fill(pending, substeps)
         pending = pending & _inexact(fine, rough, start, tolerance)
     curved = _curved(found, start, tolerance) & ~pending
     note_failure("calls discretize at a state where the drift is not finite", undefined)
@@ -131,12 +118,19 @@ def _refined(
     return found, counts, undefined | pending | curved
 
 
+def _chosen(rows: Tensor, one: Solution, other: Solution) -> Solution:
+    """The `one` solution at the `rows` (N, 1), and the `other` elsewhere."""
+    masks = (rows, rows[:, 0], rows, rows)
+    parts: list[Any] = [a if a is None else a.where(mask, b) for a, b, mask in zip(one, other, masks, strict=True)]
+    return Solution(*parts)
+
+
 def _allowance(sizes: Tensor, tolerance: float) -> Tensor:
     """The share `tolerance` of each size (N, m). The end of a long chain barely moves, and gets some of the largest."""
     return tolerance * sizes.add(sizes.amax(1, keepdim=True), alpha=tolerance)
 
 
-def _inexact(fine: _Solution, rough: _Solution, start: Tensor, tolerance: float) -> Tensor:
+def _inexact(fine: Solution, rough: Solution, start: Tensor, tolerance: float) -> Tensor:
     """The rows (N, 1) at which a solution is too far from the `rough` one, which took half as many substeps."""
     sizes, close = (fine.mean - start).abs(), fine.mean.isfinite()
     if fine.covariance is not None and rough.covariance is not None:
@@ -144,12 +138,13 @@ def _inexact(fine: _Solution, rough: _Solution, start: Tensor, tolerance: float)
         change = (sd - standard_deviations(rough.covariance)).abs()
         sizes, close = sizes + SDS * sd, close & sd.isfinite() & (change <= SD_CHANGE * _allowance(SDS * sd, tolerance))
     allowed = _allowance(sizes, tolerance).add(start.abs(), alpha=10 * torch.finfo(start.dtype).eps)
+    close = close & (fine.overshoot <= allowed)  # two unstable solutions may agree by chance
     return ~(close & ((fine.mean - rough.mean).abs() <= MEAN_CHANGE * allowed)).all(1, keepdim=True)
 
 
-def _curved(found: _Solution, start: Tensor, tolerance: float) -> Tensor:
+def _curved(found: Solution, start: Tensor, tolerance: float) -> Tensor:
     """The rows (N, 1) at which the drift is far from linear within one sd of the mean."""
-    if found.covariance is None or found.curvature is None:
+    if found.covariance is None:
         return torch.zeros_like(start[:, :1], dtype=torch.bool)
     sd = standard_deviations(found.covariance)
     allowed = MOST_CURVATURE * sd + _allowance((found.mean - start).abs() + sd, tolerance)
@@ -194,12 +189,11 @@ class _System:
         found = self._by_entry("drift", self._drift(self._view(x)), self._columns)
         return _joined([block("drift", name, found[name], len(x), self._width(name), x) for name in self._columns])
 
-    def solve(self, lengths: list[Tensor], curvature: bool = False) -> _Solution:
+    def solve(self, lengths: list[Tensor], measure: bool = False) -> Solution:
         """Over substeps of these `lengths`, each (N, 1)."""
         if self._diffusion is None:
-            return _Solution(runge_kutta(self.rates, self.start, lengths))
-        found = moments(self.rates, self._noise, self.start, lengths, curvature)
-        return _Solution(found.mean, found.covariance, found.curvature.mT)
+            return runge_kutta(self.rates, self.start, lengths, measure)
+        return moments(self.rates, self._noise, self.start, lengths, measure)
 
     def _noise(self, x: Tensor) -> Tensor:
         """The covariance (m, m, N) of the noise in a unit of time."""
@@ -231,7 +225,7 @@ class _System:
             f"(N, {shape[1]}, r) with one r for all entries; got {found} for N = {shape[0]}"
         )
 
-    def law(self, found: _Solution) -> Any:
+    def law(self, found: Solution) -> Any:
         """The normal law with these moments, in the form of the state."""
         mean, root = found.mean, None if found.covariance is None else semidefinite(found.covariance.permute(2, 0, 1))
         if not self._named:

@@ -34,37 +34,39 @@ def check_substeps(count: int, name: str = "substeps", least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number from {least} to the limit of {MAX_SUBSTEPS:,}, got {count!r}")
 
 
-def runge_kutta(drift: Field, x: Tensor, lengths: Iterable[Tensor | float]) -> Tensor:
+class Solution(NamedTuple):
+    """Where N rows are after some substeps. The last two fields are measured on request, and have no gradient.
+
+    Attributes:
+        mean: (N, m).
+        covariance: (m, m, N), or None without noise.
+        overshoot: (N, m) the sum over the substeps of h (|k2 - k3| - (|k1| + |k2|) / 8), for the slopes k of the
+            rule's stages. It is positive where the substeps are longer than about one time constant of the drift.
+        curvature: (N, m) how far the terms that the linearisation drops would have moved a point that lies one sd from
+            the mean in each coordinate.
+    """
+
+    mean: Tensor
+    covariance: Tensor | None
+    overshoot: Tensor
+    curvature: Tensor
+
+
+def runge_kutta(drift: Field, x: Tensor, lengths: Iterable[Tensor | float], measure: bool = False) -> Solution:
     """The flow without noise, by the classical rule of fourth order, over substeps of these `lengths`."""
+    overshoot = zero = torch.zeros_like(x)
     for h in lengths:
         first = drift(x)
         second = drift(_ahead(x, first, h, 2))
         third = drift(_ahead(x, second, h, 2))
         fourth = drift(_ahead(x, third, h, 1))
         x = _ahead(_ahead(x, first + fourth, h, 6), second + third, h, 3)
-    return x
+        if measure:
+            overshoot = _ahead(overshoot, _swing(first, second, third), h, 1)
+    return Solution(x, None, overshoot, zero)
 
 
-def _ahead(x: Tensor, rate: Tensor, h: Tensor | float, parts: int) -> Tensor:
-    return x.addcmul(rate, h, value=1 / parts) if isinstance(h, Tensor) else x.add(rate, alpha=h / parts)
-
-
-class Moments(NamedTuple):
-    """Where N rows are after some substeps.
-
-    Attributes:
-        mean: (N, m).
-        covariance: (m, m, N).
-        curvature: (m, N) how far the terms that the linearisation drops would have moved a point that lies one sd from
-            the mean in each coordinate. It has no gradient, and is zero unless it was asked for.
-    """
-
-    mean: Tensor
-    covariance: Tensor
-    curvature: Tensor
-
-
-def moments(drift: Field, noise: Field, x: Tensor, lengths: Iterable[Tensor], curvature: bool) -> Moments:
+def moments(drift: Field, noise: Field, x: Tensor, lengths: Iterable[Tensor], measure: bool = False) -> Solution:
     """Follow the moment equations from point masses.
 
     Args:
@@ -72,22 +74,32 @@ def moments(drift: Field, noise: Field, x: Tensor, lengths: Iterable[Tensor], cu
         noise: From states to D (m, m, N).
         x: The starting points.
         lengths: Of the substeps, each (N, 1).
-        curvature: Whether to measure that field of the result, at one more call of the drift for each substep.
+        measure: Whether to find the overshoot and the curvature, at one more call of the drift for each substep.
     """
-    covariance, strayed = x.new_zeros(x.shape[1], *x.mT.shape), torch.zeros_like(x.mT)
+    covariance = x.new_zeros(x.shape[1], *x.mT.shape)
+    overshoot = curvature = torch.zeros_like(x.mT)
     for length in lengths:
         h, slope = length.mT, drift(x)
         middle = _ahead(x, slope, length, 2)
         there, jacobian = _linearised(drift, middle)
         linear = _LinearStep.of(jacobian, slope.mT, noise(middle), h)
-        x = _lawson(drift, x, slope, jacobian, linear, h)
+        x, second, third = _lawson(drift, x, slope, jacobian, linear, h)
         before, covariance = covariance, _carried(linear.whole, covariance) + linear.noise
-        if curvature:
+        if measure:
             with torch.no_grad():
                 outside = middle + standard_deviations((before + covariance) / 2)
                 rest = (drift(outside) - there).mT - _product(jacobian, (outside - middle).mT)
-                strayed = _product(linear.half, _product(linear.half, strayed).addcmul(rest, h))
-    return Moments(x, covariance, strayed)
+                curvature = _product(linear.half, _product(linear.half, curvature).addcmul(rest, h))
+                overshoot = overshoot.addcmul(_swing(slope.mT, second, third), h)
+    return Solution(x, covariance, overshoot.mT, curvature.mT)
+
+
+def _ahead(x: Tensor, rate: Tensor, h: Tensor | float, parts: int) -> Tensor:
+    return x.addcmul(rate, h, value=1 / parts) if isinstance(h, Tensor) else x.add(rate, alpha=h / parts)
+
+
+def _swing(first: Tensor, second: Tensor, third: Tensor) -> Tensor:
+    return (second - third).abs().sub(first.abs() + second.abs(), alpha=1 / 8).detach()
 
 
 def standard_deviations(covariance: Tensor) -> Tensor:
@@ -142,8 +154,10 @@ class _LinearStep(NamedTuple):
         return _LinearStep(self.whole, _product(self.whole, self.whole), self.whole_shift, noise)
 
 
-def _lawson(drift: Field, x: Tensor, slope: Tensor, jacobian: Tensor, linear: _LinearStep, h: Tensor) -> Tensor:
-    """The mean after one substep. The rule's first stage is g(0), which is zero."""
+def _lawson(
+    drift: Field, x: Tensor, slope: Tensor, jacobian: Tensor, linear: _LinearStep, h: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The mean after one substep, and g at the rule's second and third stages. At its first, g(0) is zero."""
 
     def rest(u: Tensor) -> Tensor:
         return (drift(x + u.mT) - slope).mT - _product(jacobian, u)
@@ -151,7 +165,7 @@ def _lawson(drift: Field, x: Tensor, slope: Tensor, jacobian: Tensor, linear: _L
     second, end = rest(linear.shift), linear.whole_shift
     third = rest(_ahead(linear.shift, second, h, 2))
     fourth = rest(_ahead(end, _product(linear.half, third), h, 1))
-    return x + _ahead(_ahead(end, fourth, h, 6), _product(linear.half, second + third), h, 3).mT
+    return x + _ahead(_ahead(end, fourth, h, 6), _product(linear.half, second + third), h, 3).mT, second, third
 
 
 def _fastest_rate(jacobian: Tensor) -> Tensor:

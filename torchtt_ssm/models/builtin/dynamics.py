@@ -71,7 +71,7 @@ class SIR(StateSpaceModel):
 
     def transition(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
         groups = x.reshape(len(x), -1, 2).permute(2, 1, 0).contiguous()
-        moved = runge_kutta(self._rate, groups, [self.interval / self.substeps] * self.substeps)
+        moved = runge_kutta(self._rate, groups, [self.interval / self.substeps] * self.substeps).mean
         return Normal(moved.permute(2, 1, 0).flatten(1), self.state_noise)
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
@@ -126,7 +126,7 @@ class PredatorPrey(StateSpaceModel):
             eaten = x[0] * x[1] / (half_saturation + x[0])
             return torch.addcmul(torch.addcmul(growth, crowding, x) * x, feeding, eaten)
 
-        moved = runge_kutta(rate, x.T[..., None].contiguous(), [self.interval / self.substeps] * self.substeps)
+        moved = runge_kutta(rate, x.T[..., None].contiguous(), [self.interval / self.substeps] * self.substeps).mean
         return Normal(moved[..., 0].T, self.state_noise)
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Distribution:
