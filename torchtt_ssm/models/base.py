@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ..limits import check_size
 from .contract import Model
+from .plans import Plan
 from .simulation import Simulation, simulate
 
 
@@ -22,19 +22,22 @@ class StateSpaceModel(Model):
         self,
         steps: int,
         *,
+        series: int | None = None,
         parameters: Mapping[str, Any] | None = None,
         times: Any = None,
         covariates: Any = None,
         seed: int = 0,
     ) -> Simulation:
-        """One series, in float64 on the CPU. Parameters that are not given are drawn from the prior.
+        """One series, or many in one pass, in float64 on the CPU.
 
-        `times` and `covariates` take the forms that `fit` takes.
+        Args:
+            steps: The length T of a series.
+            series: How many to draw, B. Each result then has a first axis for them. By default B is the length of
+                `times` or `covariates` that have such an axis, and otherwise there is one series without it.
+            parameters: Values by name, which all series share, or one for each series, as (B,) or (B, k). The others
+                are drawn from the prior, for each series anew.
+            times: What `fit` takes, for all series; or (B, T) or (B, T, 1).
+            covariates: What `fit` takes, for all series; or (B, T, c).
+            seed: It fixes all draws.
         """
-        check_size({"steps": steps})
-        if times is not None or covariates is not None:
-            from ..data.series import as_series  # It loads pandas, which a model does not otherwise need.
-
-            plan = as_series([0.0] * steps, times=times, covariates=covariates)
-            times, covariates = plan.times, plan.covariates
-        return simulate(self, steps, parameters or {}, times, covariates, seed)
+        return simulate(self, Plan.of(steps, series, times, covariates), parameters or {}, seed)

@@ -1,7 +1,7 @@
-"""Simulating a series from a model."""
+"""Simulating series from a model."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +11,24 @@ from torch import Tensor
 from ..limits import check_size
 from ..numerics.points import seeded
 from .calling.bound import BoundModel
+from .calling.cohorts import cohorts
 from .calling.faults import explain_draw
+from .calling.stacks import Stack
 from .contract import Model, ModelError, Step
+from .datum import Datum
 from .distributions import laws
+from .plans import Plan
 
 UNDEFINED_SHARE = 0.01  # of the draws that may be NaN, as far out under a vague posterior
+STEPS_HELD = 2**17  # at a time, of series that have their own; each is a few Python objects
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """`states` (T + 1, m) runs from x_0, and `observations` (T, n) from y_1. `state_names` name the former."""
+    """`states` (T + 1, m) runs from x_0, and `observations` (T, n) from y_1. `state_names` name the former.
+
+    For B series, these and each of the `parameters` have a further first axis.
+    """
 
     parameters: dict[str, Tensor]
     states: Tensor
@@ -61,6 +69,24 @@ def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step |
     return steps
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _DrawnStack(Stack):
+    """A stack whose previous observations have been drawn since its table was made."""
+
+    @property
+    def members(self) -> Sequence[Step]:
+        return [_after(step, y) for step, y in zip(super().members, self.own["previous"], strict=True)]
+
+
+def _after(step: Step, previous: Tensor | None) -> Step:
+    """The step, with these previous observations. For a stack they have a row for each series."""
+    if not isinstance(step, Stack):
+        return Step(step.t, step.time, step.dt, step.covariates, previous)
+    if previous is None:
+        return step
+    return _DrawnStack(**vars(step) | {"previous": previous[0], "own": {**step.own, "previous": previous}})
+
+
 def run_forward(
     model: BoundModel, theta: Tensor, x: Tensor, steps: list[Step], previous: Tensor | None
 ) -> tuple[Tensor, Tensor]:
@@ -71,7 +97,7 @@ def run_forward(
     p, states, observations = model.parameters.view(theta), [], []
     undefined, x = model.lacks_category(x).any(1, keepdim=True), model.with_valid_categories(x)
     for blank in steps:
-        step = Step(blank.t, blank.time, blank.dt, blank.covariates, previous)
+        step = _after(blank, previous)
         before, x = x, laws.draw(model.flat.transition(x, p, step), len(x))
         undefined, x = undefined | model.lacks_category(x).any(1, keepdim=True), model.with_valid_categories(x)
         y = laws.draw(model.flat.observation(x, p, step), len(x)).to(x.dtype)
@@ -84,19 +110,43 @@ def run_forward(
     return torch.stack(states, 1), torch.stack(observations, 1)
 
 
-def simulate(
-    module: Model, count: int, parameters: Mapping[str, Any], times: Any, covariates: Any, seed: int
-) -> Simulation:
-    like = torch.empty(0, dtype=torch.float64, device="cpu")
-    first = schedule(1, *(None if given is None else given[:1] for given in (times, covariates)), like)[0]
+def simulate(module: Model, plan: Plan, parameters: Mapping[str, Any], seed: int) -> Simulation:
+    like, count = torch.empty(0, dtype=torch.float64, device="cpu"), plan.series or 1
     with torch.no_grad(), seeded(like.device, seed, "simulate"):
-        model = BoundModel(module, like.dtype, like.device, first)
-        check_size({"steps": count}, model.state_dim + model.observation_dim)
-        steps = schedule(count, times, covariates, like)
+        model = BoundModel(module, like.dtype, like.device, schedule(1, *plan.of_series(0, 1), like)[0])
+        check_size(plan.sizes, model.state_dim + model.observation_dim)
         with model.context():
-            theta = model.parameters.sample(1, parameters)
+            theta = model.parameters.sample(count, parameters)
             p = model.parameters.view(theta)
-            start = laws.draw(model.flat.initial(p), 1)
-            states, observations = run_forward(model, theta, start, steps, None)
-    values = {name: p[name][0].squeeze(0) for name in model.parameters.sizes}
-    return Simulation(values, torch.cat([start, states[0]]), observations[0], tuple(model.state_names))
+            start = laws.draw(model.flat.initial(p), count).to(like.dtype)
+            states = like.new_empty(count, plan.steps + 1, model.state_dim)
+            observations = like.new_empty(count, plan.steps, model.observation_dim)
+            states[:, 0] = start
+            for rows, steps in _passes(model, plan, theta, start):
+                states[rows, 1:], observations[rows] = run_forward(model, theta[rows], start[rows], steps, None)
+    kept = 0 if plan.series is None else slice(None)
+    values = {name: p[name].squeeze(1)[kept] for name in model.parameters.sizes}
+    return Simulation(values, states[kept], observations[kept], tuple(model.state_names))
+
+
+def _passes(model: BoundModel, plan: Plan, theta: Tensor, start: Tensor) -> Iterator[tuple[Any, list[Step]]]:
+    """The series that can share each call of the model, and their steps.
+
+    Series with their own steps go in cohorts. To find these, the model is tried on the steps, which then need previous
+    observations. Each series lends one that it might have had.
+    """
+    if plan.shared:
+        yield slice(None), schedule(plan.steps, *plan.of_series(0), model.like)
+        return
+    lent = run_forward(model, theta, start, schedule(1, *plan.of_series(0, 1), model.like), None)[1][:, 0].nan_to_num()
+
+    def trial_data(k: int) -> list[Datum]:
+        steps, y = schedule(plan.steps, *plan.of_series(k), model.like), lent[k]
+        return [Datum(step if step.t == 1 else _after(step, y), y, None, False) for step in steps]
+
+    size = max(STEPS_HELD // plan.steps, 1)
+    for low in range(0, len(theta), size):
+        data = [trial_data(k) for k in range(low, min(low + size, len(theta)))]
+        for cohort in cohorts(model, data):
+            steps = cohort.data if len(cohort.members) > 1 else data[cohort.members[0]]
+            yield [low + k for k in cohort.members], [datum.step for datum in steps]

@@ -1,5 +1,6 @@
 """Autoregressions that are stationary by construction: ARMA, and Hamilton's switching model."""
 
+import copy
 import math
 from typing import Any
 
@@ -9,6 +10,7 @@ from torch import distributions as dist
 
 from ..base import StateSpaceModel
 from ..contract import Entries, ModelError, Parameters, Prior, States, Step
+from ..simulation import Simulation
 from .sizes import check_parameters
 
 SWITCHES = ("mean", "variance", "both")
@@ -115,6 +117,8 @@ class Switching(StateSpaceModel):
         scale: The rough size of y - location. Data 30 times beyond it are refused; smaller data are served.
     """
 
+    _checks_units = True
+
     def __init__(
         self, regimes: int = 2, order: int = 0, switch: str = "both", location: float = 0.0, scale: float = 1.0
     ) -> None:
@@ -145,6 +149,12 @@ class Switching(StateSpaceModel):
             shares = dist.Beta(torch.full((self.order,), 4.0), 4.0)
             prior["ar_partial"] = dist.TransformedDistribution(shares, dist.AffineTransform(-1.0, 2.0))
         return prior
+
+    def simulate(self, steps: int, **options: Any) -> Simulation:
+        """The model's own draws may lie as far out as data in a wrong unit do, and are not refused."""
+        unchecked = copy.copy(self)
+        unchecked._checks_units = False
+        return super(Switching, unchecked).simulate(steps, **options)
 
     def _chain(self, p: Parameters) -> Tensor:
         """(N, from, to)."""
@@ -185,7 +195,7 @@ class Switching(StateSpaceModel):
         return state
 
     def observation(self, x: States, p: Parameters, step: Step) -> dist.Distribution:
-        if step.previous is not None:
+        if self._checks_units and step.previous is not None:
             size = float((step.previous - self.location).abs().nan_to_num(0.0).min())
             if size > 3 * PRIOR_SCALES * self.scale:
                 raise ModelError(

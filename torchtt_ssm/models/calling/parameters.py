@@ -103,7 +103,7 @@ class ParameterSpace:
         return self._beside_fixed({name: block.contiguous() for name, block in self._split(theta).items()}, len(theta))
 
     def sample(self, count: int, given: Mapping[str, Any] | None = None) -> Tensor:
-        """Draws from the prior, with the `given` parameters held fixed."""
+        """Draws from the prior, with the `given` parameters held fixed, at one value or at one for each row."""
         given = given or {}
         values: dict[str, Tensor] = {}
         if unknown := set(given) - set(self.sizes):
@@ -112,10 +112,11 @@ class ParameterSpace:
             if name not in given:
                 values[name] = laws.draw(self._law(name, values, count), count)
                 continue
-            value = torch.as_tensor(given[name], dtype=self._like.dtype, device=self._like.device).flatten()
-            if len(value) != size:
-                raise ValueError(f"parameter {name!r} has {size} values, got {len(value)}")
-            values[name] = value.expand(count, size)
+            value = torch.as_tensor(given[name], dtype=self._like.dtype, device=self._like.device)
+            if value.numel() != size and (value[:, None] if value.dim() == 1 else value).shape != (count, size):
+                each = f", or the shape {(count, size)} with a row for each series" * (count > 1)
+                raise ValueError(f"parameter {name!r} has {size} values{each}, got {value.numel()}")
+            values[name] = value.reshape(-1, size).expand(count, size)
         return self._join(values.values(), count)
 
     def log_prior(self, theta: Tensor) -> Tensor:
