@@ -49,6 +49,34 @@ def test_times(data, times):
     assert series.values.tolist() == [[4], [5], [6]]
 
 
+@pytest.mark.parametrize("kind", ["date32[day]", "timestamp[us]", "timestamp[s, tz=Europe/Berlin]"])
+def test_dates_that_arrow_holds(kind):
+    dates = DATES.tz_localize("Europe/Berlin") if "tz" in kind else DATES
+    column = pd.Series(dates.date if "date" in kind else dates).astype(f"{kind}[pyarrow]")
+    for data in (pd.DataFrame({"day": column, "y": [4, 5, 6]}), pd.Series([4, 5, 6], pd.Index(column))):
+        index = as_series(data).index
+        assert isinstance(index, pd.DatetimeIndex) and list(index) == list(dates)
+
+
+def test_text_whose_offsets_differ():
+    hours = pd.date_range("2024-03-31", periods=4, freq="h", tz="Europe/Berlin")
+    assert list(as_series(pd.Series(0.5, hours.astype(str))).index) == list(hours)
+    days = pd.date_range("2024-03-30", periods=4, tz="Europe/Berlin")
+    assert list(as_series(pd.Series(0.5, days.astype(str))).index) == list(days.tz_localize(None))
+    with pytest.raises(DataError, match="row 2 has no offset"):
+        as_series([1, 2], times=["2024-01-01 10:00+01:00", "2024-01-01 11:00"])
+
+
+@pytest.mark.parametrize("index", [range(1990, 1993), [1990, 1991, 1992]])
+def test_years_are_kept_whatever_the_class_of_their_index(index):
+    assert as_series(pd.Series([1, 2, 3], index)).times.tolist() == [1990, 1991, 1992]
+
+
+def test_columns_by_name():
+    series = as_series(pd.DataFrame({"y": [4, 5], "u": [0, 1], "day": [1, 3]}), times="day", covariates="u")
+    assert (series.names, series.covariate_names, series.times.tolist()) == (("y",), ("u",), [1, 3])
+
+
 def test_values_are_copied_and_covariates_named():
     data = np.ones((2, 2))
     series = as_series(data, covariates=pd.DataFrame({"dose": [0, 1]}))

@@ -1,109 +1,287 @@
-"""Time zones by name, and the dates that follow a series' last."""
+"""The calendar that a series' time stamps keep to: which of its steps have no row, and which come next.
 
-import re
-import warnings
-from datetime import timezone
+A calendar is one of three grids: even gaps, a day of every few months, or fixed times in the week. The grids work on
+*ticks*, which are the stamps as plain numbers. Dates and durations count in microseconds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-KEPT = 0.7  # The share of a calendar's dates that a series must have. Holidays take about 4% of business days.
-WEEKS = 2  # A day of the week counts as closed once it was passed over this often. Once may be a holiday.
-_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_MONTHLY = ("MS", "ME", "BMS", "BME")
+from .series import DataError
+
+HOUR = 3_600_000_000
+DAY = 24 * HOUR
+WEEK = 7 * DAY
+MONDAY = 4 * DAY  # 1970-01-05
+
+JITTER = 0.2  # A gap may miss a whole number of steps by this share of a step.
+ON_GRID = 0.9  # The share of the stamps that must lie on a calendar's grid.
+ADJACENT = 0.4  # The share of the gaps that must be single steps.
+MOST = 0.75  # What "most" means, where a grid is fitted so freely that `ADJACENT` could be met by chance.
+RARE = 0.2  # A day or an hour is closed if it has rows at most this often, compared with the busiest.
+HOLIDAYS = 4  # So many business days in a row may be holidays. A longer gap is an outage.
+MOST_ABSENT = 10_000  # More absent steps than this, and than ten for each row, suggest a mistyped stamp.
 
 
-def zone_name(index: Any) -> str:
-    """A name of the index's zone that pandas reads back to the same clock times; UTC, with a warning, if none does."""
-    zone, clock = index.tz, index.tz_localize(None)
-    names = [str(zone)]
-    if (offset := zone.utcoffset(None)) is not None:
-        names.append(str(timezone(offset)))
-    for name in map(_known, names):
-        if name is not None and index.tz_convert(name).tz_localize(None).equals(clock):
-            return name
-    warnings.warn(
-        f"the time zone {zone} has no name to store, so results are in UTC; convert the dates to a zone such as "
-        "'Europe/Berlin' to keep their calendar",
-        stacklevel=2,
-    )
-    return "UTC"
+@dataclass(frozen=True, eq=False)
+class _Even:
+    """Steps of one length. Each gap is rounded by itself, so a logger's clock may drift."""
+
+    gap: Any
+
+    def on_grid(self, ticks: np.ndarray) -> np.ndarray:
+        steps = np.diff(ticks) / self.gap
+        return abs(steps - steps.round().clip(1)) <= JITTER
+
+    def skipped(self, ticks: np.ndarray) -> np.ndarray:
+        return (np.diff(ticks) / self.gap).round().clip(1, 1e15).astype(np.int64) - 1
+
+    def after(self, ticks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return ticks + steps * self.gap
 
 
-def readable_zone(name: str | None) -> str:
-    return _known(name or "UTC") or "UTC"
+@dataclass(frozen=True, eq=False)
+class _Monthly:
+    """One day in every `stride` months: the `day` or the month's last, moved by `roll` to one of the `weekdays`."""
+
+    stride: int
+    day: int
+    weekdays: Any = "1111111"
+    roll: Any = "forward"
+
+    def _days(self, months: np.ndarray) -> np.ndarray:
+        first, last = months.astype("M8[D]"), (months + 1).astype("M8[D]") - 1
+        return np.busday_offset(np.minimum(first + self.day - 1, last), 0, self.roll, self.weekdays).view(np.int64)
+
+    def on_the_day(self, ticks: np.ndarray) -> np.ndarray:
+        return self._days(_months(ticks)) == ticks // DAY
+
+    def on_grid(self, ticks: np.ndarray) -> np.ndarray:
+        steps = np.diff(_months(ticks)).view(np.int64)
+        return (steps > 0) & (steps % self.stride == 0)
+
+    def skipped(self, ticks: np.ndarray) -> np.ndarray:
+        return (np.diff(_months(ticks)).view(np.int64) // self.stride - 1).clip(0)
+
+    def after(self, ticks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return self._days(_months(ticks) + steps * self.stride) * DAY + ticks % DAY
 
 
-def _known(text: str) -> str | None:
-    """The name that pandas has for a zone as it prints. Those of dateutil print as a file or as an offset."""
-    names = [text]
-    if path := re.fullmatch(r"tzfile\('(.*)'\)", text):
-        parts = re.split(r"[/\\]+", path[1])
-        names = ["/".join(parts[-size:]) for size in (3, 2, 1)]
-    elif offset := re.fullmatch(r"tzoffset\(.*, (-?\d+)\)", text):
-        names = [str(timezone(pd.Timedelta(seconds=int(offset[1]))))]
-    for name in names:
-        try:
-            pd.Timestamp(0, tz=name)
-        except (KeyError, ValueError, OSError):
-            continue
-        return name
-    return None
+@dataclass(frozen=True, eq=False)
+class _Weekly:
+    """The same `slots` in each week, counted from Monday, as a shop or an exchange is open.
 
-
-def next_dates(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """The next dates of the calendar that `dates` keep to, also with replicates, holidays or a few gaps.
-
-    Days of the week that never occur stay left out. Holidays to come are unknown.
+    With one row a day, `usual` is its usual time of day. A stamp then belongs to the slot within 12 hours of it.
     """
-    dates = dates.unique()
-    if len(dates) < 3:
-        return None
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*infer_freq")  # Its result may be text or an offset; both serve.
-        frequency = pd.infer_freq(dates)
-    if frequency is not None:
-        return pd.date_range(dates[-1], periods=count + 1, freq=frequency)[1:]
-    clock = dates.tz_localize(None)
-    following = _next_months(clock, count)
-    following = _next_days(clock, count) if following is None else following
-    if following is None:
-        return None
-    ahead = following.tz_localize(dates.tz, ambiguous=np.ones(count, dtype=bool), nonexistent="shift_forward")
-    return ahead.rename(dates.name)
+
+    slots: np.ndarray
+    usual: int | None = None
+
+    @property
+    def open_days(self) -> int:
+        return len(np.unique(self.slots // DAY))
+
+    def _placed(self, ticks: np.ndarray) -> np.ndarray:
+        return ticks if self.usual is None else _nearest_days(ticks, self.usual) * DAY
+
+    def _rank(self, ticks: np.ndarray, side: Any) -> np.ndarray:
+        weeks, within = np.divmod(self._placed(ticks) - MONDAY, WEEK)
+        return weeks * len(self.slots) + self.slots.searchsorted(within, side)
+
+    def on_grid(self, ticks: np.ndarray) -> np.ndarray:
+        return self._rank(ticks, "right") > self._rank(ticks, "left")
+
+    def skipped(self, ticks: np.ndarray) -> np.ndarray:
+        return (self._rank(ticks[1:], "left") - self._rank(ticks[:-1], "right")).clip(0)
+
+    def after(self, ticks: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        weeks, slot = np.divmod(self._rank(ticks, "right") + steps - 1, len(self.slots))
+        return MONDAY + weeks * WEEK + self.slots[slot] + ticks - self._placed(ticks)
 
 
-def _next_months(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    steps = np.diff(dates.year * 12 + dates.month)
-    stride = int(steps.min())
-    if stride == 0 or (steps % stride).any() or (steps == stride).mean() < KEPT:
-        return None
-    starts = pd.date_range(dates[-1].replace(day=1), periods=count + 1, freq=f"{stride}MS")[1:]
-    offsets: list[Any] = [pd.tseries.frequencies.to_offset(name) for name in _MONTHLY]
-    shares = [np.mean([offset.is_on_offset(date) for date in dates]) for offset in offsets]
-    if dates.day.nunique() == 1 and dates.day[0] <= 28:
-        return starts + pd.Timedelta(days=int(dates.day[0]) - 1)
-    best = offsets[int(np.argmax(shares))]
-    return pd.DatetimeIndex([best.rollforward(start) for start in starts]) if max(shares) >= KEPT else None
+_Grid = _Even | _Monthly | _Weekly
 
 
-def _next_days(dates: pd.DatetimeIndex, count: int) -> pd.DatetimeIndex | None:
-    """Some days of the week, each at the same times of day, as an exchange is open."""
-    days, times = dates.normalize().unique(), (dates - dates.normalize()).unique().sort_values()
-    span = pd.date_range(days[0], days[-1])
-    met, passed = (np.bincount(each.day_of_week, minlength=7) for each in (days, span))
-    closed = (2 * met < passed) & (passed >= WEEKS)
-    closed[5:] |= not met[5:].any() and passed[5:].all()  # One weekend is enough.
-    expected = passed[~closed].sum()
-    if closed.all() or not KEPT * len(days) <= met[~closed].sum() >= KEPT * expected:
-        return None
-    if len(dates) < KEPT * (len(days) - 1) * len(times):
-        if len(dates) > len(days):
+@dataclass(frozen=True, eq=False)
+class Calendar:
+    """A grid of steps.
+
+    Attributes:
+        grid: Where the steps lie.
+        local: Whether the grid follows the local clock, and so moves when the clocks change.
+        holiday: The most steps that a night may skip as holidays, which leave business days adjacent.
+    """
+
+    grid: _Grid
+    local: bool = True
+    holiday: int = 0
+
+    @classmethod
+    def of(cls, index: pd.Index, seasons: Sequence[float] = ()) -> Calendar | None:
+        """The calendar of sorted stamps, which may have replicates and gaps; None if they keep to none.
+
+        Args:
+            index: Numbers, durations or dates.
+            seasons: The periods of the model's seasons, in steps. A season must keep its phase, so holidays are then
+                steps too. So are closed days and hours, if a period counts them, as 7 days or 24 hours do.
+        """
+        ticks = np.unique(_ticks(index, local=False))
+        if len(ticks) < 3:
             return None
-        times = pd.TimedeltaIndex([dates[-1] - days[-1]])  # One reading a day, at no fixed time.
-    ahead = pd.bdate_range(
-        days[-1], periods=count // len(times) + 2, freq="C", weekmask=" ".join(np.array(_DAYS)[~closed])
-    )
-    slots = pd.DatetimeIndex((ahead.to_numpy()[:, None] + times.to_numpy()).ravel())
-    return slots[slots > dates[-1]][:count]
+        if not isinstance(index, pd.DatetimeIndex):
+            grid = _even(ticks)
+            # Numbers may be dates in disguise, such as 20240131 or the numbers of business days.
+            dense = index.dtype.kind == "m" or len(ticks) >= MOST * (len(ticks) + grid.skipped(ticks).sum())
+            return cls(grid) if dense and _fits(grid, ticks) else None
+        clock = np.unique(_ticks(index, local=True))
+        found = next((grid for grid in _grids(clock) if _fits(grid, clock)), None)
+        if isinstance(found, _Weekly):
+            business = 5 <= found.open_days < 7 and not seasons
+            return cls(_opened(found, seasons), holiday=business * HOLIDAYS * len(found.slots) // found.open_days)
+        if isinstance(found, _Monthly):
+            return cls(found)
+        even = _even(ticks)
+        if found is not None and found.gap > HOUR and len(np.unique(np.diff(clock))) <= len(np.unique(np.diff(ticks))):
+            return cls(found)
+        return cls(even, local=False) if _fits(even, ticks) else found and cls(found)
+
+    def holds(self, index: pd.Index) -> bool:
+        """Whether these stamps lie on the grid."""
+        return _share(self.grid.on_grid(_ticks(index.unique(), self.local))) >= ON_GRID
+
+    def absent(self, index: pd.Index) -> pd.Index:
+        """The steps that lie between these sorted stamps."""
+        index = index.unique()
+        ticks = _ticks(index, self.local)
+        counts = self.grid.skipped(ticks)
+        if self.holiday:
+            counts[(counts <= self.holiday) & (np.diff(ticks // DAY) > 0)] = 0
+        if counts.sum() > max(MOST_ABSENT, 10 * len(index)):
+            k = int(counts.argmax())
+            raise DataError(
+                f"{counts[k]:,} steps of the calendar lie between {index[k]} and {index[k + 1]}, which is too many to "
+                "take as missing; correct the stamps, or leave them out to make each row one step"
+            )
+        steps = np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts) + 1
+        found = self._stamps(self.grid.after(np.repeat(ticks[:-1], counts), steps), index)
+        return found[~found.isin(index)]
+
+    def following(self, index: pd.Index, count: int) -> pd.Index:
+        """The `count` steps after the last stamp. Holidays to come are unknown."""
+        last = _ticks(index[-1:], self.local)
+        return self._stamps(self.grid.after(last, np.arange(1, 2 * count + 2)), index)[:count]
+
+    def _stamps(self, ticks: np.ndarray, like: pd.Index) -> pd.Index:
+        """A time of day that the clocks skip moves to the end of the change. One that they repeat is the first."""
+        if like.dtype.kind not in "Mm":
+            return pd.Index(ticks, name=like.name)
+        index: Any = pd.Index(ticks.astype(f"{like.dtype.kind}8[us]"), name=like.name)
+        if (zone := getattr(like, "tz", None)) is None:
+            return index
+        if not self.local:
+            return index.tz_localize("UTC").tz_convert(zone)
+        return index.tz_localize(zone, ambiguous=np.ones(len(index), bool), nonexistent="shift_forward").unique()
+
+
+def _ticks(index: Any, local: bool) -> np.ndarray:
+    if index.dtype.kind not in "Mm":
+        return index.to_numpy(dtype=np.int64 if index.dtype.kind in "iu" else np.float64)
+    return (index.tz_localize(None) if local and getattr(index, "tz", None) else index).as_unit("us").asi8
+
+
+def _months(ticks: np.ndarray) -> np.ndarray:
+    return ticks.astype("M8[us]").astype("M8[M]")
+
+
+def _nearest_days(ticks: np.ndarray, usual: int) -> np.ndarray:
+    return (ticks - usual + DAY // 2) // DAY
+
+
+def _share(flags: np.ndarray) -> float:
+    return float(flags.mean()) if len(flags) else 1.0
+
+
+def _fits(grid: _Grid, ticks: np.ndarray) -> bool:
+    single = grid.skipped(ticks) == 0
+    closes = isinstance(grid, _Weekly) and not (grid.usual is not None and grid.open_days == 7)
+    enough = single.all() or (single.sum() >= 3 and single.mean() >= (MOST if closes else ADJACENT))
+    return bool(enough) and _share(grid.on_grid(ticks)) >= ON_GRID
+
+
+def _even(ticks: np.ndarray) -> _Even:
+    """The step is the typical one among the short gaps, since absent rows only make gaps longer."""
+    gaps = np.sort(np.diff(ticks))
+    near = gaps[abs(gaps / gaps[(len(gaps) - 1) // 4] - 1) <= JITTER]
+    return _Even(near[(len(near) - 1) // 2])
+
+
+def _grids(clock: np.ndarray) -> Iterator[_Grid]:
+    """The grids that sorted, distinct local times may keep to, the likeliest first."""
+    gaps = np.diff(clock)
+    if gaps.min() >= 25 * DAY and not ((gaps == gaps[0]).all() and gaps[0] % WEEK == 0):
+        yield from _monthly(clock)
+    angle = np.angle(np.exp(2j * np.pi * (clock[-100:] % DAY / DAY)).mean())
+    usual = round(angle / (2 * np.pi) * 1440) % 1440 * (DAY // 1440)
+    days, even = _nearest_days(clock, usual), _even(clock)
+    if not np.diff(days).all():
+        yield from _opening_hours(clock)
+    elif even.gap > (1 + JITTER) * DAY:
+        yield even
+        yield _Weekly(_open_days(days) * DAY, usual)
+    elif abs(even.gap / DAY - 1) <= JITTER:
+        yield _Weekly(_open_days(days) * DAY, usual)
+    yield even
+
+
+def _monthly(clock: np.ndarray) -> Iterator[_Monthly]:
+    months = _months(clock)
+    if not (stride := int(np.diff(months).view(np.int64).min())):
+        return
+    day = int(np.bincount(clock // DAY - months.astype("M8[D]").view(np.int64)).argmax()) + 1
+    weekday = np.arange(7) == _weekdays(clock[-1:] // DAY)
+    days = [(31,), (day,), (1, "1111100"), (31, "1111100", "backward")]
+    days += [((day - 1) // 7 * 7 + 1, weekday), (31, weekday, "backward")]  # such as the third Friday, or the last
+    best = max((_Monthly(stride, *rule) for rule in days), key=lambda grid: grid.on_the_day(clock).sum())  # type: ignore[arg-type]
+    if best.on_the_day(clock).mean() >= MOST:
+        yield best
+
+
+def _weekdays(days: np.ndarray) -> np.ndarray:
+    return (days - MONDAY // DAY) % 7
+
+
+def _open_days(days: np.ndarray) -> np.ndarray:
+    """The days of the week that have rows. One is closed once it was passed over twice, and a whole weekend at once."""
+    met = np.bincount(_weekdays(days), minlength=7)
+    passed = np.bincount(_weekdays(np.arange(days[0], min(days[-1], days[0] + 13) + 1)), minlength=7)
+    closed = (met <= RARE * met.max()) & (passed > 1)
+    closed[5:] |= not met[5:].any() and passed[5:].all()
+    return np.flatnonzero(~closed)
+
+
+def _opening_hours(clock: np.ndarray) -> Iterator[_Weekly]:
+    """Several rows a day, if some hours or days are always without one."""
+    days, (times, counts) = np.unique(clock // DAY), np.unique(clock % DAY, return_counts=True)
+    full = len(days) > 1 and len(clock) == len(days) * len(times)
+    if counts.max() < 2 or not (full or clock[-1] - clock[0] >= 2 * DAY):
+        return
+    slots = (_open_days(days)[:, None] * DAY + times[counts > RARE * counts.max()]).ravel()
+    if clock[-1] - clock[0] >= 3 * WEEK:  # long enough to show a day with shorter hours
+        slots = slots[np.isin(slots, (clock - MONDAY) % WEEK)]
+    if len(np.unique(np.diff(slots, append=slots[:1] + WEEK))) > 1:
+        yield _Weekly(slots)
+
+
+def _opened(grid: _Weekly, seasons: Sequence[float]) -> _Grid:
+    """The grid with its closed days and hours as steps, if a season's period counts those."""
+    if grid.usual is not None:
+        return replace(grid, slots=np.arange(7) * DAY) if {7, 365, 365.25} & {*seasons} else grid
+    gap = np.gcd.reduce(np.diff(grid.slots, append=grid.slots[:1] + WEEK))
+    counted = {DAY / gap, WEEK / gap} - {len(grid.slots) / grid.open_days, len(grid.slots)}
+    return _Even(gap) if counted & {*seasons} else grid

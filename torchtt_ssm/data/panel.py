@@ -13,7 +13,17 @@ import pandas as pd
 
 from .header import Header
 from .names import INDEX_NAMES, time_word
-from .series import DataError, Series, Standardization, as_index, as_series, holds_dates, row_labels
+from .series import (
+    DataError,
+    Series,
+    Standardization,
+    as_index,
+    as_series,
+    column_names,
+    holds_dates,
+    row_labels,
+    take_columns,
+)
 from .transforms import moments, standardize
 
 
@@ -125,15 +135,15 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
             raise DataError("covariates has another index than data; reindex it, or pass its to_numpy()")
         covariates = covariates.reset_index(drop=True)
     keys = list(by) if isinstance(by, list | tuple) else [by]
-    named = [covariates] if isinstance(covariates, str) else covariates if _are_names(covariates) else []
+    named = column_names(covariates)
     levels = [name for name in frame.index.names if name in [*keys, *named, *([times] * isinstance(times, str))]]
     if levels := [name for name in levels if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=levels)
-    labels, frame = _take(frame, keys, "by")
+    labels, frame = take_columns(frame, keys, "by")
     if (gaps := labels.isna().any(axis=1).to_numpy()).any():
         raise DataError(f"row {gaps.argmax() + 1} has no label in {by!r}, so its series is unknown")
     if named:
-        covariates, frame = _take(frame, named, "covariates")
+        covariates, frame = take_columns(frame, named, "covariates")
         covariates = covariates.reset_index(drop=True)
     groups = rows_by_label(label_of(*row) for row in labels.itertuples(index=False))
     index, frame = _times(frame, times)
@@ -158,19 +168,9 @@ def _panel(parts: Sequence[tuple[str, Any, Any, Any]]) -> Panel:
             raise DataError(f"two series have the label {label!r}")
         with naming(label):
             series[label] = as_series(data, times=times, covariates=covariates)
+    if any(part.times is None for part in series.values()):  # Slices of one frame all count rows.
+        series = {label: part if part.row_numbers is None else part.without_times() for label, part in series.items()}
     return Panel(series)
-
-
-def _are_names(value: Any) -> bool:
-    return isinstance(value, list | tuple) and bool(value) and all(isinstance(name, str) for name in value)
-
-
-def _take(frame: pd.DataFrame, names: Sequence[Any], what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The named columns, and the others."""
-    for name in names:
-        if not isinstance(name, str | int) or sum(name == other for other in frame.columns) != 1:
-            raise DataError(f"{what}= must name one of the columns {list(frame.columns)}, not {name!r:.60}")
-    return frame[list(names)], frame.drop(columns=list(names))
 
 
 def _times(frame: pd.DataFrame, times: Any) -> tuple[pd.Index | None, pd.DataFrame]:
@@ -181,7 +181,7 @@ def _times(frame: pd.DataFrame, times: Any) -> tuple[pd.Index | None, pd.DataFra
         found += [name for name in frame.columns if time_word(str(name))]
         times = found[0] if found else None
     if isinstance(times, str | int):
-        column, frame = _take(frame, [times], "times")
+        column, frame = take_columns(frame, [times], "times")
         times = column[times]
     elif times is None:
         if isinstance(frame.index, pd.MultiIndex):

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +12,8 @@ import numpy as np
 import pandas as pd
 
 from .names import INDEX_NAMES, names_series
+
+YEARS = range(1700, 2101)  # A range of row labels within these is taken for years.
 
 
 class DataError(ValueError):
@@ -37,6 +42,7 @@ class Series:
         standardization: The map that has been applied to ``values``.
         notes: What was skipped or reordered in reading.
         open_end: Whether the last row came from a line without an end, which may still be growing.
+        row_numbers: A pandas index of whole numbers without a name, which may count rows or be the times.
     """
 
     values: np.ndarray
@@ -48,9 +54,13 @@ class Series:
     standardization: Standardization | None = None
     notes: tuple[str, ...] = ()
     open_end: bool = False
+    row_numbers: pd.Index | None = None
 
     def __len__(self) -> int:
         return len(self.values)
+
+    def without_times(self) -> Series:
+        return replace(self, index=pd.RangeIndex(1, len(self) + 1, name="t"), times=None)
 
 
 def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series:
@@ -60,10 +70,18 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
         data: ``(T,)`` or ``(T, n)`` observations; NaN, None and ``pd.NA`` are missing. A pandas index of dates or
             numbers is kept, unless it is a plain row count. A first column named t, time or date, or holding
             dates, is the index.
-        times: ``T`` numbers or dates, in place of the index. They never go back; rows at one time are replicates.
-        covariates: ``(T,)`` or ``(T, k)`` values, one row for each observation. If they carry an index and the
-            observations do too, the two must agree. A column of numbers is a covariate whatever its name.
+        times: ``T`` numbers or dates, or the name of a frame's column, in place of the index. They never go back;
+            rows at one time are replicates.
+        covariates: ``(T,)`` or ``(T, k)`` values, one row for each observation, or the names of a frame's columns.
+            If they carry an index and the observations do too, the two must agree. A column of numbers is a
+            covariate whatever its name.
     """
+    if isinstance(data, pd.DataFrame):
+        if named := column_names(covariates):
+            covariates, data = take_columns(data, named, "covariates")
+        if isinstance(times, str):
+            column, data = take_columns(data, [times], "times")
+            times = column[times]
     labels = row_labels(data)
     if isinstance(data, Series):
         series = data
@@ -71,11 +89,15 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
         data, index = _split_index(data)
         values, names = _matrix(data, "data", prefix="y")
         series = Series(values, names, pd.RangeIndex(1, len(values) + 1, name="t"))
+        if times is None and isinstance(data, pd.Series | pd.DataFrame) and (index is None or index is labels):
+            series = _numbered(series, data.index, dropped=index is None)
         times = index if times is None else times
     if times is not None:
         index, stamps = _time_axis(times, len(series))
         series = replace(series, index=index, times=stamps)
-        if not isinstance(data, Series):
+        if isinstance(data, Series):
+            series = replace(series, row_numbers=None)
+        else:
             _refuse_panel(series)
     if covariates is not None:
         covariates, index = _split_index(covariates, numbers=False)
@@ -89,6 +111,28 @@ def as_series(data: Any, *, times: Any = None, covariates: Any = None) -> Series
     return series
 
 
+def column_names(value: Any) -> list[str]:
+    """The names that an argument holds; none if it holds values."""
+    names = list(value) if isinstance(value, list | tuple) else [value]
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def take_columns(frame: pd.DataFrame, names: Sequence[Any], what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The columns that the argument `what` names, and the others."""
+    for name in names:
+        if not isinstance(name, str | int) or sum(name == other for other in frame.columns) != 1:
+            raise DataError(f"{what}= must name one of the columns {list(frame.columns)}, not {name!r:.60}")
+    return frame[list(names)], frame.drop(columns=list(names))
+
+
+def _numbered(series: Series, index: pd.Index, dropped: bool) -> Series:
+    """Keep whole numbers without a name, since the rows before these may have taken them the other way."""
+    if index.name is not None or index.dtype.kind not in "iu":
+        return series
+    note = f"took the index from {index[0]} for row numbers; if it is the time, give it a name"
+    return replace(series, row_numbers=index, notes=(note,) if dropped and index[0] >= 1000 else ())
+
+
 def time_stamps(index: pd.Index) -> np.ndarray:
     """Numbers as they are; dates as days since 1970-01-01 (UTC if they have a zone); durations in days."""
     if isinstance(index, pd.DatetimeIndex):
@@ -100,7 +144,7 @@ def time_stamps(index: pd.Index) -> np.ndarray:
 
 
 def holds_dates(values: pd.Series | pd.Index) -> bool:
-    return pd.api.types.infer_dtype(values) in ("date", "datetime", "datetime64", "period")
+    return values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime", "period")
 
 
 def _split_index(data: Any, numbers: bool = True) -> tuple[Any, pd.Index | None]:
@@ -115,11 +159,13 @@ def _split_index(data: Any, numbers: bool = True) -> tuple[Any, pd.Index | None]
 
 
 def row_labels(data: Any) -> pd.Index | None:
+    """The index of a pandas object, unless it only counts the rows."""
     if not isinstance(data, pd.Series | pd.DataFrame):
         return None
     # A slice of a default index still counts rows, so pieces of one frame agree with the whole.
-    counts_rows = isinstance(data.index, pd.RangeIndex) and data.index.name is None and data.index.step == 1
-    return None if counts_rows else data.index
+    index = data.index
+    ranges = isinstance(index, pd.RangeIndex) and index.name is None and index.step == 1
+    return None if ranges and not (len(index) and index[0] in YEARS and index[-1] in YEARS) else index
 
 
 def _check_aligned(index: pd.Index, series: Series, labels: pd.Index | None) -> None:
@@ -178,7 +224,7 @@ def _floats(column: pd.Series, what: str, name: str) -> np.ndarray:
         try:
             return np.array([np.nan if pd.isna(cell) else float(cell) for cell in column])
         except (TypeError, ValueError) as error:
-            advice = f"; if it tells series apart, pass by={name!r} (--by)" if what == "data" else ""
+            advice = f"; if it tells series apart, pass by={name!r}" if what == "data" else ""
             raise DataError(f"column {name!r} of {what} is not numeric: {error}{advice}") from error
     raise DataError(f"column {name!r} of {what} is not numeric: it holds {column.dtype}, not real numbers")
 
@@ -192,19 +238,40 @@ def _refuse(bad: np.ndarray, what: str, names: tuple[str, ...], problem: str) ->
 def as_index(times: Any, what: str) -> pd.Index:
     """Times as an index of numbers, dates or durations."""
     if isinstance(times, pd.MultiIndex):
-        raise DataError(f"{what} has the levels {list(times.names)}; if one tells series apart, name it in by= (--by)")
+        raise DataError(f"{what} has the levels {list(times.names)}; if one tells series apart, name it in by=")
     index = pd.Index(_from_tensor(times)).infer_objects()
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
+    if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "Mm":
+        arrow = index.array.__arrow_array__()  # type: ignore[attr-defined]
+        return pd.Index(arrow.to_pandas(date_as_object=False), name=index.name)
     if index.dtype.kind in "iufMm":
         return index
     try:
-        return pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+        return iso_dates(index)
+    except DataError:
+        raise
     except (TypeError, ValueError) as error:
         raise DataError(
             f"{what} must be numbers, dates or text like 2024-01-31, not {index[0]!r}; "
             "convert them with pandas.to_datetime, or drop the index"
         ) from error
+
+
+def iso_dates(stamps: pd.Index) -> pd.DatetimeIndex:
+    """Dates from text in ISO form or from Python's dates. Offsets that differ give UTC, unless all are at midnight."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # Before pandas 3, such offsets warn and give objects.
+        with suppress(ValueError):
+            if isinstance(dates := pd.to_datetime(stamps, format="ISO8601"), pd.DatetimeIndex):
+                return dates
+    texts = stamps.astype(str).str
+    dates = pd.to_datetime(stamps, format="ISO8601", utc=True)
+    if not (zoned := texts.contains(r":.*(?:Z|[+-]\d\d:?\d*)$") | dates.isna()).all():
+        raise DataError(f"the time of row {np.argmin(zoned) + 1} has no offset from UTC, but other rows have one")
+    if texts.contains(r"[T ]00:00(?::00)?[Z+-]").all():
+        return pd.DatetimeIndex(pd.to_datetime(texts[:10]), name=stamps.name)
+    return pd.DatetimeIndex(dates)
 
 
 def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
@@ -219,7 +286,7 @@ def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
         row = int(falls.argmax()) + 1
         raise DataError(
             f"times must increase, but row {row + 1} ({index[row]}) follows {index[row - 1]}; "
-            "sort the rows, or if they hold many series, name the column of their labels in by= (--by)"
+            "sort the rows, or if they hold many series, name the column of their labels in by="
         )
     return index, stamps
 
@@ -229,4 +296,4 @@ def _refuse_panel(series: Series) -> None:
     if len(series.names) > 1 and series.index.has_duplicates:
         for name, values in zip(series.names, series.values.T, strict=True):
             if names_series(name) and (values == values.round()).all() and 1 < len(set(values)) < len(values):
-                raise DataError(f"times repeat, and column {name!r} tells series apart; pass by={name!r} (--by)")
+                raise DataError(f"times repeat, and column {name!r} tells series apart; pass by={name!r}")

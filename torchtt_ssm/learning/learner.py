@@ -141,9 +141,9 @@ class SequentialLearner:
         self._refuse_pooled()
         stamped = self.t > 0 and self._started().header.kind != "none"
         series = one_row(y, time, covariates, None if stamped else self.t)
-        ((datum, label),) = self._plan(partial(intake.plan, series=series, whole=False))
+        steps = self._plan(partial(intake.plan, series=series, whole=False))  # absent steps may come before the row
         with self._reporter.saving_on_failure():
-            return self._step(datum, label)
+            return [self._step(datum, label) for datum, label in steps][-1]
 
     def fit(
         self, data: Any = None, *, times: Any = None, covariates: Any = None, append: bool | None = None, by: Any = None

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -52,6 +53,15 @@ class Entry:
             return self.header.index(self.labels)
         return pd.RangeIndex(1, len(self.running) + 1, name="row of each series")
 
+    def observed(self) -> "Entry":
+        """Without the rows at which nothing was observed."""
+        seen = ~np.isnan(self.observations).all(1)
+        entry = replace(self, labels=list(compress(self.labels, seen)), observations=self.observations[seen])
+        if self.lengths is None:
+            return replace(entry, running=list(compress(self.running, seen)))
+        counts = [int(part.sum()) for part in np.split(seen, np.cumsum([*self.lengths.values()]))]
+        return replace(entry, lengths=dict(zip(self.lengths, counts, strict=False)))
+
     def in_order_of(self, names: Iterable[str]) -> "Entry":
         """A panel with its series in another order."""
         lengths = self.lengths or {}
@@ -77,6 +87,10 @@ class Comparison:
     def __init__(self, entries: Mapping[str, Entry]) -> None:
         if len(entries) < 2:
             raise ValueError(f"a comparison needs at least two fits, got {len(entries)}")
+        if (
+            len({len(entry.labels) for entry in entries.values()}) > 1
+        ):  # Only some models add a calendar's absent steps.
+            entries = {name: entry.observed() for name, entry in entries.items()}
         (first, one), *others = entries.items()
         for name, other in others:
             if (difference := _difference(one, other)) is not None:
@@ -92,7 +106,8 @@ class Comparison:
         table.insert(2, "log_bayes_factor", factors)
         table.insert(3, "probability", np.exp(factors) / np.exp(factors).sum())
         stamped = next((each for each in entries.values() if each.header.kind != "none"), one)
-        running = pd.DataFrame({k: entries[k].running for k in table.index}, stamped.index)
+        stamped = max([stamped, *entries.values()], key=lambda each: len(each.running))  # A panel's steps may differ.
+        running = pd.DataFrame({k: pd.Series(entries[k].running) for k in table.index}).ffill().set_axis(stamped.index)
         self.table, self.log_bayes_factors = table, running.sub(running.iloc[:, 0].to_numpy(), axis=0)
 
     @property

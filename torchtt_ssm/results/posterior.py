@@ -12,7 +12,7 @@ from torch import Tensor
 from ..data.header import Header
 from ..data.series import as_series
 from ..inference.estimate import Estimate
-from ..inference.forecast import RECENT, Forecast, forecast
+from ..inference.forecast import Forecast, forecast
 from ..inference.parcel import copy_to
 from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
@@ -142,8 +142,9 @@ class Posterior:
         self, horizon: int, count: int | None = None, *, times: Any = None, covariates: Any = None, seed: int = 0
     ) -> Forecast:
         """States and observations for the next `horizon` steps. `times` default to the calendar or the usual gap."""
+        labels, skipped = self._labels[: self.t], np.empty(0)
         if times is None and horizon > 0:
-            times = self._header.following(self._labels[max(self.t - RECENT, 0) : self.t], horizon)
+            times = self._header.following(labels, horizon)
         if (given := covariates if times is None else times) is not None:
             future = as_series(np.zeros(len(given)), times=times, covariates=covariates)
             if times is not None and (self._header.kind != "none" or Header.of(future).kind != "numbers"):
@@ -151,13 +152,14 @@ class Posterior:
             if covariates is not None:
                 self._header.check_covariates(Header.of(future))
             times, covariates = None if times is None else future.times, future.covariates
+            skipped = self._header.on_the_way(labels, future) if len(future) == horizon else skipped
         count, home = self.estimate.count(count), self._problem.model.device
 
         def drawn_on(device: torch.device) -> Forecast:
             """Later steps may reach a branch of the model that the data did not, and that needs the CPU."""
             estimate = self.estimate.to(device)
             with estimate.query("forecast", seed):
-                found = forecast(estimate.problem, estimate.recursion, horizon, count, times, covariates)
+                found = _forecast(estimate, horizon, count, times, covariates, skipped)
             return found if device == home else copy_to(found, home)
 
         return with_cpu_fallback(drawn_on, home)
@@ -216,6 +218,22 @@ class Posterior:
             "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),
             "diagnostics": lambda: figures.diagnostics(found),
         }[what]()
+
+
+def _forecast(
+    estimate: Estimate, horizon: int, count: int, times: Any, covariates: Any, skipped: np.ndarray
+) -> Forecast:
+    """The model also takes a step at each of the `skipped` times, which the result leaves out."""
+    if not len(skipped):
+        return forecast(estimate.problem, estimate.recursion, horizon, count, times, covariates)
+    steps = np.sort(np.concatenate([times, skipped]))
+    inputs = None if covariates is None else covariates[times.searchsorted(steps)]
+    kept = np.flatnonzero(~np.isin(steps, skipped)).tolist()
+    if inputs is not None:
+        inputs[kept] = covariates  # Replicates have covariates of their own.
+    found = forecast(estimate.problem, estimate.recursion, len(steps), count, steps, inputs)
+    states, observations = (Draws(part.values[:, kept], part.weights) for part in (found.states, found.observations))
+    return Forecast(states, observations, tuple(times.tolist()))
 
 
 def _points(name: str, values: Any, width: int, like: Tensor) -> Tensor:

@@ -36,7 +36,7 @@ def filtering(found: Findings) -> pd.DataFrame:
         moments = [value for pair in pairs for value in pair]
         figures = [np.nan if (value := getattr(step, name)) is None else value for name in plain]
         rows.append([step.t, step.log_evidence, *moments, step.log_score, *step.pit, *figures])
-    index, history = found.index.copy(), found.history
+    index, history = _beside_t(found.index), found.history
     low = _padded([step.parameter_low + step.state_low for step in history], len(names))
     high = _padded([step.parameter_high + step.state_high for step in history], len(names))
     ends = [f"{name}_{end}" for name in names for end in ("q05", "q95")]
@@ -64,6 +64,11 @@ def stacked(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
+def _beside_t(index: pd.Index) -> pd.Index:
+    """A copy for a table with a column `t`. Pandas cannot sort by a name that the index has too."""
+    return index.rename("time") if index.name == "t" else index.copy()
+
+
 def _padded(rows: Sequence[Sequence[float]], width: int) -> np.ndarray:
     """NaN for the rows that an earlier release stored without these figures."""
     return np.array([row if len(row) == width else [np.nan] * width for row in rows], float).reshape(len(rows), width)
@@ -88,8 +93,8 @@ def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index, categories: Se
 
 def fitted(found: Findings, replicates: Draws) -> pd.DataFrame:
     """Each observed column, and the law of a new observation at its step given all data."""
-    table = _by_step(replicates, found.observed_names, found.index.copy())
-    table = pd.concat([observations(found).add_suffix("_observed"), table], axis=1)
+    table = _by_step(replicates, found.observed_names, _beside_t(found.index))
+    table = pd.concat([observations(found).add_suffix("_observed").set_axis(table.index), table], axis=1)
     table.insert(0, "t", np.arange(1, found.t + 1))
     return table
 
@@ -107,7 +112,7 @@ def smoothing(found: Findings, paths: Paths, chosen: Sequence[int] | None = None
     values, names, categories = paths.states[:, 1:], found.state_names, found.categories
     if chosen is not None and len(chosen) < len(names):
         values, names, categories = values[..., chosen], [names[j] for j in chosen], [categories[j] for j in chosen]
-    table = _by_step(Draws(values, paths.weights), names, found.index.copy(), categories)
+    table = _by_step(Draws(values, paths.weights), names, _beside_t(found.index), categories)
     table.insert(0, "t", np.arange(1, found.t + 1))
     return table
 
@@ -115,7 +120,7 @@ def smoothing(found: Findings, paths: Paths, chosen: Sequence[int] | None = None
 def forecast(found: Findings, ahead: Forecast) -> pd.DataFrame:
     draws = Draws(torch.cat([ahead.observations.values, ahead.states.values], 2), ahead.states.weights)
     names, categories = [*found.observed_names, *found.state_names], [0] * len(found.observed_names)
-    table = _by_step(draws, names, found.header.index_at(ahead.times), [*categories, *found.categories])
+    table = _by_step(draws, names, _beside_t(found.header.index_at(ahead.times)), [*categories, *found.categories])
     table.insert(0, "t", found.t + 1 + np.arange(len(table)))
     return table
 
