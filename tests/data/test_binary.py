@@ -6,7 +6,7 @@ import openpyxl
 import pytest
 from numpy.testing import assert_array_equal
 
-from torchtt_ssm.data.limits import LIMITS
+from torchtt_ssm.data.files.limits import LIMITS
 from torchtt_ssm.data.reading import DataError, DataOptions, read_series
 from torchtt_ssm.data.writing import series_to_csv
 
@@ -78,3 +78,12 @@ def test_limits(tmp_path, monkeypatch, limit):
     for path in paths[2:] if "line" in limit else paths[: 1 if "unpacked" in limit else None]:
         with pytest.raises(DataError, match=f"limit of 3 {limit};"):
             read_series(path)
+
+
+@pytest.mark.parametrize("cell", ["XFD1", "XFD3", "A20000"])
+def test_a_formatted_empty_cell_does_not_count(tmp_path, monkeypatch, cell):
+    monkeypatch.setitem(LIMITS, "rows", 100)
+    book = openpyxl.load_workbook(path := workbook(tmp_path, data=[["t", "y"], [1, 2.5], [2, 3.5]]))
+    book["data"][cell].font = openpyxl.styles.Font(bold=True)
+    book.save(path)
+    assert read_series(path).values.tolist() == [[2.5], [3.5]]

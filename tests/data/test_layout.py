@@ -21,6 +21,8 @@ LAYOUTS = {
     "bare row names": "date a b\n" + "\n".join(f"{i} {row}" for i, row in enumerate(SPACED, 1)),
     "dates as row names": '"a" "b"\n' + "\n".join(f'"{row[:10]}"{row[10:]}' for row in SPACED),
     "footnotes": f"date a b\n{SPACED[0]}*\n{SPACED[1]}\n{SPACED[2].replace('NA', '---')} Provisional",
+    "dates as row names, with tabs": "a\tb\n" + BODY.replace(",", "\t"),
+    "status letters": "name\t2024-01-02 \t2024-01-03 \t2024-01-04\na\t1.5 \t2.5 bep\t: c\nb\t4 \t5 (p)\t6 e",
     "dates across": "Title\n\nname,unit,2024-01-02,2024-01-03,2024-01-04\na,kg,1.5,2.5,\nb,kg,4,5,6\nSource: us",
 }
 

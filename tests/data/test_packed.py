@@ -12,7 +12,7 @@ import pytest
 
 from tests.data.support import read
 from torchtt_ssm import DataError, read_panel
-from torchtt_ssm.data.limits import LIMITS
+from torchtt_ssm.data.files.limits import LIMITS
 
 TEXT = b"t,y\n1,2.5\n2,3.5\n"
 
@@ -76,7 +76,7 @@ def test_parquet(monkeypatch):
     for stored in (frame, frame.reset_index(), frame.to_period(), frame.tz_localize("UTC")):
         series = read(stored.to_parquet())
         np.testing.assert_array_equal(series.values, [[0.1, 1], [np.nan, np.nan], [1 / 3, 3]])
-        assert list(series.index) == list(dates)
+        assert list(series.index.tz_localize(None)) == list(dates)
     long = pd.concat({"a": frame, "b": frame}, names=["site"]).to_parquet()
     assert list(read(long, reader=read_panel, by="site")) == ["a", "b"]
     with pytest.raises(DataError, match="Parquet file is damaged"):

@@ -139,3 +139,20 @@ def test_frames_and_files_agree_with_a_grouping_by_pandas(rows):
     expected = [(label, part.t.tolist(), part.y.tolist()) for label, part in frame.groupby("id", sort=False)]
     assert contents(as_panel(frame, "id")) == expected
     assert contents(read(frame.to_csv(index=False), reader=read_panel, by="id")) == expected
+
+
+@pytest.mark.parametrize("header", ["id,t,y", "t,id,y", "t,y,id", "id,y"])
+@pytest.mark.parametrize(
+    "labels",
+    ["MIN|BOS|Total", "#1|A|#2", "#a|#b|#c", "A7|101|102|103|B8", "NA|2024-01-31|true|1E5|01|1", "Pier 5 #A|x"],
+)
+def test_a_label_is_never_guessed_away(header, labels):
+    rows = [{"id": label, "t": t, "y": t + 0.5} for label in labels.split("|") for t in (1, 2, 3)]
+    content = pd.DataFrame(rows)[header.split(",")].to_csv(index=False)
+    panel = read(content, reader=read_panel, by="id")
+    assert {label: len(series) for label, series in panel.items()} == dict.fromkeys(labels.split("|"), 3)
+
+
+def test_comments_and_totals_are_still_no_series():
+    content = "id,t,y\n# by hand\nA,1,5\n#A,2,6\n# B,1,9\nA,3,7\nB,1,8\nTotal,,20\n"
+    assert contents(read(content, reader=read_panel, by="id")) == [("A", [1, 3], [5, 7]), ("B", [1], [8])]

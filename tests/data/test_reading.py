@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 from tests.data.support import read
+from torchtt_ssm.data.options import on_command_line
 from torchtt_ssm.data.reading import DataError, read_series
 from torchtt_ssm.data.series import as_series
 from torchtt_ssm.data.writing import series_to_csv
@@ -368,3 +369,21 @@ def test_any_text_gives_a_series_or_a_data_error(pieces):
     except DataError:
         return
     assert series.values.shape == (len(series.index), len(series.names))
+
+
+@pytest.mark.parametrize(
+    ("content", "arguments"),
+    [
+        ("t;y\n1;1,234\n2;2,500", ["decimal='point'", "decimal='comma'"]),
+        ("t,y\n1,5\n3,7\n2,6", ["sort=True", "index=..."]),
+        ("t,Sensor ID,y\n1,1,5\n2,2,6\n3,1,5\n4,2,7", ["by='Sensor ID'", "by=0"]),
+        ("t,y\n1,5\n2,6\n3,-99.99\n4,7", ["missing=-99.99", "missing='none'"]),
+    ],
+)
+def test_options_are_named_in_the_terms_of_the_caller(content, arguments):
+    with pytest.raises(DataError) as python:
+        read(content)
+    assert all(f"DataOptions({argument})" in str(python.value) for argument in arguments)
+    with on_command_line(), pytest.raises(DataError) as shell:
+        read(content)
+    assert "DataOptions" not in str(shell.value)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from tests.data.support import read
-from torchtt_ssm import DataError, read_panel
+from torchtt_ssm import DataError, as_series, read_panel
 
 Y = [3.5, 1.25, 2.5, 0.75, 4.5, 2.25]
 MONTHS = pd.date_range("2019-10-01", periods=6, freq="MS")
@@ -97,3 +97,94 @@ def test_a_time_in_a_panel_is_found_within_its_series():
 def test_rows_that_a_finer_time_tells_apart_are_no_replicates():
     with pytest.raises(DataError, match=r"column 'period'.*part of the time"):
         read("date,period,y\n2024-01-01,1,.5\n2024-01-01,2,.7\n2024-01-02,1,.6\n2024-01-02,2,.1")
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+@pytest.mark.parametrize(
+    ("header", "stamps", "index"),
+    [
+        *[
+            (name, [f"{t.year}{mark}{t.quarter}" for t in QUARTERS], QUARTERS)
+            for name in ("quarter", "yq", "date")
+            for mark in ("", ".", "-", ":")
+        ],
+        ("period", [f"{t.quarter}Q{t.year}" for t in QUARTERS], QUARTERS),
+        *[(name, WEEKS.strftime("%G-%V"), WEEKS) for name in ("week", "period")],
+        ("week", [f"2021-{w:02}" for w in range(1, 7)], pd.date_range("2021-01-04", periods=6, freq="7D")),
+        # Epidemiological weeks: 2014 has 53 and 2015 has 52, where ISO has 52 and 53.
+        *[
+            (header, [f"{y}{mark}{w:02}" for y, w in weeks], pd.date_range(start, periods=6, freq="7D"))
+            for header, mark in [("year,week", ","), ("epiweek", ""), ("date", "-W")]
+            for start, weeks in [
+                ("2014-12-14", [(2014, 51), (2014, 52), (2014, 53), (2015, 1), (2015, 2), (2015, 3)]),
+                ("2015-12-13", [(2015, 50), (2015, 51), (2015, 52), (2016, 1), (2016, 2), (2016, 3)]),
+            ]
+        ],
+        *[
+            (header, [f"{t - pd.Timedelta('1h'):%m/%d/%Y}{mark}{t.hour or 24}{end}" for t in HOURS], HOURS)
+            for header, mark, end in [
+                ("Hour Ending", " ", ":00"),
+                ("Date,Hour Ending", ",", ":00"),
+                ("Date,HE", ",", ""),
+                ("Date,Hour Ending", ",", ""),
+            ]
+        ],
+    ],
+)
+def test_quarters_weeks_and_hours_that_end_a_day(header, stamps, index, reverse):
+    series = read(table(header, stamps, reverse))
+    assert (series.values[:, 0].tolist(), list(series.index)) == (Y, list(index))
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "whole"),
+    [
+        ("year,period", "%Y,M%m", "2019,M13"),
+        ("year,month", "%Y,%m", "2019,13"),
+        ("year,month", "%Y,%b", "2019,Annual"),
+        ("month", "%Y%m", "201913"),
+        ("date", "%Y-%m", "2019"),
+        ("date", "%YM%m", "2019M13"),
+    ],
+)
+def test_a_row_for_the_whole_year_is_no_month(header, pattern, whole):
+    lines = table(header, MONTHS.strftime(pattern)).splitlines()
+    series = read("\n".join([*lines[:4], f"{whole},9.5", *lines[4:]]))
+    assert (series.values[:, 0].tolist(), list(series.index)) == (Y, list(MONTHS))
+    assert "whole year" in series.notes[0] and whole.split(",")[-1] in series.notes[0]
+
+
+def test_a_thirteenth_month_of_a_study_is_kept():
+    assert len(read(table("month", range(8, 14)))) == 6
+
+
+@pytest.mark.parametrize("reverse", [False, True])
+def test_the_hour_that_comes_twice_is_named(reverse):
+    def night(frequency, start):
+        return pd.date_range(f"2023-10-29 {start}", periods=6, freq=frequency, tz="Europe/Berlin")
+
+    halves, hours = night("30min", "01:30"), night("h", "00:00")
+    with pytest.raises(DataError, match="clocks go back"):
+        read(table("time", halves.tz_localize(None), reverse))
+    with pytest.raises(DataError, match="clocks go back"):
+        as_series(Y, times=halves.tz_localize(None))
+    assert "clocks go back" in read(table("time", hours.tz_localize(None), reverse)).notes[-1]
+    assert list(read(table("time", halves, reverse)).index) == list(halves.tz_convert(None))
+
+
+@pytest.mark.parametrize(
+    ("header", "stamps", "cause"),
+    [
+        ("year,week", ["2017,51", "2017,52", "2017,53", "2018,1", "2018,2", "2018,3"], "row 4.*week 53.*ISO"),
+        ("date,hour", [f"2023-11-05,{h}" for h in range(20, 26)], "row 7.*clocks"),
+        ("year,month,day", [f"2023,2,{d}" for d in range(25, 31)], "row 6, column 'day'.*not a date"),
+    ],
+)
+def test_a_time_that_cannot_be_is_refused_with_its_cause(header, stamps, cause):
+    with pytest.raises(DataError, match=cause):
+        read(table(header, stamps))
+
+
+def test_a_difference_across_an_absent_day_is_pointed_out():
+    days = pd.date_range("2024-01-02", periods=7).delete(3)
+    assert "1 difference(s) span" in read(table("date", days), transform="diff").notes[0]

@@ -64,11 +64,16 @@ class Header:
         """Later rows, with their stamps read as those of the first rows were.
 
         Whole numbers without a name may count rows or be times, and the first rows decide. Values without an index
-        go on counting from the label `last`.
+        go on counting from the label `last`, which is None if the rows start with the first.
         """
         index: Any = series.row_numbers
         if self.kind == "none" and index is not None:
             return series.without_times()
+        if self.kind == "dates" and last is None and getattr(series.index, "tz", None):
+            # Earlier releases read a zone in Parquet as they read offsets in text.
+            dates: Any = series.index
+            dates = dates.tz_localize(None) if dates.is_normalized else dates.tz_convert(None)
+            return replace(series, index=dates, times=time_stamps(dates))
         if self.kind == "numbers" and series.times is None:
             if index is None and self.row_numbers and last is not None:
                 index = pd.RangeIndex(int(last) + 1, int(last) + 1 + len(series))

@@ -11,13 +11,13 @@ _SPELLINGS = {
     "month": "month monat yearmonth",
     "day": "day",
     "yearday": "doy yday yearday dayofyear",
-    "hour": "hour",
+    "hour": "hour hourending hourbeginning",
     "minute": "minute",
     "period": "period timeperiod quarter quartal week woche tag step epoch jd mjd",
 }
 _MEANINGS = {word: meaning for meaning, words in _SPELLINGS.items() for word in words.split()}
 _CLOCKS = {"time", "timestamp", "unixtime", "ts", "unix", "utc", "epoch", "date", "datetime", "at", "dt", "millis"}
-_HINTS = {*_MEANINGS, *_CLOCKS, "ym", "yrmo", "decyear", "yearweek", "epiweek"}
+_HINTS = {*_MEANINGS, *_CLOCKS, "ym", "yq", "yrmo", "decyear", "yearweek", "epiweek"}
 _IDENTIFIERS = (
     "id series ticker symbol isin cusip permno asset stock firm company subject patient participant individual "
     "person animal site station location country region geo city store sku item product sensor device channel "

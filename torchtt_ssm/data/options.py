@@ -1,9 +1,15 @@
-"""The data flags."""
+"""The data flags, which are the fields of `DataOptions` in Python."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal, get_args, get_origin, get_type_hints
 
 from .series import DataError
+
+_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 
 
 @dataclass(frozen=True)
@@ -57,15 +63,48 @@ class DataOptions:
         for name, hint in get_type_hints(DataOptions).items():
             value = getattr(self, name)
             if get_origin(hint) is Literal and value not in get_args(hint):
-                raise DataError(f"--{name} must be one of {', '.join(get_args(hint))}, not {value!r}")
+                raise _refusal(f"--{name} must be one of {', '.join(get_args(hint))}, not {value!r}")
             if get_origin(hint) is tuple:
                 object.__setattr__(self, name, (value,) if isinstance(value, str | int | float) else tuple(value or ()))
         if min(self.header or 0, self.last_row or 0) < 0:
-            raise DataError("--header and --last_row count rows from the top, and cannot be negative")
+            raise _refusal("--header and --last_row count rows from the top, and cannot be negative")
         if self.series is not None and not self.label_columns:
-            raise DataError("--series needs --by, the column that holds the series' labels")
+            raise _refusal("--series needs --by, the column that holds the series' labels")
 
     @property
     def label_columns(self) -> tuple[str | int, ...]:
         """The columns that `by` names."""
         return tuple(key for key in self.by if str(key) not in ("0", "none"))
+
+
+def _refusal(message: str) -> DataError:
+    return DataError(for_the_caller(message))
+
+
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Inside, messages name the options only as flags."""
+    token = _ON_COMMAND_LINE.set(True)
+    try:
+        yield
+    finally:
+        _ON_COMMAND_LINE.reset(token)
+
+
+def for_the_caller(message: str) -> str:
+    """A message that names flags, followed for a Python caller by the same options as arguments."""
+    hints, arguments = get_type_hints(DataOptions), []
+    for flag in re.finditer(rf"(?<![\w'-])(pass )?--({'|'.join(hints)})\b(?:[ =](\"[^\"]*\"|[^\s,;]+))?", message):
+        advised, name, word = flag[1], flag[2], flag[3] or ""
+        if hints[name] is bool:
+            value = "True"
+        elif re.fullmatch(r"-?\d[\d.e+-]*", word):
+            value = word
+        elif word in (*get_args(hints[name]), "none", "comma", "space") or (advised and name == "by" and word):
+            value = repr(word.strip('"'))
+        else:
+            value = "..."
+        arguments.append(f"DataOptions({name}={value})")
+    if _ON_COMMAND_LINE.get() or not arguments or "DataOptions(" in message:
+        return message
+    return f"{message} (in Python: {', '.join(dict.fromkeys(arguments))})"

@@ -85,10 +85,8 @@ def _shared(header: Header) -> dict[str, Any]:
 
 def rows_by_label(labels: Iterable[str]) -> dict[str, np.ndarray]:
     """The positions of each label, with the labels in the order in which they first appear."""
-    rows: dict[str, list[int]] = {}
-    for i, label in enumerate(labels):
-        rows.setdefault(label, []).append(i)
-    return {label: np.array(positions) for label, positions in rows.items()}
+    codes, distinct = pd.factorize(np.fromiter(labels, object))
+    return dict(zip(distinct, np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()), strict=False))
 
 
 def label_of(*keys: Any) -> str:

@@ -8,20 +8,24 @@ from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
-from .binary import read_npy, read_parquet, read_xlsx
-from .cells import Gap, excerpt, is_number
-from .delimited import read_delimited
-from .layout import find_table
-from .limits import LIMITS, check_limits
+import numpy as np
+
+from .files.cells import Cell, Gap, excerpt, is_number
+from .files.clean import read_clean
+from .files.delimited import read_delimited
+from .files.layout import find_table
+from .files.limits import LIMITS, check_limits
+from .files.packed import unpack
+from .files.selection import Steps
+from .files.table import Row, Table
+from .files.typed import read_npy, read_parquet
+from .files.wide import turn, unroll_months
+from .files.workbook import read_xlsx
 from .names import INDEX_NAMES
-from .options import DataOptions
-from .packed import unpack
+from .options import DataOptions, for_the_caller
 from .panel import Panel
-from .selection import Steps
 from .series import DataError, Series, Standardization
-from .table import Row, Table
 from .transforms import standardize
-from .wide import turn, unroll_months
 
 __all__ = ["DataError", "DataOptions", "read_panel", "read_series"]
 
@@ -34,7 +38,7 @@ def read_series(
     """Read delimited text, .xlsx, Parquet or .npy, also compressed; the content tells which, not the name.
 
     Args:
-        path: The file.
+        path: The file, or a folder that holds the parts of a Parquet data set.
         options: The data flags.
         standardization: Applied in place of a fresh one, so that the old rows of a grown file keep their values.
 
@@ -106,12 +110,15 @@ def _reporting(path: str | PathLike[str]) -> Iterator[list[str]]:
     except OSError as error:
         raise DataError(f"{path}: {error.strerror or error}") from error
     except DataError as error:
-        raise DataError(f"{path}: {error}") from None
+        raise DataError(f"{path}: {for_the_caller(str(error))}") from None
     if len(notes) > 40:
         notes[20:-20] = [f"({len(notes) - 40} more notes)"]
+    notes[:] = map(for_the_caller, notes)
 
 
 def _load(path: Path, options: DataOptions, notes: list[str]) -> Table:
+    if path.is_dir():
+        return _marked(read_parquet(path, options), options)
     check_limits(bytes=path.stat().st_size)
     with path.open("rb") as file:
         raw = file.read(LIMITS["bytes"] + 1)  # A pipe has no size to ask for.
@@ -123,20 +130,33 @@ def _load(path: Path, options: DataOptions, notes: list[str]) -> Table:
     if raw.startswith(b"\x93NUMPY"):
         return read_npy(raw, options)
     if raw.startswith(b"PAR1") and (raw.endswith(b"PAR1") or raw[4:5] == b"\x15"):
-        table = read_parquet(raw, options)
-        return replace(table, rows=_mark_words(table.rows, options))
-    grid = read_xlsx(raw, options, notes) if raw.startswith(b"PK\x03\x04") else read_delimited(raw, options, notes)
-    grid = replace(grid, rows=_mark_words(grid.rows, options))
-    table = (options.header is None and turn(grid, notes)) or find_table(grid, options.header, notes)
+        return _marked(read_parquet(raw, options), options)
+    workbook = raw.startswith(b"PK\x03\x04")
+    if not workbook and (table := read_clean(raw, options, notes)):
+        table = _marked(table, options)
+    else:
+        grid = read_xlsx(raw, options, notes) if workbook else read_delimited(raw, options, notes)
+        if words := _missing_words(options):
+            grid = replace(grid, rows=[Row(row.number, _mark(row.cells, words)) for row in grid.rows])
+        table = (options.header is None and turn(grid, notes)) or find_table(grid, options, notes)
     return table if options.columns or options.covariates else unroll_months(table, notes)
 
 
-def _mark_words(rows: list[Row], options: DataOptions) -> list[Row]:
-    """Mark the words of ``--missing``. Its numbers wait until the observed columns are known."""
-    words = {str(word).lower() for word in options.missing if not is_number(str(word))}
-    if not words:
-        return rows
-    return [Row(row.number, [Gap(c) if str(c).lower() in words else c for c in row.cells]) for row in rows]
+def _missing_words(options: DataOptions) -> set[str]:
+    """The words of ``--missing``. Its numbers wait until the observed columns are known."""
+    return {str(word).lower() for word in options.missing if not is_number(str(word))}
+
+
+def _mark(cells: list[Cell], words: set[str]) -> list[Cell]:
+    return [Gap(cell) if str(cell).lower() in words else cell for cell in cells]
+
+
+def _marked(table: Table, options: DataOptions) -> Table:
+    if not (words := _missing_words(options)):
+        return table
+    texts = {j: _mark(c.cells, words) for j, c in enumerate(table.columns) if c.data.dtype == object}
+    columns = [replace(c, data=np.array(texts[j], object)) if j in texts else c for j, c in enumerate(table.columns)]
+    return replace(table, columns=columns)
 
 
 def _only(found: dict[str, Series]) -> Series:

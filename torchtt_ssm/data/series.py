@@ -13,6 +13,7 @@ import pandas as pd
 
 from .names import INDEX_NAMES, names_series
 
+CLOCKS_BACK = "may lie in the hour that comes twice when the clocks go back; if so, give the times with their offsets"
 YEARS = range(1700, 2101)  # A range of row labels within these is taken for years.
 
 
@@ -141,6 +142,17 @@ def time_stamps(index: pd.Index) -> np.ndarray:
     if index.dtype.kind == "m":
         return np.asarray(index) / np.timedelta64(1, "D")
     return index.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+
+
+def clocks_go_back(earlier: Any, later: Any) -> bool:
+    """Whether a row's local time repeats or falls by less than an hour, in a night in which clocks may change."""
+    if (
+        not isinstance(later, pd.Timestamp)
+        or later.tz
+        or not pd.Timedelta(0) <= earlier - later < pd.Timedelta(hours=1)
+    ):
+        return False
+    return later.hour in (23, 0, 1, 2, 3) and later.month in (3, 4, 9, 10, 11)
 
 
 def holds_dates(values: pd.Series | pd.Index) -> bool:
@@ -284,6 +296,8 @@ def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
         raise DataError(f"the time of row {np.argmin(np.isfinite(stamps)) + 1} is missing or infinite")
     if (falls := np.diff(stamps) < 0).any():
         row = int(falls.argmax()) + 1
+        if clocks_go_back(index[row - 1], index[row]):
+            raise DataError(f"row {row + 1} ({index[row]}) {CLOCKS_BACK}, as tz_localize(zone, ambiguous='infer') does")
         raise DataError(
             f"times must increase, but row {row + 1} ({index[row]}) follows {index[row - 1]}; "
             "sort the rows, or if they hold many series, name the column of their labels in by="

@@ -4,17 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from .cells import Column
 from .series import DataError, Series, Standardization
 
+LOGARITHMS = ("log", "log-returns")
 DIFFERENCES = ("diff", "log-returns")  # the transforms that use up the first row
 
 
-def transform(values: np.ndarray, column: Column, name: str) -> np.ndarray:
+def transform(values: np.ndarray, name: str) -> np.ndarray:
     """Apply ``log``, ``diff`` (``y_t - y_{t-1}``) or ``log-returns`` (both). A gap spoils the next difference too."""
-    if name in ("log", "log-returns"):
-        if (bad := values <= 0).any():
-            raise column.error(int(bad.argmax()), f"is not positive, as --transform {name} needs; check --columns")
+    if name in LOGARITHMS:
         values = np.log(values)
     if name in DIFFERENCES:
         values = np.diff(values)
@@ -46,4 +44,4 @@ def undo(values: np.ndarray, name: str, scale: Standardization | None, last: np.
         assert last is not None
         values = values.cumsum(-2) + (last if name == "diff" else np.log(last))
     with np.errstate(over="ignore"):
-        return np.exp(values) if name in ("log", "log-returns") else values
+        return np.exp(values) if name in LOGARITHMS else values

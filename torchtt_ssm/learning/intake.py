@@ -108,7 +108,7 @@ def _taken_again(run: Run, track: Track, t: int) -> Run:
 
 def refuse_repeat(run: Run, series: Series, last: range) -> None:
     """Refuse to append rows that start with all the steps so far, or with those taken of the rows `last`."""
-    series = run.header.adopt(series)
+    series = run.header.adopt(series) if series.row_numbers is not None else series
     for first, end in ((0, run.t), (last.start, min(last.stop, run.t))):
         if starts_with(series, absent.given(run.header, "", Track(run.data[first:end], run.labels[first:end])).rows):
             remedy = "Leave them out" if first else "Pass append=False to go on with the rest"

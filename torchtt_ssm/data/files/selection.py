@@ -2,31 +2,26 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .cells import (
-    Column,
-    excerpt,
-    is_missing,
-    is_truth,
-    loose_number,
-    read_numbers,
-    resembles_number,
-    shown_mark,
-    to_number,
-)
+from ..calendars import Calendar
+from ..options import DataOptions
+from ..series import DataError, Series, time_stamps
+from ..transforms import DIFFERENCES, LOGARITHMS, transform
+from .cells import excerpt, is_missing, is_truth, loose_number, resembles_number, shown_mark, to_number
 from .codes import check_codes, declared, mark_codes
+from .dates import holds_dates
 from .grouping import check_one_series, split_rows
-from .index import find_index, has_row_labels, holds_dates, index_column, repeats_the_time
-from .options import DataOptions
-from .series import DataError, Series, time_stamps
-from .table import Table, sample
-from .timeline import check_repeats, in_window, oldest_first, read_index, refine
-from .transforms import DIFFERENCES, transform
-from .unindexed import check_unindexed
+from .numbers import read_numbers
+from .order import check_repeats, in_window, oldest_first
+from .stamps import without_whole_years
+from .table import Column, Table, positions
+from .timeline import Columns, repeats_the_time
 
 
 @dataclass(frozen=True)
@@ -44,34 +39,32 @@ class Steps:
 
     @classmethod
     def of(cls, table: Table, options: DataOptions, notes: list[str]) -> Steps:
-        filled = [j for j, name in enumerate(table.names) if name or any(c != "" for c in table.column(j).cells)]
         chosen = [_position(table, key, flag) for flag in ("covariates", "columns") for key in getattr(options, flag)]
         by = [_position(table, key, "by") for key in options.label_columns]
-        filled = [j for j in filled if j not in by]
-        if options.index is None:
-            solid = replace(table, rows=[row for row in table.rows if row.used])
-            at = find_index(solid, filled, chosen, split_rows(solid, by, []).values(), options) if solid.rows else None
-        else:
-            at = None if str(options.index) in ("0", "none") else _position(table, options.index, "index")
+        filled = [j for j, name in enumerate(table.names) if j not in by and (name or not _is_empty(table.columns[j]))]
+        at = None if str(options.index) in ("None", "0", "none") else _position(table, options.index or 0, "index")
+        if at is not None or options.index is None:
+            table = without_whole_years(table, [j for j in filled if j not in chosen], notes)
+        solid = table.without(np.isin(table.rows, list(table.blank)))
+        orders = split_rows(solid, by, notes)
+        if options.index is None and len(solid.rows):
+            at = Columns(solid, options, filled, chosen, orders.values()).find_index()
         table = _settle_blank_rows(table, at is not None or bool(by), len(filled), options.blank_rows, notes)
-        if not table.rows:
+        if not len(table.rows):
             raise DataError("only blank rows lie below the header; check --header and --delimiter")
-        cells = (cell for row in sample(table.rows) for cell in row.cells)
-        codes = declared(options)
-        mark = shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
+        orders = orders if by else split_rows(table, by, notes)
+        codes, cells = (
+            declared(options),
+            (cell for column in table.columns if column.data.dtype == object for cell in column.some),
+        )
+        mark = table.mark or shown_mark(cell for cell in cells if loose_number(cell, options.decimal) not in codes)
 
+        columns = Columns(table, options, filled, chosen, orders.values())
         index: pd.Index = pd.RangeIndex(1, len(table.rows) + 1)
-        orders = split_rows(table, by, notes)
         taken: list[int] = []
         if at is not None:
-            column, taken = index_column(table, at, chosen, orders.values(), options.date_order, notes)
-            index = read_index(column, options, mark, table.delimiter, notes)
-            index, clock = refine(index, table, [j for j in filled if j not in taken], orders.values(), notes)
-            taken += clock
-            name = column.name if table.names[taken[0]] else "date" if isinstance(index, pd.DatetimeIndex) else "t"
-            index = index.rename(name)
-        only_labels = len(filled) > 1 and at == filled[0] and has_row_labels(table, filled) and index.dtype.kind != "M"
-        timed = at is not None and not only_labels
+            index, column, taken = columns.read_index(at, mark, notes)
+        timed = at is not None and not (columns.has_row_names and at == filled[0] and index.dtype.kind not in "Mm")
         check_one_series(
             table, [j for j in filled if j not in taken], chosen, index if timed else None, orders, options, notes
         )
@@ -80,7 +73,7 @@ class Steps:
                 check_repeats(index, column, len(orders))
             orders = oldest_first(index, column, orders, options.sort, notes)
         if options.index is None and not timed:
-            check_unindexed(table, filled, chosen, options, notes)
+            columns.check_unindexed(notes)
         return cls(table, options, filled, taken, index, by, orders, mark)
 
     def named(self, keys: tuple[str | int, ...], flag: str) -> list[int]:
@@ -90,13 +83,15 @@ class Steps:
         """The default of ``--columns`` or ``--covariates``: all other columns that hold values."""
         rest = [j for j in self.filled if j not in self.taken + used]
         at = self.taken[0] if self.taken else 0
-        found = [j for j in rest if _holds_values(self.table.column(j), self.index if j < at else None, flag, notes)]
+        found = [j for j in rest if _holds_values(self.table.columns[j], self.index if j < at else None, flag, notes)]
         for j in list(found) if flag == "columns" and len(found) > 1 and str(self.options.index) != "0" else []:
-            if repeats_the_time(self.table.column(j), self.index, self.orders.values()):
-                notes.append(f"skipped column {self.table.column(j).name!r}, which is a time; --columns can include it")
+            if repeats_the_time(self.table.columns[j], self.index, self.orders.values()):
+                notes.append(
+                    f"skipped column {self.table.columns[j].name!r}, which is a time; --columns can include it"
+                )
                 found.remove(j)
         if not found and rest:
-            raise self.table.column(rest[-1]).error(
+            raise self.table.columns[rest[-1]].error(
                 0, f"was skipped with its column, which leaves no column of numbers; check --delimiter and --{flag}"
             )
         if not found:
@@ -107,33 +102,43 @@ class Steps:
         """Each series by its label. A transform acts within a series."""
         table, options = self.table, self.options
         kept, used_up = self._kept(notes), int(options.transform in DIFFERENCES and bool(observed))
-        rows = np.concatenate(list(kept.values()))
-        columns = {j: mark_codes(table.column(j).take(rows), options, j in inputs, notes) for j in observed + inputs}
+        rows: Any = np.concatenate(list(kept.values()))
+        rows = slice(None) if np.array_equal(rows, np.arange(len(table.rows))) else rows  # It saves a copy of all.
+        columns = {j: mark_codes(table.columns[j].take(rows), options, j in inputs, notes) for j in observed + inputs}
         numbers = {j: read_numbers(c, options.decimal, self.mark, table.delimiter, notes) for j, c in columns.items()}
         for j, column in columns.items():
             check_codes(numbers[j], column, options, notes)
-        found, end = {}, 0
+        found, end, spanning = {}, 0, 0
         for label, order in kept.items():
-            own, end = np.arange(end, end + len(order)), end + len(order)
-            if len(steps := own[used_up:]) == 0:
+            own, steps, end = slice(end, end + len(order)), slice(end + used_up, end + len(order)), end + len(order)
+            if len(order) == used_up:
                 notes.append(f"skipped series {label!r}, whose only row --transform {options.transform} uses up")
                 continue
-            results = [transform(numbers[j][own], columns[j].take(own), options.transform) for j in observed]
+            for j in observed if options.transform in LOGARITHMS else []:
+                problem = f"is not positive, as --transform {options.transform} needs; check --columns"
+                columns[j].take(own).refuse(numbers[j][own] <= 0, problem)
             for j in inputs:
-                if (gaps := np.isnan(numbers[j][steps])).any():
-                    raise columns[j].error(steps[gaps.argmax()], "is missing, but --covariates need a value every step")
-            index = self.index[order[used_up:]] if self.taken else pd.RangeIndex(1, len(steps) + 1, name="t")
+                problem = "is missing, but --covariates need a value every step"
+                columns[j].take(steps).refuse(np.isnan(numbers[j][steps]), problem)
+            results = [transform(numbers[j][own], options.transform) for j in observed]
+            count = len(order) - used_up
+            index = self.index[order[used_up:]] if self.taken else pd.RangeIndex(1, count + 1, name="t")
+            spanning += _gaps(self.index[order]) if used_up and self.taken else 0
             found[label] = Series(
-                values=np.column_stack(results) if observed else np.empty((len(steps), 0)),
+                values=np.column_stack(results) if observed else np.empty((count, 0)),
                 names=tuple(table.names[j] or f"y{i}" for i, j in enumerate(observed, 1)),
                 index=index,
                 times=time_stamps(index) if self.taken else None,
                 covariates=np.column_stack([numbers[j][steps] for j in inputs]) if inputs else None,
                 covariate_names=tuple(table.names[j] or f"u{i}" for i, j in enumerate(inputs, 1)),
-                open_end=table.rows[order[-1]].number == table.open_row,
+                open_end=bool(table.rows[order[-1]] == table.open_row),
             )
         if not found:
             raise DataError(f"--transform {options.transform} needs at least two rows")
+        if spanning:
+            notes.append(
+                f"{spanning} difference(s) span steps that have no row; add those as missing rows to skip them"
+            )
         return found
 
     def _kept(self, notes: list[str]) -> dict[str, np.ndarray]:
@@ -156,42 +161,49 @@ class Steps:
 
 
 def _position(table: Table, key: str | int, flag: str) -> int:
-    """Find a column by its exact name, its name in any letter case, or its number."""
-    text = str(key).strip()
-    found = [j for j, name in enumerate(table.names) if name == text]
-    found = found or [j for j, name in enumerate(table.names) if name.casefold() == text.casefold()]
-    if text.isdecimal() and 1 <= int(text) <= len(table.names):
-        found = [int(text) - 1]
-    if len(found) != 1:
+    if len(found := positions(table.names, key)) != 1:
         listing = ", ".join(f"{j} {name!r}" if name else str(j) for j, name in enumerate(table.names[:30], 1))
-        raise DataError(f"--{flag} {text} matches {'several columns' if found else 'no column'} among: {listing}")
+        raise DataError(f"--{flag} {key} matches {'several columns' if found else 'no column'} among: {listing}")
     return found[0]
+
+
+def _is_empty(column: Column) -> bool:
+    return not column.is_numeric and column.every(lambda cell: cell == "")
+
+
+def _gaps(index: pd.Index) -> int:
+    """How many of the gaps between these stamps pass over steps of their calendar."""
+    with suppress(DataError):  # There are too many steps to list.
+        if calendar := Calendar.of(index):
+            return len(np.unique(time_stamps(index).searchsorted(time_stamps(calendar.absent(index)))))
+    return 0
 
 
 def _settle_blank_rows(table: Table, indexed: bool, width: int, choice: str, notes: list[str]) -> Table:
     """Without an index, a blank row that has a cell for each column may be a step at which nothing was observed."""
-    blank = [row for row in table.rows if not row.used]
-    doubtful = [] if indexed else [row.number for row in blank if width == 1 or len(row.cells) >= width]
+    doubtful = [] if indexed else [row for row, cells in table.blank.items() if width == 1 or cells >= width]
     if doubtful and choice == "auto":
         raise DataError(
             f"row {doubtful[0]} holds no value and the file has no index, so it may be a missing observation; "
             "pass --blank_rows missing or --blank_rows skip"
         )
-    skipped = {row.number for row in blank} - set(doubtful if choice == "missing" else ())
+    skipped = set(table.blank) - set(doubtful if choice == "missing" else ())
     if skipped:
         notes.append(f"skipped {len(skipped)} blank row(s) among the data, from row {min(skipped)}")
-    return replace(table, rows=[row for row in table.rows if row.number not in skipped])
+    return table.without(np.isin(table.rows, list(skipped)))
 
 
 def _holds_values(column: Column, later_index: pd.Index | None, flag: str, notes: list[str]) -> bool:
     """Leave out words and dates, and a counter to the left of the dates, such as a Julian day or a row number."""
-    if flag == "covariates" and any(map(is_truth, column.cells)):
+    typed = column.is_numeric or column.is_temporal
+    if flag == "covariates" and not typed and any(map(is_truth, column.distinct[1])):
         return True
-    if holds_dates(column) or not (all(map(is_missing, column.cells)) or any(map(resembles_number, column.cells))):
+    worded = not typed and not column.every(is_missing) and column.every(lambda cell: not resembles_number(cell))
+    if worded or holds_dates(column):
         notes.append(f"skipped column {column.name!r}, which holds no numbers")
         return False
     if later_index is not None:
-        values = np.array([to_number(cell, "point") for cell in column.cells], dtype=float)
+        values = column.numbers if typed else column.map(lambda cell: to_number(cell, "point"), float)
         unnamed = column.name == "1" and len(values) == 2 and values[1] - values[0] == 1
         if unnamed or _counts(values, 1) or _counts(values, np.diff(time_stamps(later_index))):
             notes.append(f"skipped column {column.name!r}, which only counts days or rows; --{flag} can include it")

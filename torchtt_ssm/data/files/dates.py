@@ -9,7 +9,8 @@ from itertools import pairwise
 
 import pandas as pd
 
-from .cells import Cell, Column
+from .cells import Cell
+from .table import Column
 
 ORDERS = ("dmy", "mdy", "ymd")
 _MONTH_NAMES = "january february march april may june july august september october november december"
@@ -33,8 +34,11 @@ CLOCK = re.compile(
 _DECORATION = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+|(?<=\d)(st|nd|rd|th)\b")
 _NUMERIC = re.compile(r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}\.?|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}|\d{4}年\d\d?月\d\d?日")
 _NAMED = re.compile(rf"(\d+[-/. ]*)?({_MONTH})([-/., ]*\d+)?([-/., ]+\d+)?")
-_QUARTER = re.compile(r"\d{4}[- ]?q[1-4]|q[1-4][-/ ]?\d{4}")
+_QUARTER = re.compile(r"\d{4}[- ]?q[1-4]|q[1-4][-/ ]?\d{4}|[1-4]q[-/ ]?\d{4}")
 _WEEK = re.compile(r"(\d{4})-?w(\d\d)(?:-?([1-7]))?")
+_IN_A_YEAR = re.compile(r"(1[6-9]|2[01])\d\d[-/:_ ]?[-/:_ wmq]\d{1,3}", re.I)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?")
+_ISO_WITH_ZONE = re.compile(_ISO.pattern.removesuffix("?") + r"(?:Z|[+-]\d\d:\d\d)")
 _NUMBERED_MONTH = re.compile(r"\d{4}[- ]?m\d\d?")
 _MONTH_AND_YEAR = re.compile(rf"({_MONTH})(?:-| ?')(\d\d)", re.I)
 _DAY_OR_YEAR_FIRST = re.compile(rf"\d\d[-/. ]*{_MONTH}[-/., ]*\d\d(?!\d)", re.I)
@@ -56,6 +60,17 @@ def readings(cell: Cell) -> dict[str, datetime]:
     return dict.fromkeys(ORDERS, found["any"]) if "any" in found else found
 
 
+def resembles_date(cell: Cell) -> bool:
+    """True also for a year and a number within it, such as 2020-53, which only its column can make a date."""
+    return bool(readings(cell)) or _IN_A_YEAR.fullmatch(str(cell)) is not None
+
+
+def holds_dates(column: Column) -> bool:
+    """Whether the values are typed times, or most cells are dates."""
+    cells = [] if column.data.dtype != object else [cell for cell in column.some if cell != ""]
+    return column.is_temporal or 2 * sum(bool(readings(cell)) for cell in cells) > len(cells)
+
+
 def names_calendar(cell: Cell) -> bool:
     """Whether a cell is the name of a month or of a day of the week."""
     text = str(cell).lower().rstrip(".")
@@ -74,7 +89,7 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
     parts = re.findall(r"\d+", text)
     if _QUARTER.fullmatch(text):
         digits = "".join(parts)
-        year, quarter = (digits[1:], digits[0]) if text.startswith("q") else (digits[:4], digits[4])
+        year, quarter = (digits[1:], digits[0]) if "q" in text[:2] else (digits[:4], digits[4])
         return {"any": (year, str(3 * int(quarter) - 2), "1")}
     if match := _WEEK.fullmatch(text):
         with suppress(ValueError):
@@ -105,6 +120,8 @@ def _fields(text: str) -> dict[str, tuple[str, str, str]]:
 def _at_time(date: datetime, clock: re.Match[str]) -> datetime:
     hour, minute, second, half, zone, sign, zone_hours, zone_minutes = clock.groups()
     hours = int(hour) % 12 + 12 * (half == "pm") if half else int(hour)
+    if hours == 24 and not int(minute) and not float(second or 0):  # the end of the day
+        date, hours = date + timedelta(days=1), 0
     date = date.replace(hour=hours, minute=int(minute)) + timedelta(seconds=float(second or 0))
     offset = timedelta(hours=int(zone_hours or _ZONES.get(zone, 0)), minutes=int(zone_minutes or 0))
     return date.replace(tzinfo=timezone(-offset if sign == "-" else offset)) if zone else date
@@ -138,6 +155,22 @@ def read_dates(column: Column, date_order: str, notes: list[str]) -> pd.Datetime
         example = f"{column.cells[0]!r} is {first[0]:%Y-%m-%d}"
         notes.append(f"column {column.name!r}: read two-digit years as 1969 to 2068, so {example}")
     return pd.DatetimeIndex(_without_zone(first, column, notes), name=column.name)
+
+
+def read_iso(column: Column, notes: list[str]) -> pd.DatetimeIndex | None:
+    """Leave a column of dates like 2024-01-31 13:30 to pandas, which gives the same but is many times as fast."""
+    form = next((form for form in (_ISO, _ISO_WITH_ZONE) if all(form.fullmatch(str(c)) for c in column.some)), None)
+    zoned = form is _ISO_WITH_ZONE
+    if form is None or (zoned and all(re.search(r"[T ]00:00[:0.]*[Z+-]", str(cell)) for cell in column.some)):
+        return None  # Times that are all midnight are days, whatever their zone.
+    with suppress(TypeError, ValueError):
+        shapes = set("\0".join(column.data).translate(str.maketrans("123456789", "0" * 9)).split("\0"))
+        if all(map(form.fullmatch, shapes)):
+            dates = pd.DatetimeIndex(pd.to_datetime(column.data, format="ISO8601", utc=zoned, cache=False))
+            if dates.min().year >= 1000 and dates.max().year < 9999:
+                notes += [f"column {column.name!r}: converted times to UTC"] * zoned
+                return dates.tz_localize(None).rename(column.name)
+    return None
 
 
 def _is_likelier(dates: list[datetime], usual: list[datetime]) -> bool:

@@ -12,8 +12,8 @@ from collections.abc import Callable
 from pathlib import PurePosixPath
 from typing import Any
 
+from ..series import DataError
 from .limits import LIMITS, check_limits
-from .series import DataError
 
 _STREAMS: dict[bytes, Callable[[Any], Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ\x00": lzma.open}
 _STREAMS |= {b"BZh%d1AY" % level: bz2.open for level in range(1, 9)}

@@ -8,17 +8,18 @@ import re
 from collections.abc import Iterable, Iterator
 from statistics import median
 
+from ..options import DataOptions
+from ..series import DataError
 from .cells import Cell, is_missing, is_number
 from .dates import SPACED_DATE, readings
 from .limits import check_limits
-from .options import DataOptions
-from .series import DataError
 from .table import Grid, Row, sample
 
 _SINGLE = "\x1f"  # The delimiter of a one-column file: a control character that `decode` refuses.
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";", "none": _SINGLE}
 _COMMENT = re.compile(r"\s*#(?!N/?A\b|[A-Z/0]+[!?]|#+\s*([,;|\t]|$))")  # but no error of a spreadsheet
 _REMARK = re.compile(r'([^"#]*?[,;|\t ])?([^,;|\t "#]+) +#(?!\d|N/?A\b|[A-Z/0]+[!?])')
+_IN_A_LABEL = re.compile(r"#.*[,;|\t] ?[-+]?\d|[,;|\t] ?[^\W\d]+ \S+ +#")
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -29,11 +30,12 @@ _MARKS = {
 
 
 def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
+    check_limits(True, bytes=len(raw))
     text = decode(raw, options.encoding, notes).replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    check_limits(rows=text.count("\n"))
+    check_limits(True, rows=text.count("\n"))
     lines = text.split("\n")[: options.last_row]
     check_limits(characters_in_a_line=max(map(len, lines), default=0))
-    comments = _find_comments(lines, notes) if "#" in text else set()
+    comments = _find_comments(lines, bool(options.label_columns), notes) if "#" in text else set()
     delimiter = options.delimiter
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I) if lines else None
     if declared:
@@ -42,7 +44,7 @@ def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise DataError(f"--delimiter must be one character, tab, space or none, not {delimiter!r}")
     if delimiter != " ":
-        check_limits(cells=text.count(delimiter))
+        check_limits(True, cells=text.count(delimiter))
     rows = _rows(lines, delimiter, comments)[bool(declared) :]
     last = next((row.number for row in reversed(rows) if row.used > 1), 0)
     remarks = [
@@ -54,8 +56,11 @@ def read_delimited(raw: bytes, options: DataOptions, notes: list[str]) -> Grid:
     )
 
 
-def _find_comments(lines: list[str], notes: list[str]) -> set[int]:
-    """The numbers of the lines that start with #, unless the data's own do. A remark after a value is cut off."""
+def _find_comments(lines: list[str], labelled: bool, notes: list[str]) -> set[int]:
+    """The numbers of the lines that start with #, unless the data's own do.
+
+    A remark after a value is cut off. In a `labelled` file, a # before further numbers or among words is a label's.
+    """
     comments, cut = set(), []
     for i, line in enumerate(lines):
         if "#" not in line:
@@ -63,6 +68,8 @@ def _find_comments(lines: list[str], notes: list[str]) -> set[int]:
         if _COMMENT.match(line) or re.fullmatch(r"#+\s*", line):
             comments.add(i + 1)
         elif (remark := _REMARK.match(line[:2000])) and (_is_value(remark[2]) or is_missing(remark[2])):
+            if labelled and _IN_A_LABEL.search(line[:2000]):
+                continue
             lines[i] = line[: remark.end(2)]
             cut.append(i + 1)
     if cut:
@@ -113,7 +120,7 @@ def _rows(lines: list[str], delimiter: str, comments: set[int]) -> list[Row]:
     try:
         for fields in _reader(uncommented(), delimiter, strict=True):
             total += len(fields)
-            check_limits(columns=len(fields), cells=total)
+            check_limits(True, columns=len(fields), cells=total)
             # A lone pair of quotes is how pandas writes a gap in a one-column file.
             cells: list[Cell] = ["NA"] if fields == [""] else [field.strip() for field in fields]
             rows.append(Row(number, cells))

@@ -7,14 +7,15 @@ from itertools import islice
 
 import numpy as np
 
+from ..names import time_word
+from ..series import DataError
 from .cells import Cell, is_missing, is_number
 from .dates import names_calendar, readings
-from .names import time_word
-from .series import DataError
 from .stamps import YEAR, all_match, digits, is_even
 from .table import Grid, Row, Table, name_of
 
 _FEWEST = 3  # Times in a header. Two numbers in a row are always evenly spaced.
+_FLAGGED = re.compile(r"(.*?) +([bcdefnprsuz]{1,4}|[(\[][a-z]{1,4}[)\]])")  # provisional, estimated and so on
 _TOP = 50  # Rows in which a header is looked for.
 
 
@@ -47,6 +48,8 @@ def turn(grid: Grid, notes: list[str]) -> Table | None:
         return None
     below = [row for row in rows if row.number > top.number]
     body = [row for row in below if len(row.cells) >= top.used and row.used > start]
+    flagged: list[str] = []
+    body = [Row(row.number, [*row.cells[:start], *(_unflag(c, flagged) for c in row.cells[start:])]) for row in body]
     if not body or all(_stamp(cell) or is_missing(cell) for cell in body[0].cells[start : top.used]):
         return None
     if start and any(readings(row.cells[0]) for row in body):
@@ -71,22 +74,33 @@ def turn(grid: Grid, notes: list[str]) -> Table | None:
         f"the {word}s run across the columns of row {top.number}: read each of the {len(body)} row(s) below as a "
         f"column; --header {top.number} reads the table as it stands"
     )
-    return Table([word, *names], steps, grid.delimiter)
+    if flagged:
+        notes.append(f"dropped the status letters after {len(flagged)} value(s), as in {flagged[0]!r}")
+    return Table.of_rows([word, *names], steps, grid.delimiter)
+
+
+def _unflag(cell: Cell, flagged: list[str]) -> Cell:
+    """Such a table has no room for a column of status letters, so they follow the values."""
+    match = _FLAGGED.fullmatch(str(cell)[:60])
+    if match is None or not (is_number(match[1]) or is_missing(match[1])):
+        return cell
+    flagged.append(match[0])
+    return match[1]
 
 
 def unroll_months(table: Table, notes: list[str]) -> Table:
     """A table with a row for each year and a column for each month as one series. Any other comes back as it is."""
     months = [j for j, name in enumerate(table.names) if name.isalpha() and readings(f"{name} 2000")]
-    years = [j for j in range(min(months)) if all_match(YEAR, table.column(j))] if len(months) == 12 else []
+    years = [j for j in range(min(months)) if all_match(YEAR, table.columns[j])] if len(months) == 12 else []
     if not years:
         return table
     notes.append("the months run across the columns: read them as one series; --columns takes the table as it stands")
     labels = list(range(years[0]))  # They may tell series apart.
-    columns = [table.column(j).cells for j in range(max(months) + 1)]
+    columns = [table.columns[j].cells for j in range(max(months) + 1)]
     rows = [
-        Row(row.number, [*(columns[k][i] for k in labels), columns[years[0]][i], table.names[j], columns[j][i]])
-        for i, row in enumerate(table.rows)
+        Row(number, [*(columns[k][i] for k in labels), columns[years[0]][i], table.names[j], columns[j][i]])
+        for i, number in enumerate(table.rows.tolist())
         for j in months
-        if row.used
+        if number not in table.blank
     ]
-    return Table([*table.names[: years[0]], "year", "month", "value"], rows, table.delimiter)
+    return Table.of_rows([*table.names[: years[0]], "year", "month", "value"], rows, table.delimiter)

@@ -4,25 +4,32 @@ from __future__ import annotations
 
 import re
 from collections import Counter
+from dataclasses import replace
 
+from ..names import INDEX_NAMES, time_word
+from ..options import DataOptions
+from ..series import DataError
 from .cells import Cell, is_missing, is_number, is_truth, resembles_number
-from .dates import readings
-from .names import INDEX_NAMES, time_word
-from .series import DataError
-from .table import Grid, Row, Table, name_of, sample
+from .dates import resembles_date
+from .table import Grid, Row, Table, name_of, positions, sample
 
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|summe|mean|average|avg|median|min|max|count|std|sd)\W*", re.I)
+_TOP = 200  # Rows in which the names of label columns are looked for.
 _UNITS = re.compile(r"[(\[].*[)\]]|units?|", re.I)
 
 
 def _kind(cell: Cell) -> str | None:
-    return "number" if is_number(cell) or is_truth(cell) else "date" if readings(cell) else None
+    return "number" if is_number(cell) or is_truth(cell) else "date" if resembles_date(cell) else None
 
 
 class _Profile:
-    """What a typical data row looks like: its width, and the kind of each column that holds numbers or dates."""
+    """What a typical data row looks like: its width, and the kind of each column that holds numbers or dates.
 
-    def __init__(self, rows: list[Row]) -> None:
+    The columns `by` hold the labels of series. Their cells may read as anything, so they say nothing about a row.
+    """
+
+    def __init__(self, rows: list[Row], by: list[int]) -> None:
+        self.by = by
         some = sample(rows)
         rows = [row for row in some if any(_kind(cell) or str(cell).lower() == "nan" for cell in row.cells)]
         rows = rows or [row for row in some if all(map(is_missing, row.cells))]
@@ -32,7 +39,7 @@ class _Profile:
         self.kinds = {}
         for j, cells in enumerate(zip(*(row.cells for row in rows if len(row.cells) == self.width), strict=True)):
             counts = Counter(_kind(cell) for cell in cells if not is_missing(cell))
-            if any(cells) and counts[None] <= counts.total() / 2:
+            if j not in by and any(cells) and counts[None] <= counts.total() / 2:
                 self.kinds[j] = "date" if counts["date"] > counts["number"] else "number"
         self.kinds = self.kinds or {0: "number"}
         # A word that most rows carry, such as the ticker SUM, marks no total.
@@ -40,7 +47,10 @@ class _Profile:
         self.labels = {cell for cell, count in labels.items() if 2 * count > len(rows)}
 
     def names_summary(self, cells: list[Cell]) -> bool:
-        return any(_SUMMARY.fullmatch(str(cell)) and cell not in self.labels for cell in cells)
+        """A label may be such a word too, unless its row lacks the first value, as a total lacks its time."""
+        free = self.by if all(cell != "" for cell in cells[min(self.kinds) :][:1]) else []
+        words = (cell for j, cell in enumerate(cells) if j not in free and cell not in self.labels)
+        return any(_SUMMARY.fullmatch(str(cell)) for cell in words)
 
     def pick(self, row: Row) -> list[Cell]:
         return [row.cells[j] if j < len(row.cells) else "" for j in self.kinds]
@@ -71,10 +81,14 @@ class _Profile:
         return len(row.cells) >= self.width and all(cell != "" for cell in cells[1:] or cells)
 
 
-def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
+def find_table(grid: Grid, options: DataOptions, notes: list[str]) -> Table:
     """Set the header and the data apart. Rows above and below them are skipped, unless they could be data."""
+    header_row = options.header
     rows = [row for row in grid.rows if row.used and row.number > (header_row or 0)]
-    profile = _Profile(rows)
+    profile = _Profile(rows, _label_columns(grid, options))
+    if 0 in profile.by and grid.comments:
+        grid = _with_hash_labels(grid, profile)
+        rows = [row for row in grid.rows if row.used and row.number > (header_row or 0)]
     first = _first_data(rows, profile)
     last = next(row for row in reversed(rows) if profile.is_data(row))
     above = [_uncomment(row, profile.width) for row in grid.rows if row.used and row.number < first.number]
@@ -111,12 +125,39 @@ def find_table(grid: Grid, header_row: int | None, notes: list[str]) -> Table:
     if header and set(body[0].cells) <= {"-", ""}:  # A rule, "no units" or a gap: as unclear as a blank.
         body[0] = Row(body[0].number, [""] * len(body[0].cells))
     _check_widths(body, header, profile.width)
-    return Table(
+    return Table.of_rows(
         [name_of(cell) for cell in header.cells] if header else [""] * profile.width,
         body,
         grid.delimiter,
         grid.open_row,
     )
+
+
+def _label_columns(grid: Grid, options: DataOptions) -> list[int]:
+    """Where the columns of ``--by`` stand. The header is not yet known, so it is the first row that has their names."""
+    if not options.label_columns:
+        return []
+    top = sorted(grid.rows[:_TOP] + grid.comments[:_TOP], key=lambda row: row.number)
+    width = Counter(len(row.cells) for row in sample(grid.rows) if row.used).most_common(1)
+    for row in top if width else []:
+        names = [""] * (len(row.cells) == width[0][0] - 1) + [*map(name_of, row.cells)]  # R leaves out the first.
+        found = [positions(names, key) for key in options.label_columns]
+        if all(found) and len(names) >= width[0][0]:
+            return [j for each in found for j in each]
+    return []
+
+
+def _with_hash_labels(grid: Grid, profile: _Profile) -> Grid:
+    """Full rows with a label such as #2 are data. A # before a space or another row's label still marks a comment."""
+    labels = {row.cells[0] for row in grid.rows if row.cells}
+
+    def is_labelled(row: Row) -> bool:
+        label = str(row.cells[0]).removeprefix("#")
+        full = len(row.cells) == profile.width and profile.is_data(row)
+        return full and not label.startswith(" ") and label not in labels
+
+    rows = sorted([*grid.rows, *filter(is_labelled, grid.comments)], key=lambda row: row.number)
+    return replace(grid, rows=rows, comments=[row for row in grid.comments if not is_labelled(row)])
 
 
 def _first_data(rows: list[Row], profile: _Profile) -> Row:
@@ -181,7 +222,8 @@ def _over_row_names(row: Row, profile: _Profile, grid: Grid, first: Row) -> Row 
     if (time_word(name) or name.lower() in INDEX_NAMES) and profile.kinds.get(1) != "date":
         named = grid.quoted and profile.kinds.get(0) != "date"
     else:
-        named = grid.quoted or profile.kinds.get(1) == "date" or (grid.delimiter != "," and first.cells[0] == "1")
+        dated_or_counted = profile.kinds.get(0) == "date" or first.cells[0] == "1"
+        named = grid.quoted or profile.kinds.get(1) == "date" or (grid.delimiter != "," and dated_or_counted)
     return Row(row.number, ["", *row.cells]) if named else None
 
 

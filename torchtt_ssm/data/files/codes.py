@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .cells import Column, Gap, loose_number
-from .options import DataOptions
+from ..options import DataOptions
+from .cells import Gap, loose_number
+from .table import Column
 
 # How far outside the other values a number must lie, in units of their range, before it is pointed out.
 FAR_FOR_NINES = 0.5  # 999.9 among directions up to 360 is a code; among pressures around 1000 it is not.
@@ -29,14 +30,18 @@ def mark_codes(column: Column, options: DataOptions, covariate: bool, notes: lis
     """Mark the numbers of ``--missing``. In a covariate, which has no gaps, only a code of nines is taken for one."""
     if not (gaps := declared(options)):
         return column
-    codes = [loose_number(cell, options.decimal) for cell in column.cells]
-    gaps = gaps.intersection(codes)
+    codes = column.numbers if column.is_numeric else column.map(lambda cell: loose_number(cell, options.decimal), float)
+    gaps = {code for code in gaps if code in codes}
     if covariate:
         values = {code for code in gaps if not re.fullmatch(r"-?9{3,}", _digits(code))}
         for code in sorted(values):
             notes.append(f"column {column.name!r}: read {code:g} as a number, since a covariate cannot be missing")
         gaps -= values
-    return replace(column, cells=[Gap(c) if code in gaps else c for c, code in zip(column.cells, codes, strict=True)])
+    marked = np.isin(codes, list(gaps))
+    if column.is_numeric:
+        return replace(column, data=np.where(marked, np.nan, codes))
+    cells = [Gap(cell) if gap else cell for cell, gap in zip(column.cells, marked, strict=True)]
+    return replace(column, data=np.array(cells, object))
 
 
 def _digits(value: float) -> str:
@@ -48,8 +53,9 @@ def check_codes(values: np.ndarray, column: Column, options: DataOptions, notes:
     """Refuse a run of nines far from the rest of its column, and point out any other number that may be a code."""
     if "none" in map(str, options.missing):
         return
-    distinct, counts = np.unique(values[~np.isnan(values)], return_counts=True)
-    found = {code: False for code in distinct if code in (-999, -9999, -99999)} | _outliers(distinct, counts)
+    distinct, counts = np.unique(_ends(values), return_counts=True)
+    usual = [code for code in (-99999.0, -9999.0, -999.0) if (distinct[:1] <= code).any() and code in values]
+    found = dict.fromkeys(usual, False) | _outliers(distinct, counts)
     for code, certain in found.items():
         flag = f"--missing={code:.15g}"
         if certain:
@@ -58,6 +64,15 @@ def check_codes(values: np.ndarray, column: Column, options: DataOptions, notes:
                 f"lies far from the column's other values; pass {flag} if it marks a gap, or --missing none if not",
             )
         notes.append(f"column {column.name!r}: read {code:.15g} as a number; if it marks a gap, pass {flag}")
+
+
+def _ends(values: np.ndarray) -> np.ndarray:
+    """The values that are present. A long column loses most of its middle, where no outlier lies."""
+    some = np.unique(values[:: max(len(values) // 1000, 1)])
+    some, kept = some[~np.isnan(some)], 4 * _MOST_CODES
+    if len(some) <= 2 * kept:
+        return values[~np.isnan(values)]
+    return values[(values <= some[kept]) | (values >= some[-kept])]
 
 
 def _outliers(distinct: np.ndarray, counts: np.ndarray) -> dict[float, bool]:
