@@ -84,12 +84,12 @@ def test_a_tidy_file_is_read_directly_and_exactly_within_higher_limits(time, mon
     assert clean.read_clean(text(time).encode(), DataOptions(), []).columns[1].is_numeric
     monkeypatch.setitem(limits.CELL_BY_CELL, "rows", 30)
     assert read(text(time), by=0).values[:, 0].tolist() == VALUES["y"].tolist()
-    with pytest.raises(DataError, match="limit of 30 rows.*clean CSV"):
+    with pytest.raises(DataError, match=r"limit of 30 rows.*clean CSV"):
         read(text(time) + "Source: the lab\n", by=0)
 
 
 def test_a_code_in_a_long_column_is_found():
     values = RNG.normal(size=5000)
     values[4321] = -9999
-    with pytest.raises(DataError, match="row 4323, column 'y'.*--missing=-9999"):
+    with pytest.raises(DataError, match=r"row 4323, column 'y'.*--missing=-9999"):
         read(pd.DataFrame({"y": values}).to_csv(index=False))
