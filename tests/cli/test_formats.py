@@ -13,7 +13,8 @@ import torch
 from matplotlib.figure import Figure
 
 from tests.learning.support import scalars
-from torchtt_ssm.learning.run import Run, Setup, make_settings, reopen
+from torchtt_ssm.learning.run import Run, reopen
+from torchtt_ssm.learning.setup import Setup, make_settings
 from torchtt_ssm.models import StochasticVolatility
 from torchtt_ssm.runs import config, folder, outputs
 from torchtt_ssm.runs.checkpoint import segments

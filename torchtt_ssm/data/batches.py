@@ -1,11 +1,12 @@
 """Many series as PyTorch holds them: a tensor (B, T, n) or a data set, and inputs that are shared or for each."""
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from .series import DataError, Series
+from .series import DataError, Series, from_tensor
 
 Part = tuple[Any, Any, Any, Any]  # a series' label, its data, its times and its covariates
 
@@ -36,41 +37,40 @@ def parts_of(data: Any, times: Any, covariates: Any) -> list[Part]:
             raise DataError("the data set has its own covariates or times; give them only once")
         covariates, times = (*more, *(covariates, times)[len(more) :])
     series = dict(data) if isinstance(data, Mapping) else dict(enumerate(_on_host(data), 1))
-    inputs = (
-        _for_each(what, _on_host(given), series) for what, given in (("times", times), ("covariates", covariates))
-    )
+    lengths = {label: len(own) if isinstance(own, Series) or _axes(own) else 0 for label, own in series.items()}
+    inputs = for_each("times", times, lengths), for_each("covariates", covariates, lengths)
     return list(zip(series, series.values(), *inputs, strict=True))
 
 
 def _on_host(values: Any) -> Any:
     """A tensor as an array, by one copy from its device."""
-    if not hasattr(values, "detach"):
-        return values
-    values = values.detach().cpu()
-    return (values.double() if values.is_floating_point() else values).numpy()
+    return from_tensor(values) if hasattr(values, "detach") else values
 
 
-def _for_each(what: str, given: Any, series: Mapping[Any, Any]) -> list[Any]:
-    """What each series gets of the `given` times or covariates."""
+def for_each(what: str, given: Any, lengths: Mapping[Any, int]) -> list[Any]:
+    """What each series gets of the `given` times or covariates, for series of these `lengths` by label."""
+    given, count = _on_host(given), len(lengths)
     if isinstance(given, Mapping):
-        given = {str(label): value for label, value in given.items()}
-        if lacking := [label for label in series if str(label) not in given]:
-            raise DataError(f"{what} has nothing for series {str(lacking[0])!r}")
-        return [given[str(label)] for label in series]
-    if not isinstance(given, list | tuple | np.ndarray) or not len(given) or (axes := _axes(given[0])) == 0:
-        return [given] * len(series)
-    if what == "covariates" and axes == 1:  # these are the rows of all series, or the one covariate of each
-        lengths = [len(own) if isinstance(own, Series) or _axes(own) else 0 for own in series.values()]
-        shared, apart = set(lengths) == {len(given)}, lengths == [len(item) for item in given]
-        if shared and apart:
+        given = {label_of(*key) if isinstance(key, tuple) else label_of(key): value for key, value in given.items()}
+        labels = [label_of(*key) if isinstance(key, tuple) else label_of(key) for key in lengths]
+        if lacking := [label for label in labels if label not in given]:
+            raise DataError(f"{what} has nothing for series {lacking[0]!r}")
+        return [given[label] for label in labels]
+    if not isinstance(given, list | tuple | np.ndarray) or not (axes := max(map(_axes, given), default=0)):
+        return [given] * count
+    if what == "covariates" and axes == 1 and set(lengths.values()) == {len(given)}:  # these may be rows for all
+        if list(lengths.values()) == [len(item) for item in given] and count > 1:
             raise DataError("covariates of two axes could be (T, k) or (B, T) here; give them as (B, T, k)")
-        if shared:
-            return [given] * len(series)
-    if len(given) != len(series):
-        raise DataError(
-            f"{what} must serve all series, or have an item for each of the {len(series)}; got {len(given)}"
-        )
-    return list(given)
+        return [given] * count
+    if len(given) != count:
+        raise DataError(f"{what} must serve all series, or have an item for each of the {count}; got {len(given)}")
+    return [item[:, 0] if what == "times" and np.shape(item)[1:] == (1,) else item for item in given]
+
+
+def label_of(*keys: Any) -> str:
+    """A series' label from its cell in each column of labels. A whole number reads the same as a float or an int."""
+    texts = (str(int(key) if isinstance(key, float) and key.is_integer() else key) for key in keys)
+    return unicodedata.normalize("NFC", "/".join(texts))
 
 
 def _axes(item: Any) -> int:

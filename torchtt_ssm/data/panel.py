@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .batches import is_batch, parts_of
+from .batches import is_batch, label_of, parts_of
 from .header import Header
 from .names import INDEX_NAMES, time_word
 from .series import (
@@ -88,12 +87,6 @@ def rows_by_label(labels: Iterable[str]) -> dict[str, np.ndarray]:
     """The positions of each label, with the labels in the order in which they first appear."""
     codes, distinct = pd.factorize(np.fromiter(labels, object))
     return dict(zip(distinct, np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()), strict=False))
-
-
-def label_of(*keys: Any) -> str:
-    """A series' label from its cell in each column of labels. A whole number reads the same as a float or an int."""
-    texts = (str(int(key) if isinstance(key, float) and key.is_integer() else key) for key in keys)
-    return unicodedata.normalize("NFC", "/".join(texts))
 
 
 @contextmanager

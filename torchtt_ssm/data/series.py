@@ -200,12 +200,12 @@ def _check_aligned(index: pd.Index, series: Series, labels: pd.Index | None) -> 
         )
 
 
-def _from_tensor(data: Any) -> Any:
+def from_tensor(data: Any) -> Any:
     if hasattr(data, "detach"):
         data = data.detach().cpu()
         return (data.double() if data.is_floating_point() else data).numpy()
     if isinstance(data, list | tuple):
-        return [_from_tensor(item) for item in data]
+        return [from_tensor(item) for item in data]
     return data
 
 
@@ -215,7 +215,7 @@ def _matrix(data: Any, what: str, prefix: str) -> tuple[np.ndarray, tuple[str, .
         data = data.to_frame()
     if not isinstance(data, pd.DataFrame):
         try:
-            array = np.asanyarray(_from_tensor(data))
+            array = np.asanyarray(from_tensor(data))
         except ValueError as error:
             raise DataError(f"the rows of {what} differ in length; use NaN for a missing value") from error
         if array.ndim not in (1, 2):
@@ -251,7 +251,7 @@ def as_index(times: Any, what: str) -> pd.Index:
     """Times as an index of numbers, dates or durations."""
     if isinstance(times, pd.MultiIndex):
         raise DataError(f"{what} has the levels {list(times.names)}; if one tells series apart, name it in by=")
-    index = pd.Index(_from_tensor(times)).infer_objects()
+    index = pd.Index(from_tensor(times)).infer_objects()
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if isinstance(index.dtype, pd.ArrowDtype) and index.dtype.kind in "Mm":
@@ -287,7 +287,7 @@ def iso_dates(stamps: pd.Index) -> pd.DatetimeIndex:
 
 
 def _time_axis(times: Any, length: int) -> tuple[pd.Index, np.ndarray]:
-    times = _from_tensor(times)
+    times = from_tensor(times)
     if np.shape(times) != (length,):
         raise DataError(f"times must have shape ({length},), one for each step, not {np.shape(times)}")
     index = as_index(times, "times")

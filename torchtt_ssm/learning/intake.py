@@ -15,7 +15,8 @@ from ..models.datum import Datum
 from ..models.pool import Track
 from . import absent
 from .rows import first_change, rows_of, starts_with
-from .run import Run, Setup, take_again
+from .run import Run, take_again
+from .setup import Setup
 
 
 class Plan(NamedTuple):

@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import torch
 
+from ..data.batches import is_batch
 from ..data.header import Header
 from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Standardization, as_series
@@ -42,7 +43,8 @@ from .listeners import Listeners
 from .progress import Progress, Replays, title
 from .reporting import Reporter
 from .rows import one_row
-from .run import Run, Setup, blaming, make_settings
+from .run import Run
+from .setup import Setup, blaming, make_settings
 
 T = TypeVar("T")
 
@@ -165,7 +167,7 @@ class SequentialLearner:
                 does. By default they follow, except on resuming, and rows that look like a repeat are refused.
             by: The column of a long-format frame that tells its series apart. They share the parameters, and each has
                 states of its own. `times` and `covariates` may then name columns. What `as_panel` or `read_panel`
-                returns is pooled without it.
+                returns is pooled without it, and so is a tensor (B, T, n) or a `TensorDataset`.
 
         Warns:
             ReliabilityWarning: The posterior should not be trusted.
@@ -257,7 +259,7 @@ class SequentialLearner:
         """The steps to take for the arguments of `fit`."""
         whole = self._expects_whole if append is None else not append
         guessing = append is None and not whole  # the rows are taken to be new, unless they look like a repeat
-        if by is not None or isinstance(data, Panel):
+        if by is not None or isinstance(data, Panel) or is_batch(data):
             panel = as_panel(data, by, times=times, covariates=covariates)
             steps = self._plan(
                 partial(pooling.plan, panel=panel, whole=None if guessing else whole, progress=self._progress)

@@ -14,7 +14,8 @@ from . import absent
 from .intake import Plan, started, track_of
 from .progress import Progress
 from .rows import first_change, starts_with
-from .run import Run, Setup, blaming, take_again
+from .run import Run, take_again
+from .setup import Setup, blaming
 
 WHOLE = "continuing needs the whole panel, with its old rows as they were"
 

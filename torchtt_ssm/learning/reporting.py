@@ -15,7 +15,8 @@ from ..runs.scalars import scalars, verdict_figures
 from . import checks
 from .listeners import Listeners
 from .progress import Replays
-from .run import Run, Setup
+from .run import Run
+from .setup import Setup
 
 
 def _abandon(flush: Callable[[], None], recorder: Recorder | None, rescues: list[Callable[[], None]]) -> None:

@@ -14,7 +14,6 @@ from ..inference.recursion import Diagnostics, Recursion
 from ..inference.states.problem import Problem
 from ..inference.update import State, update
 from ..models.base import StateSpaceModel
-from ..models.contract import ModelError
 from ..models.datum import Datum
 from ..models.devices import CPU, moved
 from ..models.pool import Pool, Track
@@ -28,7 +27,7 @@ from ..runs.storage import RunError
 from ..settings import Settings
 from .devices import choose_dtype
 from .rows import rows_of
-from .setup import Setup, blaming, make_settings
+from .setup import Setup, blaming, make_settings, require_columns
 
 # Settings that leave the steps so far as valid as they were.
 FREE_ON_RESUME = ("samples", "budget", "max_seconds", "memory_mb")
@@ -68,12 +67,7 @@ class Run:
         """For a panel of `tracks`, `series` is its first."""
         data: list[Datum] = []
         problem = setup.bind(data, first.step)
-        if len(first.y) != problem.model.observation_dim:
-            raise ModelError(
-                f"observation() must return a law of shape (N, {len(first.y)}) to match the data's columns, "
-                f"got (N, {problem.model.observation_dim}). The data has {list(series.names[:30])}; "
-                f"choose {problem.model.observation_dim} with --columns, and name known inputs with --covariates"
-            )
+        require_columns(problem.model, series.names)
         with blaming(1):
             pool = None if tracks is None else Pool.of(problem.model, tracks)
         run = cls(setup, replace(problem, pool=pool), Header.of(series), data)

@@ -1,7 +1,7 @@
 """What is known before any data: the model, the settings and the device; and who is to blame for a failure."""
 
 import traceback
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property
@@ -52,6 +52,16 @@ def blaming(t: int | str) -> Iterator[None]:
         raise InferenceError(f"step {t}: {type(error).__name__}{where}: {error}") from error
 
 
+def require_columns(model: BoundModel, names: Sequence[str]) -> None:
+    """Refuse data with these columns, unless the model observes as many."""
+    if len(names) != model.observation_dim:
+        raise ModelError(
+            f"observation() must return a law of shape (N, {len(names)}) to match the data's columns, "
+            f"got (N, {model.observation_dim}). The data has {list(names[:30])}; "
+            f"choose {model.observation_dim} with --columns, and name known inputs with --covariates"
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Setup:
     """What is known before any data.
@@ -92,6 +102,15 @@ class Setup:
     def options(self) -> dict[str, Any]:
         machine = {"dtype": str(self.like.dtype).removeprefix("torch."), "device": self.device.type}
         return {"seed": self.seed, **machine, **asdict(self.settings)} | ({"fix": self.fixed} if self.fixed else {})
+
+    @contextmanager
+    def drawing(self) -> Iterator[None]:
+        """Inside, inference runs as usual, whatever modes a caller such as Lightning has switched on.
+
+        Tensors of the inference mode would get into caches, and spoil later gradients.
+        """
+        with torch.inference_mode(False), torch.no_grad(), torch.autocast(self.device.type, enabled=False):
+            yield
 
     def bind(self, data: list[Datum], first: Step, tracks: Mapping[str, Track] | None = None) -> Problem:
         with blaming(1), seeded(self.like.device, self.seed, "bind"):

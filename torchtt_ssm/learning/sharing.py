@@ -12,7 +12,7 @@ from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
 from ..models.devices import CPU
 from .devices import Rank, gather
-from .run import Setup, blaming
+from .setup import Setup, blaming
 
 
 def claim(rank: Rank, count: int) -> Iterator[int]:

@@ -1,8 +1,7 @@
 """Paths for a batch of windows: by the filters that take them together, and by the learner for those that need it."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from itertools import chain
 from typing import Any
@@ -13,7 +12,8 @@ from ..inference.estimate import Estimate
 from ..inference.states.ladder import asks_for_trains
 from ..inference.states.problem import InferenceError, Problem
 from ..learning.devices import choose_device, choose_dtype
-from ..learning.run import Run, Setup, blaming, make_settings
+from ..learning.run import Run
+from ..learning.setup import Setup, blaming, make_settings
 from ..models.base import StateSpaceModel
 from ..models.calling.cohorts import Cohort, cohorts
 from ..numerics.points import seeded
@@ -42,13 +42,6 @@ def make_setup(model: StateSpaceModel, settings: Settings, seed: int | None, dty
     device = choose_device(next((tensor.device for tensor in chain(model.parameters(), model.buffers())), "cpu"))
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
     return Setup(model, settings, seed, torch.empty(0, dtype=choose_dtype(dtype), device=device))
-
-
-@contextmanager
-def drawing(setup: Setup) -> Iterator[None]:
-    """Lightning validates in inference mode, whose tensors would get into caches and spoil later gradients."""
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast(setup.like.device.type, enabled=False):
-        yield
 
 
 def draw_one(setup: Setup, window: Window) -> tuple[Estimate, Result]:

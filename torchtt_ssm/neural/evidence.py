@@ -18,7 +18,7 @@ from ..models.calling.cohorts import Cohort
 from ..models.calling.joint import log_joint
 from ..models.contract import require_model
 from ..numerics import weights as importance
-from .drawing import draw_batch, draw_one, drawing, make_setup, training_settings
+from .drawing import draw_batch, draw_one, make_setup, training_settings
 from .passes import Result
 from .samples import Sample, stacked
 from .windows import Window, as_windows, window_rows
@@ -64,7 +64,7 @@ class Evidence:
         require_model(model)
         setup = make_setup(model, training_settings(settings), seed, dtype)
         self._live, self._single = setup.model, None
-        with drawing(setup):
+        with setup.drawing():
             found = as_windows(
                 data, times, covariates, lambda step: setup.bind([], step).model.observation_dim, setup.like
             )

@@ -17,7 +17,7 @@ from ..models.calling.bound import model_context
 from ..models.contract import ModelError, require_model
 from ..numerics.points import seeded
 from .acceleration import Acceleration, Stride
-from .drawing import draw_batch, drawing, make_setup, training_settings
+from .drawing import draw_batch, make_setup, training_settings
 from .passes import Result
 from .proposal import Memory
 from .samples import Sample
@@ -130,7 +130,7 @@ class HybridModule(LightningModule):
     ) -> tuple[list[Result], list[Sample]]:
         """A window on which the inference fails has no paths. Raising on one rank would leave the others waiting."""
         setup = make_setup(self.model, self._settings, seed, self.hparams["dtype"])
-        with drawing(setup):
+        with setup.drawing():
             found = draw_batch(setup, batch, allowed, worst, self.hparams["pooled"], self._particles, memory, usable)
         for window, result in zip(batch, found[0], strict=True):
             if result.failure is not None:

@@ -49,10 +49,14 @@ class Findings:
 
     @property
     def observed_names(self) -> list[str]:
-        """The user's column names, or y1..yn if those repeat or are also the names of states."""
-        names = self.header.names
-        distinct = len(set(names) - set(self.state_names)) == len(names)
-        return list(names) if distinct else [f"y{j + 1}" for j in range(len(names))]
+        return observed_names(self.header, self.state_names)
+
+
+def observed_names(header: Header, state_names: Sequence[str]) -> list[str]:
+    """The user's column names, or y1..yn if those repeat or are also the names of states."""
+    names = header.names
+    distinct = len(set(names) - set(state_names)) == len(names)
+    return list(names) if distinct else [f"y{j + 1}" for j in range(len(names))]
 
 
 def state_sizes(model: BoundModel) -> dict[str, int]:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.batches import for_each, label_of
 from ..data.header import Header
-from ..data.panel import label_of, naming
-from ..data.series import DataError
+from ..data.panel import naming
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..inference.member import Member, histories
@@ -112,18 +112,17 @@ class PanelPosterior(Posterior):
     ) -> dict[str, Forecast]:
         """Each series' forecast from its own last row. Their i-th draws share theta, so draws may be added up.
 
-        `times` and `covariates` serve all series, or are dictionaries by label.
+        `times` and `covariates` serve all series, or have an item for each: in a mapping, a list or a tensor.
         """
         count, found = self.estimate.problem.path_count(self.t) if count is None else count, {}
         model = self.estimate.problem.model
         sizes = {"horizon": horizon, "count": count, "series": len(self.series)}
         check_size(sizes, model.state_dim + model.observation_dim)
-        given = {"times": times, "covariates": covariates}
-        apart = {key: _by_label(key, value, self.series) for key, value in given.items() if isinstance(value, Mapping)}
-        for name in self.series:
-            own = given | {key: value[name] for key, value in apart.items()}
+        lengths = dict.fromkeys(self.series, horizon)
+        given = for_each("times", times, lengths), for_each("covariates", covariates, lengths)
+        for name, stamps, inputs in zip(self.series, *given, strict=True):
             with naming(name):
-                found[name] = self[name].forecast(horizon, count, seed=seed, **own)
+                found[name] = self[name].forecast(horizon, count, times=stamps, covariates=inputs, seed=seed)
         return found
 
     def to_pandas(self, what: Any = "filtering") -> pd.DataFrame:
@@ -171,10 +170,3 @@ class PanelPosterior(Posterior):
         fits = [member.to_pandas(kind) if self.estimate.has_paths else None for member in members]
         parts = dict(zip(self.series, zip((member.findings for member in members), fits, strict=True), strict=False))
         return (figures.states_apart if what == "states" else figures.observations_apart)(parts, len(self.series))
-
-
-def _by_label(what: str, given: Mapping[Any, Any], series: Sequence[str]) -> dict[str, Any]:
-    found = {label_of(*key) if isinstance(key, tuple) else label_of(key): value for key, value in given.items()}
-    if lacking := [name for name in series if name not in found]:
-        raise DataError(f"{what} has nothing for series {lacking[0]!r}; give all, or forecast posterior[label] alone")
-    return found

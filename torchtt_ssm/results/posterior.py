@@ -1,18 +1,16 @@
 """What a learner knows after some steps."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from ..data.header import Header
-from ..data.series import as_series
 from ..inference.estimate import Estimate
-from ..inference.forecast import Forecast, forecast
+from ..inference.forecast import Forecast, Origin, ensemble
 from ..inference.parcel import copy_to
 from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
@@ -25,6 +23,7 @@ from ..transport.distribution import TransportDistribution
 from . import export, pointwise, tables
 from .density import Densities
 from .findings import Findings, state_sizes
+from .future import Future
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -144,26 +143,17 @@ class Posterior:
     ) -> Forecast:
         """States and observations for the next `horizon` steps. `times` default to the calendar or the usual gap."""
         model, count = self._problem.model, self.estimate.count(count)
-        width, labels, skipped = model.state_dim + model.observation_dim, self._labels[: self.t], np.empty(0)
+        width, home = model.state_dim + model.observation_dim, model.device
         check_size({"horizon": horizon, "count": count}, width)
-        if times is None:
-            times = self._header.following(labels, horizon)
-        if (given := covariates if times is None else times) is not None:
-            future = as_series(np.zeros(len(given)), times=times, covariates=covariates)
-            if times is not None and (self._header.kind != "none" or Header.of(future).kind != "numbers"):
-                self._header.check_stamps(Header.of(future))
-            if covariates is not None:
-                self._header.check_covariates(Header.of(future))
-            times, covariates = None if times is None else future.times, future.covariates
-            skipped = self._header.on_the_way(labels, future) if len(future) == horizon else skipped
-            check_size({"horizon": horizon + len(skipped), "count": count}, width)
-        home = model.device
+        future = Future.of(self._header, self._labels[: self.t], horizon, times, covariates)
+        check_size({"horizon": future.steps, "count": count}, width)
 
         def drawn_on(device: torch.device) -> Forecast:
             """Later steps may reach a branch of the model that the data did not, and that needs the CPU."""
             estimate = self.estimate.to(device)
+            problem, origin = estimate.problem, Origin.of(estimate.problem.data[: self.t])
             with estimate.query("forecast", seed):
-                found = _forecast(estimate, horizon, count, times, covariates, skipped)
+                found = future.drawn(problem.model, origin, partial(ensemble, problem, estimate.recursion, count))
             return found if device == home else copy_to(found, home)
 
         return with_cpu_fallback(drawn_on, home)
@@ -222,22 +212,6 @@ class Posterior:
             "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),
             "diagnostics": lambda: figures.diagnostics(found),
         }[what]()
-
-
-def _forecast(
-    estimate: Estimate, horizon: int, count: int, times: Any, covariates: Any, skipped: np.ndarray
-) -> Forecast:
-    """The model also takes a step at each of the `skipped` times, which the result leaves out."""
-    if not len(skipped):
-        return forecast(estimate.problem, estimate.recursion, horizon, count, times, covariates)
-    steps = np.sort(np.concatenate([times, skipped]))
-    inputs = None if covariates is None else covariates[times.searchsorted(steps)]
-    kept = np.flatnonzero(~np.isin(steps, skipped)).tolist()
-    if inputs is not None:
-        inputs[kept] = covariates  # Replicates have covariates of their own.
-    found = forecast(estimate.problem, estimate.recursion, len(steps), count, steps, inputs)
-    states, observations = (Draws(part.values[:, kept], part.weights) for part in (found.states, found.observations))
-    return Forecast(states, observations, tuple(times.tolist()))
 
 
 def _points(name: str, values: Any, width: int, like: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from ..data.header import Header
 from ..data.writing import text_cell
 from ..inference.forecast import Forecast
 from ..inference.paths import Draws, Paths
@@ -36,7 +37,7 @@ def filtering(found: Findings) -> pd.DataFrame:
         moments = [value for pair in pairs for value in pair]
         figures = [np.nan if (value := getattr(step, name)) is None else value for name in plain]
         rows.append([step.t, step.log_evidence, *moments, step.log_score, *step.pit, *figures])
-    index, history = _beside_t(found.index), found.history
+    index, history = beside_t(found.index), found.history
     low = _padded([step.parameter_low + step.state_low for step in history], len(names))
     high = _padded([step.parameter_high + step.state_high for step in history], len(names))
     ends = [f"{name}_{end}" for name in names for end in ("q05", "q95")]
@@ -64,7 +65,7 @@ def stacked(parts: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _beside_t(index: pd.Index) -> pd.Index:
+def beside_t(index: pd.Index) -> pd.Index:
     """A copy for a table with a column `t`. Pandas cannot sort by a name that the index has too."""
     return index.rename("time") if index.name == "t" else index.copy()
 
@@ -93,7 +94,7 @@ def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index, categories: Se
 
 def fitted(found: Findings, replicates: Draws) -> pd.DataFrame:
     """Each observed column, and the law of a new observation at its step given all data."""
-    table = _by_step(replicates, found.observed_names, _beside_t(found.index))
+    table = _by_step(replicates, found.observed_names, beside_t(found.index))
     table = pd.concat([observations(found).add_suffix("_observed").set_axis(table.index), table], axis=1)
     table.insert(0, "t", np.arange(1, found.t + 1))
     return table
@@ -112,16 +113,23 @@ def smoothing(found: Findings, paths: Paths, chosen: Sequence[int] | None = None
     values, names, categories = paths.states[:, 1:], found.state_names, found.categories
     if chosen is not None and len(chosen) < len(names):
         values, names, categories = values[..., chosen], [names[j] for j in chosen], [categories[j] for j in chosen]
-    table = _by_step(Draws(values, paths.weights), names, _beside_t(found.index), categories)
+    table = _by_step(Draws(values, paths.weights), names, beside_t(found.index), categories)
     table.insert(0, "t", np.arange(1, found.t + 1))
     return table
 
 
 def forecast(found: Findings, ahead: Forecast) -> pd.DataFrame:
+    return steps_ahead(ahead, found.header, found.t, [*found.observed_names, *found.state_names], found.categories)
+
+
+def steps_ahead(
+    ahead: Forecast, header: Header, t: int, names: Sequence[str], categories: Sequence[int]
+) -> pd.DataFrame:
+    """The table of a forecast from step `t`. `names` are those of the observed columns, and then of the states."""
     draws = Draws(torch.cat([ahead.observations.values, ahead.states.values], 2), ahead.states.weights)
-    names, categories = [*found.observed_names, *found.state_names], [0] * len(found.observed_names)
-    table = _by_step(draws, names, _beside_t(found.header.index_at(ahead.times)), [*categories, *found.categories])
-    table.insert(0, "t", found.t + 1 + np.arange(len(table)))
+    categories = [0] * (len(names) - len(categories)) + list(categories)
+    table = _by_step(draws, names, beside_t(header.index_at(ahead.times)), categories)
+    table.insert(0, "t", t + 1 + np.arange(len(table)))
     return table
 
 

@@ -19,7 +19,7 @@ from ...learning import sharing
 from ...learning.devices import Rank, gather, threads
 from ...learning.learner import ManagedLearner
 from ...learning.reference import ReferenceErrors
-from ...learning.run import make_settings
+from ...learning.setup import make_settings
 from ...limits import check_size
 from ...models.calling.bound import checked_values
 from ...runs import outputs

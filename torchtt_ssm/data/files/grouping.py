@@ -8,9 +8,10 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
+from ..batches import label_of
 from ..names import names_series, time_word
 from ..options import DataOptions
-from ..panel import label_of, rows_by_label
+from ..panel import rows_by_label
 from ..series import DataError
 from .cells import excerpt, is_missing, is_number, is_truth, loose_number
 from .dates import holds_dates, names_calendar

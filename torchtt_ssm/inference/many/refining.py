@@ -21,22 +21,21 @@ from ...models.calling.bound import BoundModel
 from ...models.calling.cohorts import Cohort
 from ..states import lattice
 from ..states.finite.discrete import RegimeFilter
-from ..states.gaussian.wide.chain import is_continuous
 from ..states.kalman.filter import KalmanFilter
 from ..states.particles.filter import PointsFilter
-from ..states.particles.guides import Filtered
-from ..states.particles.twist import Twist
+from ..states.particles.loop import twist_numbers
 from ..states.problem import Problem
-from ..states.protocol import StateFilter, Unsuited
-from ..states.vector import Rows
+from ..states.protocol import Unsuited
 from .filters import Filters
 from .passes import by_exact_filter, by_lattices, by_particles
+from .twisting import Twists
 
 Draw = Callable[[int], Tensor]  # that many draws (count, D) of the parameters
 Method = Callable[[Cohort, Tensor, int], Filters]  # a pass at theta (n, R, D), with that many points in each filter
 
 PARTICLES = 12  # of a series at first, times the squared tolerance. Its worst step typically leaves a sixth effective
 FILTERS, DRAWS = 6, 32  # of a series at first: without parameters to draw, and with them
+LATTICES = (lattice.POINTS, 4 * lattice.POINTS)  # their points, at the first try and at the second
 FEWEST = 16  # particles of a filter
 GROWTH = (1.25, 16.0)  # the least and the most that a pass adds to a series' work so far, as multiples of it
 MARGIN = 1.5  # times the work that a typical error asks for, so that most series end with the next pass
@@ -57,7 +56,13 @@ class Figures(NamedTuple):
 
 def filter_numbers(model: BoundModel, steps: int) -> int:
     """What one filter of a series holds, with the arrays that pool it."""
-    return 16 * steps * (model.state_dim + len(model.probability_names) + 1)
+    return 12 * steps * (model.state_dim + len(model.probability_names) + 1)
+
+
+def series_numbers(model: BoundModel, steps: int) -> int:
+    """What a series holds between passes. Half of what finding its twists takes is left of them."""
+    filters = DRAWS if model.parameters.dim else FILTERS
+    return filters * filter_numbers(model, steps) + steps * twist_numbers(model) // 2
 
 
 def refined(problem: Problem, cohort: Cohort, draw: Draw, tolerance: float) -> Figures:
@@ -72,40 +77,21 @@ def refined(problem: Problem, cohort: Cohort, draw: Draw, tolerance: float) -> F
     total, random = math.ceil(PARTICLES / tolerance**2), model.parameters.dim > 0
     for kind in (KalmanFilter, RegimeFilter):
         with suppress(Unsuited):
-            exact = partial(_exactly, problem, kind, 1 << total.bit_length())
+            exact, groups = partial(by_exact_filter, problem, kind), DRAWS if random else 1
             exact(cohort.only(cohort.members[:1]).head(1), draw(1)[None], 1)  # most unsuited models show it here
-            passes.repeat(exact, DRAWS if random else 1, 1, grows=False)
+            passes.repeat(exact, groups, (1 << total.bit_length()) // groups)
             break
     if passes.best is not None and (random or model.exact):
         return passes.best
-    if passes.best is None and lattice.can_lattice(model):
-        passes.repeat(partial(by_lattices, problem), DRAWS if random else 2, lattice.POINTS, grows=False)
+    for points in LATTICES if passes.best is None and lattice.can_lattice(model) else ():
+        passes.repeat(partial(by_lattices, problem), DRAWS if random else 2, points)
     if len(passes.short):
         PointsFilter.start(problem, draw(1))  # it refuses a model that particles cannot take
-        copies, twisted = DRAWS if random else FILTERS, passes.short
-        twists = _twists(problem, passes.cohort(twisted), draw(DRAWS).median(0).values)
-        places = {cohort.members[row]: k for k, row in enumerate(twisted.tolist())}
-
-        def particles(some: Cohort, theta: Tensor, count: int) -> Filters:
-            return by_particles(
-                problem, some, theta, count, twists, twisted.new_tensor([places[k] for k in some.members])
-            )
-
-        passes.repeat(particles, copies, max(-(-total // copies), FEWEST), grows=True)
+        groups = DRAWS if random else FILTERS
+        twists = Twists(model, passes.cohort(passes.short), draw(DRAWS).median(0).values)
+        passes.repeat(partial(by_particles, problem, twists), groups, max(-(-total // groups), FEWEST), twists)
     assert passes.best is not None
     return passes.best
-
-
-def _exactly(problem: Problem, kind: type[StateFilter], paths: int, cohort: Cohort, theta: Tensor, _: int) -> Filters:
-    return by_exact_filter(problem, cohort, theta, kind, paths)
-
-
-def _twists(problem: Problem, cohort: Cohort, theta: Tensor) -> list[Twist]:
-    """From the Gaussian filter at one typical `theta` (D,), if the model has such a filter. All passes share them."""
-    if not is_continuous(problem.model):
-        return [Twist()] * (len(cohort.data) + 1)
-    rows = Rows(problem.model, theta.expand(len(cohort.members), -1))
-    return list(Filtered().twists(rows, [None, *cohort.data], slice(None), filtering=True))
 
 
 class _Passes:
@@ -122,34 +108,39 @@ class _Passes:
         whole, places = self._whole, rows.tolist()
         return Cohort([whole.members[k] for k in places], [whole.lengths[k] for k in places], whole.select(rows))
 
-    def repeat(self, method: Method, groups: int, count: int, grows: bool) -> None:
-        """Passes that begin with `groups` filters of `count` points. Only a method that `grows` can get more points.
+    def repeat(self, method: Method, groups: int, count: int, twists: Twists | None = None) -> None:
+        """Passes over the short series, which begin with `groups` filters of `count` points.
 
-        Work is counted in the points of one of these groups, to each of which every later pass adds.
+        Every later pass adds to each of these groups, and work is counted in the points of one. Only particles, which
+        come with their `twists`, can get more points. Other filters get more draws, if they are accurate themselves.
         """
         model, budget, everyone = self._problem.model, self._problem.settings.budget, len(self.short)
+        if not everyone:
+            return
         filters, rival = self._pass(method, groups, 1, count), self.best
-        noise, done = float(filters.noise.median()) * count, count  # the first is the variance of a single point
-        allowed, pool = (1 + budget) * done, 0.0
+        done, allowed, pool, noise = count, (1 + budget) * count, 0.0, float(filters.noise.median())
         while True:
             if 2 * len(self.short) > everyone:
                 pool = budget * max(POOL_SHARE * done * len(self.short), POOL_STEPS / (groups * len(self._whole.data)))
             error = self._noted(filters, rival)
             still = (error > self._tolerance).nonzero()[:, 0]
             self.short, filters, error = self.short[still], filters.rows(still), error[still]
-            if not len(still) or not (grows or (model.parameters.dim and noise < count * self._tolerance**2)):
+            if not len(still) or not (twists or (model.parameters.dim and noise < self._tolerance**2)):
                 return
             need = MARGIN * float(error.median() / self._tolerance) ** 2 - 1
             work = min(min(max(need, GROWTH[0]), GROWTH[1]) * done, allowed - done)
-            if work < done / 2:
-                return
             if 2 * len(still) <= everyone:  # those nearest to the tolerance, as far as the pool goes
-                work = max(min(work, pool / len(still)), done / 2)
-                if not len(kept := error.argsort()[: int(min(pool / work + 1e-6, len(still)))].sort().values):
-                    return
+                work = min(work, max(pool / len(still), done / 2))
+                kept = error.argsort()[: int(min(pool / max(work, 1) + 1e-6, len(still)))].sort().values
                 self.short, filters, pool = self.short[kept], filters.rows(kept), pool - work * len(kept)
-            # A filter of its own draw needs only the points that bring its variance to one half.
-            size = int(min(work, max(count, 2 * noise) if model.parameters.dim else math.inf)) if grows else count
+            if work < done / 2 or not len(self.short):
+                return
+            size = count
+            if twists:
+                # A filter with a draw of its own needs only the particles that bring its variance to one half.
+                size = int(min(work, count * max(2 * noise, 1)) if model.parameters.dim else work)
+                if float(filters.noise.mean(1).median()) > groups * self._tolerance**2 / 2:
+                    twists.refit(self._problem, self.cohort(self.short), max(size // 6, count))
             draws = max(round(work / size), 1)
             both = Filters.join([filters, self._pass(method, groups, draws, size)], 1)
             filters, done = both.pooled(groups, model.dtype, [done, draws * size]), done + draws * size

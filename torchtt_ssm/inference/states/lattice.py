@@ -99,8 +99,10 @@ def _placed(target: Callable[[Tensor], Tensor], layout: Layout, settled: Tensor 
     return layout
 
 
-def _step(model: ScalarModel, datum: Datum | None, last: Stage | None, size: int) -> tuple[Stage, Tensor, Tensor]:
-    """The next stage, the log-likelihood's increment (n,), and the nats of it that may lie between the points."""
+def _step(model: ScalarModel, datum: Datum | None, last: Stage | None, size: int) -> tuple[Stage, Tensor]:
+    """The next stage, and three figures (3, n): the log-likelihood's increment, the nats of it that may lie between the
+    points, and the share of the prediction at which the model's density is undefined.
+    """
     if datum is None or last is None:
         law, ended = model.initial(size), None
         before = model.rows.theta.new_full((size, len(model)), -math.log(size), dtype=torch.float64)
@@ -125,12 +127,12 @@ def _step(model: ScalarModel, datum: Datum | None, last: Stage | None, size: int
     increment = masses.logsumexp(0)
     # A part of the transition that is narrower than the spacing falls between the points. Only its own draws show it.
     narrow = law.log_prob(moved).exp() * layout.spacing(size, moved) > 1
-    unseen = (before + seen(moved)).masked_fill_(~narrow, -math.inf).logsumexp(0)
+    raw = torch.zeros_like(moved) if datum is None else model.log_likelihood(datum, moved)
+    unseen = (before + finite(raw)).masked_fill_(~narrow, -math.inf).logsumexp(0)
     missed = torch.nn.functional.softplus(unseen - increment).nan_to_num_(0.0, math.inf)
     stage = Stage(x, (masses - increment).nan_to_num_(-math.log(size), 0.0, -math.inf), law)
-    if ended is None:
-        return stage, increment, missed
-    return stage, increment.masked_fill(ended, 0.0), missed.masked_fill(ended, 0.0)
+    figures = torch.stack([increment, missed, (before.exp() * (raw + moved).isnan()).sum(0)])
+    return stage, figures if ended is None else figures.masked_fill_(ended, 0.0)
 
 
 def _chosen(weights: Tensor, ranks: Tensor) -> Tensor:
@@ -147,10 +149,10 @@ def _lines(
     stages: list[Stage] = []
     figures = []
     for datum in steps:
-        stage, *found = _step(scalar, datum, stages[-1] if stages else None, size)
+        stage, found = _step(scalar, datum, stages[-1] if stages else None, size)
         stages.append(stage)
-        figures.append(torch.stack(found))
-    increments, missed = torch.stack(figures, 2)
+        figures.append(found)
+    increments, missed, undefined = torch.stack(figures, 2)
     smoothed, signs = stages[-1].log_weights.exp(), 1 - 2 * (torch.arange(size, device=theta.device) % 2).double()
     index = _chosen(smoothed.expand(kept, -1, -1), torch.arange(kept, device=theta.device)[:, None])
     states, gaps, laws = [], [], []
@@ -170,7 +172,7 @@ def _lines(
     found = [torch.stack(states[::-1], 2).transpose(0, 1), increments.sum(1), variances.sum(1), missed.sum(1)]
     if marginals:
         increments[:, 1] += increments[:, 0]
-        found += [increments[:, 1:], *torch.stack(laws[::-1]).permute(1, 3, 0, 2)]
+        found += [increments[:, 1:], undefined[:, 1:], *torch.stack(laws[::-1]).permute(1, 3, 0, 2)]
     return found
 
 
@@ -183,8 +185,9 @@ def run_lattices(
         The equally weighted paths (n, R, J, T + 1, m), and three figures (n, R). The first is the log of an unbiased
         likelihood. The second is its variance, from the gaps between the likelihoods through the even and through the
         odd points of each step. The third is the nats by which it may be too low without that variance showing it.
-        With `marginals`, these are followed by the increments (n, R, T) of that log-likelihood, and by the points
-        (n, R, T, size) of steps 1 to T, their filtering weights and their smoothing weights.
+        With `marginals`, these are followed by the increments (n, R, T) of that log-likelihood; the shares
+        (n, R, T) of the predictions that had no defined density; and the points (n, R, T, size) of steps 1 to T, their
+        filtering weights and their smoothing weights.
     """
     owners = torch.arange(len(theta), device=theta.device).repeat_interleave(repeats)
     most = problem.rows((len(data) + 1) * (KEPT_NUMBERS * size + kept) + WORKING_NUMBERS * size * max(size, kept))

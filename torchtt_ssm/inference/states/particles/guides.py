@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ....models.calling.bound import BoundModel
+from ....models.calling.bound import BoundModel, finite
 from ..gaussian.algebra import Gaussian, identity, jittered_root, lower_inverse, weighted_moments
 from ..gaussian.wide.chain import about_guesses, can_linearise
 from ..gaussian.wide.subspaces import about_filter
@@ -55,10 +55,10 @@ class Marginals:
         own = block if self.mean.shape[1] > 1 else slice(None)
         return Gaussian(self.mean[t - self.first, own], self.root[t - self.first, own])
 
-    def twists(self, rows: Rows, steps: Steps, block: slice) -> Sequence[Twist]:
+    def twists(self, rows: Rows, steps: Steps, block: slice, filtering: bool = False) -> Sequence[Twist]:
         start = rows.at(steps[0]).t
         guesses = [self._guess(t, block) for t in range(start - 1, start + len(steps))]
-        return backward(about_guesses(rows, steps, guesses), guesses[0] and guesses[0].mean[..., None])
+        return backward(about_guesses(rows, steps, guesses), guesses[0] and guesses[0].mean[..., None], filtering)
 
     def watch(self, rows: Rows, x: Tensor, before: Tensor, after: Tensor) -> Tensor:
         """The log variance (n, m) of some particles, whatever their weights. It is that of a normal law with their
@@ -113,7 +113,7 @@ class Ratios:
     def watch(self, rows: Rows, x: Tensor, before: Tensor, after: Tensor) -> Tensor:
         """The first two moments (n, 2, m, m + 1) of the predictive and of the filtering law."""
         free = _free(rows, x)
-        weights = normalised(torch.stack([before.flatten(1), after.flatten(1)], 1))
+        weights = normalised(torch.stack([before.flatten(1), finite(after.flatten(1))], 1))
         weighed = (weights[:, :, None] * free[:, None]).flatten(1, 2)
         return torch.cat([weighed.sum(2, keepdim=True), weighed @ free.mT], 2).unflatten(1, (2, -1))
 

@@ -121,7 +121,7 @@ def run(
         lines: J, the ancestral lines that are drawn of each filter.
         keep: The step whose particles are kept as well. `start` is kept if the steps do not include it.
         watch: It is shown each step's particles (n, R K, m), and their log weights (n, R, K) before and after the
-            observation. It returns figures (n, ...).
+            observation. The latter are NaN where the model's density is undefined. It returns figures (n, ...).
         z: (n, R K, L, at least q) standard normal numbers, which twisted moves use in place of random ones.
         constant: That of the twist. At one, half of the particles are defended.
         digest: It maps each step (n R, J, m) of the lines to what is kept of it in their place, such as its moments.
@@ -163,14 +163,15 @@ def _run(
             proposal = proposal._replace(defence=least if proposal.defence is None else least.maximum(proposal.defence))
         cloud = state.cloud.grouped(size * copies).pick(parent).grouped(size)
         moved = advanced(now, cloud, proposal, None if z is None else z[:, :, k])
-        state = Population(state.t + 1, moved.cloud, before + finite(moved.log_weights).view_as(before))
+        after = before + moved.log_weights.view_as(before)
+        state = Population(state.t + 1, moved.cloud, finite(after))
         kept = state if state.t == keep else kept
         states.append(moved.cloud.x.view(size * copies, count, -1))
         parents.append(parent)
         inherited.append(variance(chances))
         reached.append(uneven)
         if watch:
-            seen.append(watch(now, moved.cloud.x, before + moved.predictive.view_as(before), state.log_weights))
+            seen.append(watch(now, moved.cloud.x, before + moved.predictive.view_as(before), after))
     weights = normalised(state.log_weights)
     drawn = _lines(states, parents, weights.flatten(0, 1), lines, digest).unflatten(0, (size, copies))
     variances = torch.stack([*reached[1:], variance(weights)], 2) - torch.stack(inherited, 2)
