@@ -8,10 +8,12 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from statsmodels.datasets import elec_equip
 from statsmodels.tsa.api import SARIMAX, MarkovAutoregression, MarkovRegression, UnobservedComponents
+from torch.distributions import Normal
 
 from tests.inference.states.support import log_likelihoods, posed, run
-from tests.sketch import fit
+from tests.sketch import fit, sketch
 from torchtt_ssm import ModelError
 from torchtt_ssm.inference.states.finite.discrete import RegimeFilter
 from torchtt_ssm.inference.states.kalman.filter import KalmanFilter
@@ -131,3 +133,35 @@ def test_what_the_defaults_cannot_serve_says_what_to_set(device):
     for make in (lambda: Structural(period=1), lambda: ARMA(-1), lambda: Switching(switch="sd")):
         with pytest.raises(ValueError, match=r"(period|p|switch) must be"):
             make()
+
+
+@pytest.mark.parametrize(("level", "kind"), [(100.0, torch.float64), (1e9, torch.float64), (1e6, torch.float32)])
+def test_rounding_never_passes_for_an_exact_fit_of_arma(level, kind):
+    """Neither a mean of boundless prior sd nor a vanishing noise may outweigh the honest row, which is the first."""
+    theta = [[0.3, 5.0, np.log(level)], *([0.3, 5.0, size] for size in range(30, 48)), [0.3, 1e-9, np.log(level)]]
+    with posed(ARMA(1, 0), level + Y * (1 if kind == torch.float32 else 5), CPU, kind) as problem:
+        found = log_likelihoods(run(KalmanFilter, problem, theta)[1])[-1]
+    assert found.argmax() == 0
+
+
+def test_rounding_never_passes_for_an_exact_fit_of_a_lag():
+    model = sketch(
+        lambda: {"log_size": Normal(0.0, 1.0)},
+        lambda p: {"mean": Normal(0.0, p.log_size.exp()), "shock": Normal(0.0, 1.0), "lag": 0.0},
+        lambda x, p, step: {"mean": x.mean, "shock": Normal(0.0, 1.0), "lag": x.shock},
+        lambda x, p, step: x.mean + x.lag,
+    )
+    with posed(model, 100 + Y, CPU) as problem:
+        found = log_likelihoods(run(KalmanFilter, problem, [[5.0], [33.0], [40.0]])[1])[-1]
+    assert found.argmax() == 0
+
+
+def test_a_scale_that_underflows_is_still_linear():
+    with posed(ARMA(1, 0), Y[:2], CPU, torch.float32) as problem:
+        assert np.isfinite(log_likelihoods(run(KalmanFilter, problem, [[0.3, 1.0, -101.0]])[1])).all()
+
+
+def test_arma_on_a_series_in_its_own_units(device):
+    y = elec_equip.load_pandas().data.iloc[-96:, 0].to_numpy()
+    posterior = fit(ARMA(2, 1), y, device, samples=300)
+    assert posterior.verdict.reliable and -380 < posterior.log_evidence < -354.2  # statsmodels' largest likelihood

@@ -220,6 +220,7 @@ class Probes(NamedTuple):
         moved = affine.size(moves.abs()) + affine.probed[1]
         terms = torch.cat([at.abs(), self.theta.detach().T.abs().expand(POINTS, -1, -1)], 1).amax(1, keepdim=True)
         hidden = torch.minimum(SLACK[dtype] * terms, HIDDEN * (moved + affine.sd)) + SLACK[dtype] ** 0.5 * affine.sd
+        hidden = hidden + torch.finfo(dtype).tiny  # a smaller number has lost digits
         limit = SLACK[dtype] * torch.finfo(dtype).max
         overflows = (moved > limit) & affine.matrix.dense.isfinite().all(1) | ~(at.abs() < limit).all(1, keepdim=True)
         broken = ((overflows.any(0) | ~(sizes < limit).any(0)) & self.wanted).any(0)

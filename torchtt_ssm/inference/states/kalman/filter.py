@@ -148,7 +148,8 @@ class KalmanFilter:
             y, present = steps.columns_of(datum)
             seen = law("observation", mean, after, present, len(y))
             found = found._replace(pit=steps.pit(seen, root, y)) if accuracy.online else found
-            mean, root, change, cells, floor = steps.correct(seen, mean, root, y, present, model.dtype, floor)
+            fresh = moved.affine.noise
+            mean, root, change, cells, floor = steps.correct(seen, mean, root, y, present, model.dtype, floor, fresh)
             observation = seen.affine
         if record is not None:
             record.append(Move(moved.affine.columns, moved.affine.scale, anchor, cells))

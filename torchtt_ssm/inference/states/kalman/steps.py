@@ -13,6 +13,7 @@ from .matrices import Matrix
 from .roots import Cell
 
 RESOLUTION = 1e-14  # of the terms of an exact cell: a smaller sd is rounding, so earlier data have fixed the cell
+MOST_ROUNDING = 1e-5  # of those terms, in the mean of a fixed cell; after a start that wide, nothing can be told
 
 
 class Corrected(NamedTuple):
@@ -55,6 +56,17 @@ def _decorrelated(affine: Affine, residuals: Tensor, present: Tensor | None) -> 
     return Matrix.general(both[:, 1:]), both[:, 0], scale.abs()
 
 
+def _renewed(matrix: Matrix, fresh: Tensor, scales: Tensor, present: Tensor | None, dtype: torch.dtype) -> list[Tensor]:
+    """For each cell, the rows (n,) at which the noise `fresh` moves it even if the cells before it are known."""
+    root, found = fresh.detach().clone(), []
+    least = torch.finfo(dtype).eps ** 0.5 * matrix.abs()(roots.variance(root).sqrt()[None])[0]
+    for i, scale in enumerate(scales.unbind(0)):
+        cell = Cell.of(matrix.line(i, root), torch.zeros_like(scale), scale)
+        found.append(cell.sd > least[i])
+        root = cell.masked(~(found[i] if present is None else found[i] & present[i])).condition(root)[1]
+    return found
+
+
 def correct(
     observed: Checked,
     mean: Tensor,
@@ -63,19 +75,24 @@ def correct(
     present: Tensor | None,
     dtype: torch.dtype,
     floor: Tensor | None,
+    fresh: Tensor | None = None,
 ) -> Corrected:
-    """Condition on the cells of y one at a time, overwriting `root`. `dtype` is the model's."""
+    """Condition on the cells of y one at a time, overwriting `root`. `dtype` is the model's.
+
+    An exact cell that earlier data have fixed has a probability, one or zero, where any other has a density. Rounding
+    must not pass for that, or it would outweigh every honest row. `fresh` is the root of this step's noise alone.
+    """
     affine = observed.affine
     matrix, residuals, scales = affine.matrix, y - observed.mean, affine.scale
     if affine.correlated:
         matrix, residuals, scales = _decorrelated(affine, residuals, present)
     if affine.singular:
-        size = affine.size(mean.detach().abs()[None])[0].add_(y.abs().nan_to_num_())
+        size = terms = affine.size(mean.detach().abs()[None])[0].add_(y.abs().nan_to_num_())
         if len(y) > 1:  # an earlier cell of this step may fix a later one
             size = size + roots.variance(matrix(root.detach()).detach()).sqrt()
         floor = torch.zeros_like(size) if floor is None else floor
         size, floor = size + floor, floor.clone()
-    cells, moved, costs = [], None, []
+    cells, moved, costs, renewed = [], None, [], list[Tensor]()
     for i, (residual, scale) in enumerate(zip(residuals.unbind(0), scales.unbind(0), strict=True)):
         cell = Cell.of(matrix.line(i, root), residual if moved is None else residual - matrix.line(i, moved), scale)
         if present is not None:
@@ -83,11 +100,15 @@ def correct(
         if affine.singular and floor is not None:
             exact = cell.scale == 0
             fixed = exact & (cell.sd <= RESOLUTION * size[i])
-            floor[i] = torch.where(exact ^ fixed, cell.sd.detach(), floor[i])
             if bool(fixed.any()):
-                unmet = fixed & (cell.residual.abs() > torch.finfo(dtype).eps ** 0.75 * size[i])
-                costs.append(torch.zeros_like(residual).masked_fill(unmet, math.inf))
+                if fresh is not None:
+                    renewed = renewed or _renewed(matrix, fresh, scales, present, dtype)
+                    fixed = fixed & ~renewed[i]
+                slack = torch.finfo(dtype).eps ** 0.75 * size[i]
+                slack = slack.where(y[i] == 0, slack.minimum(MOST_ROUNDING * terms[i]))  # a zero has no scale
+                costs.append(torch.zeros_like(residual).masked_fill(fixed & (cell.residual.abs() > slack), math.inf))
                 cell = cell.masked(fixed)
+            floor[i] = torch.where(exact ^ fixed, cell.sd.detach(), floor[i])
         move, root, cost = cell.condition(root)
         moved = move if moved is None else moved + move
         cells.append(cell)
