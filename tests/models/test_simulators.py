@@ -132,3 +132,16 @@ def test_training_refuses_a_simulator_by_name(data, device):
 def test_an_observation_needs_a_density(device):
     with pytest.raises(ModelError, match=r"observation\(\) returned a Walk without log_prob"):
         fit(sketch(observation=lambda x, p, step: Walk(x, step)), Y, device)
+
+
+def test_an_exception_from_numpy_names_the_simulator_and_the_remedy():
+    class Arrivals:
+        def __init__(self, rate):
+            self.rate = rate
+
+        def sample(self):
+            return np.random.default_rng(0).poisson(self.rate.numpy())
+
+    model = sketch(initial=lambda p: 0.0, transition=lambda x, p, step: Arrivals(0 * x + 2.5 - step.t))
+    with pytest.raises(ModelError, match=r"step 3: .*Arrivals.sample\(\) raised ValueError: lam < 0.*return NaN"):
+        fit(model, [1.0, 1.0, 1.0], "cpu", samples=100)

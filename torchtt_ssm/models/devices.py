@@ -91,7 +91,9 @@ def moved(model: M, device: torch.device, dtype: torch.dtype | None = None) -> M
 
     Beside parameters and buffers, it moves the tensors in plain attributes, in containers and in stored laws.
     """
-    copied = copy.deepcopy(model).to(device, dtype)
+    copied = copy.deepcopy(model).to(device)
+    if dtype is not None:  # `to(dtype)` would make complex weights real
+        copied = copied.double() if dtype == torch.float64 else copied.float()
 
     def convert(value: Any) -> Any:
         if isinstance(value, Tensor):

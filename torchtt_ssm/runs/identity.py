@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Binomial, NegativeBinomial
+from torch.distributions import Bernoulli, Binomial, Categorical, Gumbel, MixtureSameFamily, NegativeBinomial
 
 from ..models.calling.bound import BoundModel
 from ..models.calling.joint import log_joint
@@ -18,6 +18,7 @@ from ..models.distributions import laws
 from ..numerics.points import seeded
 
 PROBES = 11  # a prime, so that a wrong shape cannot broadcast by chance
+ONCE_CLAMPED = (Bernoulli, Categorical, *laws.ONE_HOT, MixtureSameFamily, Gumbel)
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,10 +58,11 @@ class Identity:
         if (model.state_dim, model.observation_dim) != (self.states.shape[2], self.y.shape[-1]):
             return "its state or its observation has another size"
         tolerance = torch.finfo(model.dtype).eps ** 0.5  # another device rounds differently
+        # A density that was NaN shows nothing, and singular noise had such in older checkpoints.
+        silent = self.log_density.isnan() | _improbable(model, step, self.theta, self.states, self.y)
         for score in (_score, _clamped_score):
             now = score(model, step, self.theta, self.states, self.y)
-            # A density that was NaN shows nothing, and singular noise had such in older checkpoints.
-            if bool((now.isclose(self.log_density, tolerance, tolerance) | self.log_density.isnan()).all()):
+            if bool((now.isclose(self.log_density, tolerance, tolerance) | silent).all()):
                 return None
         return "its laws give other densities"
 
@@ -85,6 +87,15 @@ def _clamped_score(model: BoundModel, step: Step, theta: Tensor, states: Tensor,
         return model.parameters.log_prior(theta) + (
             log_joint(model, [Datum(step, y, None, True)], theta, states) + seen
         )
+
+
+def _improbable(model: BoundModel, step: Step, theta: Tensor, states: Tensor, y: Tensor) -> Tensor:
+    """The rows (N,) at which y is so improbable that older checkpoints hold what torch's formulas clamp it to."""
+    with torch.no_grad(), model.context():
+        law = laws.elementwise(model.flat.observation(states[:, 1], model.parameters.view(theta), step))
+        terms = laws.log_terms(law, y.expand(len(theta), -1)).reshape(len(theta), -1)
+    rare = (terms < math.log(torch.finfo(model.dtype).eps) / 2).any(1) & isinstance(law, ONCE_CLAMPED)
+    return rare & (torch.arange(len(theta), device=theta.device) > 0)  # the first row drew y
 
 
 def _constants(model: BoundModel) -> dict[str, str]:

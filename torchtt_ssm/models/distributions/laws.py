@@ -9,15 +9,16 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.nn.functional import logsigmoid
 
-from ...numerics.internals import given_odds
+from ...numerics.internals import CATEGORICAL, given_odds
 from ..contract import ModelError
 from ..devices import call_model
 from . import normals
-from .guards import log_odds, sample, undefined
-from .supports import declared
+from .guards import log_odds, log_of, log_probabilities, sample, undefined
+from .supports import bounds, declared
 
 ROOT_TWO_PI = math.sqrt(2 * math.pi)
 STIRLING = 200.0  # from which two terms of the series for log Gamma are good to 1e-9
+ONE_HOT = (dist.OneHotCategorical, dist.Multinomial)
 
 
 class Composite(ABC):
@@ -80,7 +81,7 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
         return normals.log_density(law.loc, root, value)
     if isinstance(law, dist.MixtureSameFamily):  # torch's own support is that which all components share
         parts = log_terms(law.component_distribution, value.unsqueeze(-1 - len(law.event_shape)))
-        return (parts + law.mixture_distribution.logits).logsumexp(-1)
+        return (parts + log_probabilities(law.mixture_distribution)).logsumexp(-1)
     if isinstance(law, dist.Independent) and law.reinterpreted_batch_ndims == 1:
         return log_terms(law.base_dist, value).sum(-1)
     inside, bad = _inside(law, value if getattr(law, "event_shape", None) != () else compact(value)), undefined(law)
@@ -91,7 +92,10 @@ def log_terms(law: Any, value: Tensor) -> Tensor:
 
 
 def _formula(law: Any, value: Tensor) -> Tensor:
-    """`log_prob`, without gamma functions that cancel, or that are repeated for a number that all rows share."""
+    """`log_prob`, without gamma functions that cancel, or that are repeated for a number that all rows share.
+
+    Torch also keeps each probability away from 0 and 1, so that an impossible value would cost only 36 nats, or 16.
+    """
     if type(law) is dist.StudentT:
         df, z = compact(law.df), (value - law.loc) / law.scale
         constant = _log_rising(df / 2, 0.5) - (df * math.pi).log() / 2
@@ -103,6 +107,17 @@ def _formula(law: Any, value: Tensor) -> Tensor:
         return _negative_binomial(compact(law.total_count), log_odds(law), compact(value))
     if type(law) is dist.Binomial:
         return _binomial(law, compact(value))
+    if type(law) is dist.Bernoulli:
+        odds, hit = given_odds(law), compact(value) == 1
+        if odds is vars(law).get("probs"):
+            return log_of(odds.where(hit, 1 - odds))
+        return logsigmoid(odds.where(hit, -odds))
+    if type(law) is dist.Categorical:
+        index, table = torch.broadcast_tensors(value.long()[..., None], log_probabilities(law))
+        return table.gather(-1, index[..., :1])[..., 0]
+    if isinstance(law, ONE_HOT) and type(law).__module__.startswith("torch."):
+        ways = (value.sum(-1) + 1).lgamma() - (value + 1).lgamma().sum(-1)
+        return ways + (value * log_probabilities(getattr(law, CATEGORICAL)).where(value != 0, 0.0)).sum(-1)
     return call_model(law.log_prob, value)
 
 
@@ -137,6 +152,8 @@ def _log_rising(start: Tensor, steps: Tensor | float) -> Tensor:
 
 def _inside(law: Any, value: Tensor) -> Tensor | None:
     """Whether each value lies in the support, or None if all do."""
+    if isinstance(law, dist.Gumbel):  # it covers the line, although its uniform base stops short of 0 and 1
+        return None
     inside = None if declared(law) is dist.constraints.real else law.support.check(value)
     if isinstance(law, dist.TransformedDistribution) and declared(law.base_dist) is not dist.constraints.real:
         for transform in reversed(law.transforms):  # torch reports the last transform's whole range
@@ -156,7 +173,7 @@ def _score_present(law: Any, value: Tensor, present: Tensor) -> Tensor:
     law = elementwise(law)
     if isinstance(law, dist.MixtureSameFamily) and law.event_shape:
         parts = _score_present(law.component_distribution, value.unsqueeze(-2), present.unsqueeze(-2))
-        return (parts + law.mixture_distribution.logits).logsumexp(-1)
+        return (parts + log_probabilities(law.mixture_distribution)).logsumexp(-1)
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         # A missing cell becomes an independent normal at its mean, with a density of one there.
         filler = torch.diag_embed(~present).to(value.dtype) / (2 * math.pi)
@@ -188,7 +205,26 @@ def marginal_cdf(law: Any, value: Tensor) -> Tensor | None:
     if isinstance(law, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         law = dist.Normal(law.mean, law.stddev)
     try:
-        cdf = call_model(law.cdf, value)
+        cdf = call_model(_cdf, law, value)
     except (AttributeError, NotImplementedError):
         return None
     return cdf if cdf.shape == value.shape else None
+
+
+def _cdf(law: Any, value: Tensor) -> Tensor:
+    """0 below the support and 1 above it, where without validation a law's formula may give any number."""
+    if type(law) is dist.Normal:
+        return law.cdf(value)
+    if getattr(type(law), "cdf", None) is dist.MixtureSameFamily.cdf and not law.event_shape:
+        return (_cdf(law.component_distribution, value[..., None]) * law.mixture_distribution.probs).sum(-1)
+    if getattr(type(law), "cdf", None) is dist.TransformedDistribution.cdf:
+        sign: Any = 1
+        for transform in reversed(law.transforms):
+            low, high = bounds(transform.codomain)
+            value = value if low is None else value.clamp(min=low)
+            value, sign = transform.inv(value if high is None else value.clamp(max=high)), sign * transform.sign
+        below = _cdf(law.base_dist, value)
+        return below if isinstance(sign, int) and sign == 1 else sign * (below - 0.5) + 0.5
+    cdf, (low, high) = law.cdf(value).clamp(0.0, 1.0), bounds(declared(law))
+    cdf = cdf if low is None else torch.where(value < low, 0.0, cdf)
+    return cdf if high is None else torch.where(value > high, 1.0, cdf)

@@ -10,7 +10,7 @@ from torch import distributions as dist
 
 from ...numerics.internals import given_odds
 from ..devices import call_model
-from . import laws, normals
+from . import guards, laws, normals
 from .named import NamedLaw, Part
 from .simulators import Simulator
 from .supports import is_discrete
@@ -40,7 +40,7 @@ def log_masses(part: Part, count: int) -> Tensor:
     """The log-probability (count, k, categories) of each value of each coordinate of a discrete part."""
     law = laws.elementwise(part.law)
     if isinstance(law, dist.Categorical):
-        masses = law.probs.log() if given_odds(law) is law.probs else law.logits  # torch's logits clamp a zero
+        masses = guards.log_probabilities(law)
     elif given_odds(law) is law.probs:
         masses = torch.stack([(-law.probs).log1p(), law.probs.log()], -1)
     else:
@@ -64,7 +64,7 @@ def quantile(part: Part, z: Tensor) -> Tensor:
     if not hasattr(law, "icdf"):
         raise NotImplementedError(f"{type(law).__name__} has no icdf")
     margin = torch.finfo(z.dtype).eps
-    return call_model(law.icdf, torch.special.ndtr(z).clamp(margin, 1 - margin))
+    return guards.quantile(law, torch.special.ndtr(z).clamp(margin, 1 - margin))
 
 
 def push(law: Any, z: Tensor) -> Tensor:

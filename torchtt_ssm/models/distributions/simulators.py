@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..contract import ModelError
 from ..devices import call_apart
 from .laws import Composite
 
@@ -24,7 +25,16 @@ class Simulator(Composite):
 
     def sample(self, *shape: tuple[int, ...]) -> Tensor:
         """The law's own draw, which may be a NumPy array or a list."""
-        drawn = call_apart(self.law.sample, *shape)
+        try:
+            drawn = call_apart(self.law.sample, *shape)
+        except ModelError:
+            raise
+        except (ValueError, ArithmeticError) as error:  # as NumPy's samplers raise for a whole batch
+            raise ModelError(
+                f"{type(self.law).__name__}.sample() raised {type(error).__name__}: {error}. It gets many rows, some "
+                "of them at extreme states or parameters. Give the sampler valid values there, and return NaN for "
+                "those rows, which then have no weight"
+            ) from error
         return torch.as_tensor(drawn, dtype=self.like.dtype, device=self.like.device).detach()
 
     def draw(self, count: int) -> Tensor:

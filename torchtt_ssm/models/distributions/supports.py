@@ -7,9 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions import (
+    GeneralizedPareto,
     Independent,
     MixtureSameFamily,
     TransformedDistribution,
+    Uniform,
     VonMises,
     constraints,
     transforms,
@@ -89,6 +91,11 @@ def declared(law: Any) -> constraints.Constraint:
     return support or constraints.real
 
 
+def bounds(support: Any) -> tuple[Bound, Bound]:
+    """The two ends that a constraint states."""
+    return getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+
+
 def is_discrete(law: Any) -> bool:
     """Whether the law states a support of separate values, or is a transform of one that does."""
     while isinstance(law, TransformedDistribution):
@@ -109,12 +116,21 @@ def coordinates(law: Any, owner: str, like: Tensor) -> Box | Simplex:
     support = declared(law)
     if support is constraints.simplex:
         return Simplex()
-    low, high = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
+    low, high = bounds(support)
     if support.is_discrete or (low is None and high is None and support is not constraints.real):
         raise ModelError(f"{owner} must be continuous on a line, half-line, interval or simplex, not {support}")
+    if isinstance(law, GeneralizedPareto) and len(law.batch_shape) > 1:
+        high = None  # each row's shape decides whether it has that end, and the coordinates must not depend on the rows
+    elif low is not None and high is not None and not isinstance(law, Uniform):
+        low, high = _finite(low), _finite(high)
     if isinstance(law, TransformedDistribution) and high is None:
         return _image(law, owner, like) or Box(low, high)
     return Box(low, high)
+
+
+def _finite(end: Tensor | float) -> Bound:
+    """An end that is infinite counts as none. If that holds for only some cells, the others are left to the density."""
+    return None if (bool(end.isinf().any()) if isinstance(end, Tensor) else math.isinf(end)) else end
 
 
 def _image(law: TransformedDistribution, owner: str, like: Tensor) -> Box | None:
