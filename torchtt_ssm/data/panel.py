@@ -11,9 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .batches import is_batch, parts_of
 from .header import Header
 from .names import INDEX_NAMES, time_word
-from .series import DataError, Series, Standardization, as_index, as_series, holds_dates, row_labels
+from .series import (
+    DataError,
+    Series,
+    Standardization,
+    as_index,
+    as_series,
+    column_names,
+    holds_dates,
+    row_labels,
+    take_columns,
+)
 from .transforms import moments, standardize
 
 
@@ -75,10 +86,8 @@ def _shared(header: Header) -> dict[str, Any]:
 
 def rows_by_label(labels: Iterable[str]) -> dict[str, np.ndarray]:
     """The positions of each label, with the labels in the order in which they first appear."""
-    rows: dict[str, list[int]] = {}
-    for i, label in enumerate(labels):
-        rows.setdefault(label, []).append(i)
-    return {label: np.array(positions) for label, positions in rows.items()}
+    codes, distinct = pd.factorize(np.fromiter(labels, object))
+    return dict(zip(distinct, np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()), strict=False))
 
 
 def label_of(*keys: Any) -> str:
@@ -103,19 +112,23 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
 
     Args:
         data: A pandas frame in long format, whose other columns are all observed; the rows of different series may
-            take turns. Without `by`, a `Panel`, or a mapping or list of whatever `as_series` takes.
+            take turns. Without `by`, a `Panel`, a mapping or list of whatever `as_series` takes, a tensor
+            ``(B, T, n)``, or a `TensorDataset` of observations and covariates. `times` and `covariates` then serve all
+            series, or have an item for each.
         by: The column or index level that holds the series' labels, or a list of them.
         times: The column or level of the time stamps, or a stamp for each row. Default: a column of dates or one
             named as a time, or else the frame's index. Within a series, times must not go back.
         covariates: The names of columns, or ``(rows,)`` or ``(rows, k)`` values.
     """
     if by is None:
-        if times is not None or covariates is not None or not isinstance(data, Mapping | list | tuple):
-            raise DataError("give by=, the column of the series' labels, or a mapping of series that are complete")
-        if isinstance(data, Panel):
+        if not (isinstance(data, Mapping | list | tuple) or is_batch(data)):
+            raise DataError(
+                "many series are an array (B, T, n), a data set, or a mapping or a list of series. For a frame in long "
+                "format, give by=, the column of the series' labels, to as_panel"
+            )
+        if isinstance(data, Panel) and times is None and covariates is None:
             return data
-        items = data.items() if isinstance(data, Mapping) else enumerate(data, 1)
-        return _panel([(label_of(label), series, None, None) for label, series in items])
+        return _panel([(label_of(label), *rest) for label, *rest in parts_of(data, times, covariates)])
     if not isinstance(data, pd.Series | pd.DataFrame):
         raise DataError(f"by= needs a pandas frame in long format, not {type(data).__name__}")
 
@@ -125,15 +138,15 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
             raise DataError("covariates has another index than data; reindex it, or pass its to_numpy()")
         covariates = covariates.reset_index(drop=True)
     keys = list(by) if isinstance(by, list | tuple) else [by]
-    named = [covariates] if isinstance(covariates, str) else covariates if _are_names(covariates) else []
+    named = column_names(covariates)
     levels = [name for name in frame.index.names if name in [*keys, *named, *([times] * isinstance(times, str))]]
     if levels := [name for name in levels if name is not None and name not in frame.columns]:
         frame = frame.reset_index(level=levels)
-    labels, frame = _take(frame, keys, "by")
+    labels, frame = take_columns(frame, keys, "by")
     if (gaps := labels.isna().any(axis=1).to_numpy()).any():
         raise DataError(f"row {gaps.argmax() + 1} has no label in {by!r}, so its series is unknown")
     if named:
-        covariates, frame = _take(frame, named, "covariates")
+        covariates, frame = take_columns(frame, named, "covariates")
         covariates = covariates.reset_index(drop=True)
     groups = rows_by_label(label_of(*row) for row in labels.itertuples(index=False))
     index, frame = _times(frame, times)
@@ -158,19 +171,9 @@ def _panel(parts: Sequence[tuple[str, Any, Any, Any]]) -> Panel:
             raise DataError(f"two series have the label {label!r}")
         with naming(label):
             series[label] = as_series(data, times=times, covariates=covariates)
+    if any(part.times is None for part in series.values()):  # Slices of one frame all count rows.
+        series = {label: part if part.row_numbers is None else part.without_times() for label, part in series.items()}
     return Panel(series)
-
-
-def _are_names(value: Any) -> bool:
-    return isinstance(value, list | tuple) and bool(value) and all(isinstance(name, str) for name in value)
-
-
-def _take(frame: pd.DataFrame, names: Sequence[Any], what: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The named columns, and the others."""
-    for name in names:
-        if not isinstance(name, str | int) or sum(name == other for other in frame.columns) != 1:
-            raise DataError(f"{what}= must name one of the columns {list(frame.columns)}, not {name!r:.60}")
-    return frame[list(names)], frame.drop(columns=list(names))
 
 
 def _times(frame: pd.DataFrame, times: Any) -> tuple[pd.Index | None, pd.DataFrame]:
@@ -181,7 +184,7 @@ def _times(frame: pd.DataFrame, times: Any) -> tuple[pd.Index | None, pd.DataFra
         found += [name for name in frame.columns if time_word(str(name))]
         times = found[0] if found else None
     if isinstance(times, str | int):
-        column, frame = _take(frame, [times], "times")
+        column, frame = take_columns(frame, [times], "times")
         times = column[times]
     elif times is None:
         if isinstance(frame.index, pd.MultiIndex):
