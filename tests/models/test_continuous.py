@@ -19,6 +19,7 @@ from tests.sketch import fit, sketch
 from torchtt_ssm import ModelError, StateSpaceModel, as_series
 from torchtt_ssm.models import States, discretize
 from torchtt_ssm.models.calling.vmapping import first_attempt, vmapped
+from torchtt_ssm.models.distributions import noise
 from torchtt_ssm.neural import Evidence, HybridModule, windows
 
 TIMES = np.cumsum([0.3, 0.01, 2.0, 0.0, 0.7, 40.0, 0.2, 1.1, 5.0, 0.4])
@@ -34,17 +35,17 @@ def pendulum(x):
     return torch.cat([speed, -2 * angle.sin() - 0.3 * speed * speed.abs()], 1)
 
 
-def exact_step(matrix, noise, gap):
+def exact_step(matrix, spread, gap):
     """exp(A gap), and the covariance that a stable A gathers in that time."""
-    move, stationary = linalg.expm(matrix * gap), linalg.solve_continuous_lyapunov(matrix, -noise)
+    move, stationary = linalg.expm(matrix * gap), linalg.solve_continuous_lyapunov(matrix, -spread)
     return move, stationary - move @ stationary @ move.T
 
 
-def exact_evidence(y, matrix, noise):
+def exact_evidence(y, matrix, spread):
     """By the Kalman filter, from a standard normal start, with the first coordinate seen in noise of sd 0.2."""
     mean, covariance, total = np.zeros(len(matrix)), np.eye(len(matrix)), 0.0
     for value, gap in zip(y, GAPS, strict=True):
-        move, added = exact_step(matrix, noise, gap)
+        move, added = exact_step(matrix, spread, gap)
         mean, covariance = move @ mean, move @ covariance @ move.T + added
         variance = covariance[0, 0] + 0.04
         total += -0.5 * (math.log(2 * math.pi * variance) + (value - mean[0]) ** 2 / variance)
@@ -210,6 +211,13 @@ def test_a_round_that_overflows_leaves_the_gradient_finite():
     means = discretize(lambda x: -weight * x**3, rows([4.0], [1e9]), 2.0, max_substeps=512).mean
     means[0].backward()
     assert means[1].isnan() and float(weight.grad) == pytest.approx(-2 * (4 + 1 / 16) ** -1.5, rel=0.01)
+
+
+@pytest.mark.parametrize("recording", [True, False])
+def test_a_row_that_failed_has_no_density(recording):
+    with torch.set_grad_enabled(recording):
+        law = discretize(lambda x: 3 * x - x**3, rows([0.0, 0.0]), 1.0, 1.0)
+        assert noise.complete(law, rows([0.0, 0.0])).log_density.isnan()
 
 
 class Dragged(StateSpaceModel):

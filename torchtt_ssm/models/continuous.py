@@ -1,7 +1,7 @@
 """Models in continuous time: from a drift and a diffusion to the transition over one gap."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import partial
 from itertools import accumulate
@@ -18,10 +18,10 @@ from .bad_rows import note_failure
 from .contract import ModelError, States
 from .distributions.named import block, owner
 
-SDS = 10.0  # that count, for the tolerance, like the distance that the mean moves
+SDS = 10.0  # The tolerance is a share of the distance that the mean moves, plus this many sds.
 # Halving short substeps changes the mean by 15 times its error, and an sd by 3 times. Longer ones leave less room.
 MEAN_CHANGE, SD_CHANGE = 10.0, 3.0
-MOST_CURVATURE = 0.5  # sds
+MOST_CURVATURE = 0.5  # sds, by which the terms that the linearisation drops may move a point
 UNEVEN = 0.1 * math.sqrt(2)  # so that the substeps never keep time with a periodic force, which would hide their error
 
 
@@ -70,7 +70,7 @@ def discretize(
     found, counts, failed = _refined(system, gaps, substeps, max_substeps, tolerance)
     if torch.is_grad_enabled():  # in a pass of its own, as a round that overflowed would make the gradients NaN
         most = int(with_hidden_axes(counts).max())
-        found = system.solve(_lengths(gaps.masked_fill(failed, 0.0), counts, most))
+        found = _chosen(failed, found, system.solve(_lengths(gaps.masked_fill(failed, 0.0), counts, most)))
     return system.law(found._replace(mean=found.mean.masked_fill(failed, math.nan)))
 
 
@@ -121,8 +121,8 @@ def _refined(
 def _chosen(rows: Tensor, one: Solution, other: Solution) -> Solution:
     """The `one` solution at the `rows` (N, 1), and the `other` elsewhere."""
     masks = (rows, rows[:, 0], rows, rows)
-    parts: list[Any] = [a if a is None else a.where(mask, b) for a, b, mask in zip(one, other, masks, strict=True)]
-    return Solution(*parts)
+    parts: Iterable[Any] = zip(one, other, masks, strict=True)
+    return Solution._make(None if a is None else a.where(mask, b) for a, b, mask in parts)
 
 
 def _allowance(sizes: Tensor, tolerance: float) -> Tensor:

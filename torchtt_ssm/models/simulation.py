@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -84,7 +84,7 @@ def _after(step: Step, previous: Tensor | None) -> Step:
         return Step(step.t, step.time, step.dt, step.covariates, previous)
     if previous is None:
         return step
-    return _DrawnStack(**vars(step) | {"previous": previous[0], "own": {**step.own, "previous": previous}})
+    return replace(_DrawnStack(**vars(step)), previous=previous[0], own={**step.own, "previous": previous})
 
 
 def run_forward(

@@ -110,7 +110,7 @@ def _formula(law: Any, value: Tensor) -> Tensor:
     if type(law) is dist.Bernoulli:
         odds, hit = given_odds(law), compact(value) == 1
         if odds is vars(law).get("probs"):
-            return log_of(odds.where(hit, 1 - odds))
+            return log_of(law.probs.where(hit, 1 - law.probs))
         return logsigmoid(odds.where(hit, -odds))
     if type(law) is dist.Categorical:
         index, table = torch.broadcast_tensors(value.long()[..., None], log_probabilities(law))
