@@ -90,6 +90,18 @@ def test_a_forecast_names_a_bad_parameter(law, fault, device):
         fit(model, [1.5], device, covariates=[2.0], samples=200).forecast(2, covariates=[2.0, -1.0])
 
 
+def test_a_users_law_may_hold_a_law_of_another_shape():
+    class Sum(dist.Distribution):
+        def __init__(self):
+            super().__init__((4, 2), validate_args=False)
+            self.base_dist = dist.Gamma(torch.ones(3), 1.0)
+
+        def sample(self):
+            return self.base_dist.sample((4, 2)).sum(-1)
+
+    assert laws.draw(Sum(), 4).isfinite().all()
+
+
 def test_a_von_mises_law_is_uniform_at_zero_and_a_point_at_infinity(device):
     with model_context(torch.float64, device), device:
         uniform, *points = laws.draw(dist.VonMises(1.0, torch.tensor([0.0, 1e30, np.inf])), 2000).T.cpu()

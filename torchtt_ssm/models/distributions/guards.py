@@ -116,15 +116,20 @@ def _masked(law: Any, value: Tensor, bad: Tensor | None) -> Tensor:
     return torch.where(bad.view((*bad.shape, *[1] * len(law.event_shape))), math.nan, value)
 
 
-def _tamed(law: Any) -> tuple[Any, Tensor | None]:
-    """The law, or a copy that is safe to sample; and where in its batch a parameter is bad."""
+def _tamed(law: Any, every: bool = True) -> tuple[Any, Tensor | None]:
+    """The law, or a copy that is safe to sample; and where in its batch a parameter is bad.
+
+    A user's law need not have the shapes of a law inside it. There, not `every` parameter is checked, but only those
+    that a sampler would assert on.
+    """
     if not isinstance(law, dist.Distribution):
         return law, None
     if type(law) is dist.VonMises:
         return dist.VonMises(law.loc, law.concentration.nan_to_num(1.0).clamp(*CONCENTRATIONS), False), undefined(law)
+    every = every and (type(law).__module__.startswith("torch.") or isinstance(law, dist.TransformedDistribution))
     changes, faults = {}, []
     for name in INNER_LAWS:
-        inner, bad = _tamed(vars(law).get(name))
+        inner, bad = _tamed(vars(law).get(name), every)
         if bad is not None:
             changes[name] = inner
             faults.append(bad)
@@ -132,7 +137,7 @@ def _tamed(law: Any) -> tuple[Any, Tensor | None]:
         if isinstance(law, ASSERTING):
             faults.append(argument.outside())
             changes[argument.name] = argument.value.masked_fill(faults[-1], 1)
-        elif argument.low is not None:
+        elif every and argument.low is not None:
             faults.append(argument.outside())
     if not faults:
         return law, None
