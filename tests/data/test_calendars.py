@@ -87,6 +87,16 @@ def test_holidays_and_weekends_are_steps_only_for_a_season_that_counts_them(seas
     assert len(Calendar.of(days, seasons).absent(days)) == count
 
 
+def test_business_days_that_are_often_absent_are_no_holidays():
+    days = pd.bdate_range("2024-01-01", periods=60).delete(range(2, 58, 4))
+    assert len(Calendar.of(days).absent(days)) == 14
+
+
+def test_quarters_of_equal_length_go_on_as_quarters():
+    quarters = pd.date_range("2024-01-01", periods=6, freq="QS")
+    assert list(following(quarters[:3], 3)) == list(quarters[3:])
+
+
 def test_numbers_that_stand_for_dates_have_no_calendar():
     days = pd.bdate_range("2024-01-01", periods=60)
     for numbers in (days.strftime("%Y%m%d").astype(int), days.day_of_year):

@@ -154,5 +154,5 @@ def test_a_label_is_never_guessed_away(header, labels):
 
 
 def test_comments_and_totals_are_still_no_series():
-    content = "id,t,y\n# by hand\nA,1,5\n#A,2,6\n# B,1,9\nA,3,7\nB,1,8\nTotal,,20\n"
+    content = "id,t,y\n# by hand\nA,1,5\n#A,2,6\n# B,1,9\nA,3,7\nB,1,8\nTotal,5,20\n"
     assert contents(read(content, reader=read_panel, by="id")) == [("A", [1, 3], [5, 7]), ("B", [1], [8])]

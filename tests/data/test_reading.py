@@ -143,6 +143,7 @@ def test_values(content, flags, values):
         ("", {}, "empty"),
         ("t,y\n", {}, "no rows of numbers"),
         (b"\x01\x02 binary", {}, "not delimited text"),
+        ("t,y\n1,\x1b[1m5\n", {}, "row 2 holds the control character"),
         ("t,y\n1,up\n2,down\n", {}, "row 2, column 'y'.*no column of numbers"),
         ("t,y\n1,inf\n2,3\n", {}, "row 2, column 'y'"),
         ("t,y\n1,2\n2,10²\n", {}, "row 3, column 'y'"),
@@ -261,6 +262,7 @@ def test_a_time_that_is_not_understood_stops_the_reading(content, flags, message
         ("n,y\n9.5,5\n4,3\n1,4", {"columns": "y"}, "runs downwards.*--index 1"),
         ("y,day\n5,1\n3,2\n4,5", {"columns": "y"}, "named like a time.*--index 2"),
         ("n,y\nW3,5\nW2,3\nW1,4", {"columns": "y"}, "may hold times.*--index 0"),
+        ("time,y\n45304.25,5\n45304.5,3", {}, "spreadsheet dates, pass --date_order serial"),
         ("y\n5\n3\n4", {"end": 2022}, "--end 2022 counts steps"),
     ],
 )

@@ -54,6 +54,7 @@ def table(header, stamps, reverse=False):
         ("<DATE>,<TIME>", HOURS.strftime("%Y%m%d,%H%M%S"), HOURS),
         ("date,year,month,day", DAYS.strftime("%Y-%m-%d,%Y,%m,%d"), DAYS),
         ("year,month,decimal", [f"{t:%Y,%m},{t.year + (t.month - 0.5) / 12:.3f}" for t in MONTHS], MONTHS),
+        ("date,step", [f"{t},{k}" for k, t in enumerate(DAYS)], DAYS),
         ("updated,period", MONTHS.strftime("2024-05-06,%Y-%m"), MONTHS),
         *[(name, 2019.5 + np.arange(6) / 8, 2019.5 + np.arange(6) / 8) for name in [None, "x", "year", "dec_yr"]],
         *[(name, range(1871, 1877), range(1871, 1877)) for name in [None, "anno"]],

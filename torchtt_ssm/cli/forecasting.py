@@ -96,11 +96,15 @@ def _levels(job: Job, found: Findings) -> np.ndarray:
     need = f"--units file needs the last value before --transform {job.reading.transform}"
     if not Path(job.file).is_file():
         raise ValueError(f"{need}, and {job.file} is gone; put it back, or correct data in the run's {CONFIG}")
-    seen = job.read(found.header, quiet=True).values[: found.t]
-    if seen.shape != found.observations.shape or not np.allclose(seen, found.observations, SAME, 0, equal_nan=True):
+    series = found.header.adopt(job.read(found.header, quiet=True))
+    # A step that the file lacks was an absent step of the calendar, if nothing was observed at it.
+    given = np.isin(found.labels, found.header.labels(series, 0)) | ~np.isnan(found.observations).all(1)
+    seen, known = series.values[: given.sum()], found.observations[given]
+    if seen.shape != known.shape or not np.allclose(seen, known, SAME, 0, equal_nan=True):
         raise ValueError(f"{need}, and {job.file} has changed since the run; resume the run, or fit it again")
     plain = replace(job, reading=replace(job.reading, transform="none", standardize=False), rows=job.levels)
-    levels = plain.read(replace(found.header, standardization=None), quiet=True).values[1 : found.t + 1]
+    levels = np.full(found.observations.shape, np.nan)
+    levels[given] = plain.read(replace(found.header, standardization=None), quiet=True).values[1 : len(seen) + 1]
     if np.isnan(levels[-1]).any():
         raise ValueError(f"{need}, and that is missing; fit with an --end at which it is known")
     return levels

@@ -115,7 +115,8 @@ class Calendar:
     Attributes:
         grid: Where the steps lie.
         local: Whether the grid follows the local clock, and so moves when the clocks change.
-        holiday: The most steps that a night may skip as holidays, which leave business days adjacent.
+        holiday: The most steps that a night may skip as holidays, which leave business days adjacent. Such
+            nights must be rare.
     """
 
     grid: _Grid
@@ -160,8 +161,9 @@ class Calendar:
         index = index.unique()
         ticks = _ticks(index, self.local)
         counts = self.grid.skipped(ticks)
-        if self.holiday:
-            counts[(counts <= self.holiday) & (np.diff(ticks // DAY) > 0)] = 0
+        holidays = (counts > 0) & (counts <= self.holiday) & (np.diff(ticks // DAY) > 0)
+        if holidays.sum() <= max(HOLIDAYS, RARE * len(counts)):
+            counts[holidays] = 0
         if counts.sum() > max(MOST_ABSENT, 10 * len(index)):
             k = int(counts.argmax())
             raise DataError(
@@ -209,7 +211,7 @@ def _share(flags: np.ndarray) -> float:
 
 def _fits(grid: _Grid, ticks: np.ndarray) -> bool:
     single = grid.skipped(ticks) == 0
-    closes = isinstance(grid, _Weekly) and not (grid.usual is not None and grid.open_days == 7)
+    closes = isinstance(grid, _Weekly) and (grid.usual is None or grid.open_days < 5)
     enough = single.all() or (single.sum() >= 3 and single.mean() >= (MOST if closes else ADJACENT))
     return bool(enough) and _share(grid.on_grid(ticks)) >= ON_GRID
 
@@ -223,8 +225,7 @@ def _even(ticks: np.ndarray) -> _Even:
 
 def _grids(clock: np.ndarray) -> Iterator[_Grid]:
     """The grids that sorted, distinct local times may keep to, the likeliest first."""
-    gaps = np.diff(clock)
-    if gaps.min() >= 25 * DAY and not ((gaps == gaps[0]).all() and gaps[0] % WEEK == 0):
+    if np.diff(clock).min() >= 25 * DAY:
         yield from _monthly(clock)
     angle = np.angle(np.exp(2j * np.pi * (clock[-100:] % DAY / DAY)).mean())
     usual = round(angle / (2 * np.pi) * 1440) % 1440 * (DAY // 1440)
@@ -245,10 +246,12 @@ def _monthly(clock: np.ndarray) -> Iterator[_Monthly]:
         return
     day = int(np.bincount(clock // DAY - months.astype("M8[D]").view(np.int64)).argmax()) + 1
     weekday = np.arange(7) == _weekdays(clock[-1:] // DAY)
-    days = [(31,), (day,), (1, "1111100"), (31, "1111100", "backward")]
-    days += [((day - 1) // 7 * 7 + 1, weekday), (31, weekday, "backward")]  # such as the third Friday, or the last
-    best = max((_Monthly(stride, *rule) for rule in days), key=lambda grid: grid.on_the_day(clock).sum())  # type: ignore[arg-type]
-    if best.on_the_day(clock).mean() >= MOST:
+    rules: list[tuple[Any, ...]] = [(31,), (day,), (1, "1111100"), (31, "1111100", "backward")]
+    even = len(np.unique(np.diff(clock))) == 1
+    if not even:  # such as the third Friday, or the last
+        rules += [((day - 1) // 7 * 7 + 1, weekday), (31, weekday, "backward")]
+    best = max((_Monthly(stride, *rule) for rule in rules), key=lambda grid: grid.on_the_day(clock).sum())
+    if best.on_the_day(clock).mean() >= (1 if even else MOST):
         yield best
 
 
@@ -274,7 +277,9 @@ def _opening_hours(clock: np.ndarray) -> Iterator[_Weekly]:
     slots = (_open_days(days)[:, None] * DAY + times[counts > RARE * counts.max()]).ravel()
     if clock[-1] - clock[0] >= 3 * WEEK:  # long enough to show a day with shorter hours
         slots = slots[np.isin(slots, (clock - MONDAY) % WEEK)]
-    if len(np.unique(np.diff(slots, append=slots[:1] + WEEK))) > 1:
+    gaps = np.diff(slots, append=slots[:1] + WEEK)
+    # Within one week, a few hours may be absent each day by chance.
+    if len(np.unique(gaps)) > 1 and (clock[-1] - clock[0] >= WEEK or len(slots) * gaps.min() <= MOST * WEEK):
         yield _Weekly(slots)
 
 

@@ -117,7 +117,7 @@ class Header:
     def following(self, labels: Sequence[Any], count: int) -> pd.Index | None:
         """The next dates, if those of `labels` keep to a calendar, such as months or business days."""
         calendar = self._recent_calendar(labels) if self.kind in ("dates", "zoned") else None
-        return calendar and calendar.following(self.index(labels[-1:]), count)
+        return None if calendar is None else calendar.following(self.index(labels[-1:]), count)
 
     def on_the_way(self, labels: Sequence[Any], future: Series) -> np.ndarray:
         """The times of the steps that the model must take between those of `labels` and the rows of `future`."""

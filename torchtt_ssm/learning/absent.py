@@ -83,7 +83,8 @@ def filled(model: BoundModel, header: Header, tracks: Mapping[str, Track]) -> tu
     if not fills:
         return header, dict(tracks)
 
-    found, absent, before = {}, {}, header.absent or {}
+    found, before = {}, header.absent or {}
+    absent: dict[str, Sequence[float]] = {}
     for name, track in tracks.items():
         stamps: Any = calendar.absent(indexes[name]) if (calendar := calendars[name]) else indexes[name][:0]
         labels = (stamps if header.kind == "numbers" else stamps.as_unit("us").asi8).tolist()

@@ -94,9 +94,11 @@ def decode(raw: bytes, encoding: str | None, notes: list[str]) -> str:
         text = raw.decode("cp1252", errors="replace")
         notes.append("the file is not UTF-8: read it as Windows-1252; if names look wrong, pass --encoding")
     text = text.lstrip("\ufeff").rstrip("\x1a")
-    if re.search(r"[\x00-\x08\x0e-\x1f]", text):
+    if control := re.search(r"[\x00-\x08\x0e-\x1f]", text):
+        row = text.count("\n", 0, control.start()) + 1
         raise DataError(
-            "the file is not delimited text, .xlsx, Parquet or .npy; save it as one of these, or check --encoding"
+            f"row {row} holds the control character {control[0]!r}, so the file is not delimited text, .xlsx, Parquet "
+            "or .npy; remove it, save the file as one of these, or check --encoding"
         )
     return text
 

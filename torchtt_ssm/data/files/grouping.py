@@ -123,7 +123,7 @@ def _may_label_blocks(column: Column) -> bool:
     """A quick look that rules out typed numbers which change in most rows, unless their name is that of labels."""
     if not column.is_numeric or names_series(column.name):
         return True
-    return 2 * np.count_nonzero(column.data[1:] != column.data[:-1]) < len(column.rows)
+    return 2 * int(np.count_nonzero(column.data[1:] != column.data[:-1])) < len(column.rows)
 
 
 def _jumps(column: Column, labels: np.ndarray) -> bool:

@@ -30,6 +30,9 @@ class _Profile:
 
     def __init__(self, rows: list[Row], by: list[int]) -> None:
         self.by = by
+        # A word such as Total is a label if several rows carry it there. So is a code such as MIN.
+        words = Counter(cell for row in rows for j in by for cell in row.cells[j : j + 1])
+        named = {cell for cell, count in words.items() if count > 1 or re.fullmatch(r"[A-Z]{2,3}", str(cell))}
         some = sample(rows)
         rows = [row for row in some if any(_kind(cell) or str(cell).lower() == "nan" for cell in row.cells)]
         rows = rows or [row for row in some if all(map(is_missing, row.cells))]
@@ -44,13 +47,10 @@ class _Profile:
         self.kinds = self.kinds or {0: "number"}
         # A word that most rows carry, such as the ticker SUM, marks no total.
         labels = Counter(cell for row in rows for cell in set(row.cells) if _SUMMARY.fullmatch(str(cell)))
-        self.labels = {cell for cell, count in labels.items() if 2 * count > len(rows)}
+        self.labels = named | {cell for cell, count in labels.items() if 2 * count > len(rows)}
 
     def names_summary(self, cells: list[Cell]) -> bool:
-        """A label may be such a word too, unless its row lacks the first value, as a total lacks its time."""
-        free = self.by if all(cell != "" for cell in cells[min(self.kinds) :][:1]) else []
-        words = (cell for j, cell in enumerate(cells) if j not in free and cell not in self.labels)
-        return any(_SUMMARY.fullmatch(str(cell)) for cell in words)
+        return any(_SUMMARY.fullmatch(str(cell)) and cell not in self.labels for cell in cells)
 
     def pick(self, row: Row) -> list[Cell]:
         return [row.cells[j] if j < len(row.cells) else "" for j in self.kinds]

@@ -78,7 +78,7 @@ def all_match(pattern: str, column: Column) -> bool:
 
 def changes(values: np.ndarray, groups: Groups) -> np.ndarray:
     """The differences between the neighbouring values of each series."""
-    steps = np.diff(values) if len(groups) == 1 else np.concatenate([np.diff(values[rows]) for rows in groups])
+    steps = np.concatenate([np.diff(values[rows]) for rows in groups])
     return steps[~np.isnan(steps)]
 
 

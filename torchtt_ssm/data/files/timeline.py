@@ -275,12 +275,17 @@ def _read_stamps(column: Column, options: DataOptions, mark: str | None, delimit
     if order == "serial":
         column.refuse((values < 61) | (values > 130_000), "is not a spreadsheet date; check --date_order")
         return pd.DatetimeIndex(pd.Timestamp("1899-12-30") + pd.to_timedelta(values.copy(), unit="D").round("s"))
-    if order == "auto" and time_word(column.name) == "date" and ((values > 10_000) & (values < 80_000)).all():
-        raise column.error(0, "may be a spreadsheet date; pass --date_order serial or --date_order numbers")
+    word = time_word(column.name)
+    if order == "auto" and word in ("date", "time", "timestamp") and ((values > 10_000) & (values < 80_000)).all():
+        if word == "date":
+            raise column.error(0, "may be a spreadsheet date; pass --date_order serial or --date_order numbers")
+        notes.append(
+            f"column {column.name!r}: read as numbers; if they are spreadsheet dates, pass --date_order serial"
+        )
     unit = epoch_unit(values) if order in ("auto", "epoch") else None
     # Where a name or --index makes numbers the time, step.dt is in their own unit.
     stated = options.index is not None or column.name.lower() in INDEX_NAMES
-    stated = stated or time_word(column.name) in ("date", "time", "timestamp")
+    stated = stated or word in ("date", "time", "timestamp")
     if order == "epoch" and unit is None:
         raise column.error(0, "does not count seconds, or thousandths of them, from 1970; check --date_order")
     if unit and stated and order == "auto":

@@ -90,7 +90,7 @@ def _frame(source: Any) -> pd.DataFrame:
     import pyarrow as pa
     from pyarrow import parquet
 
-    pa.array(pd.array([], dtype="period[D]"))  # This makes pandas register its periods as a type of Arrow.
+    pa.array(pd.array([pd.Period("2000")]))  # This makes pandas register its periods as a type of Arrow.
     schema = parquet.read_schema(source)
     flat = [field for field in schema if not pa.types.is_nested(field.type)]
     # As dictionaries, a long text that many rows share is held once.
