@@ -10,11 +10,13 @@ if TYPE_CHECKING:
     from .data.series import DataError, as_series
     from .inference.states.problem import InferenceError
     from .inference.verdict import ReliabilityWarning
+    from .learning.applying import infer
     from .learning.learner import SequentialLearner
     from .learning.reference import ReferenceErrors
     from .models.base import StateSpaceModel
     from .models.contract import ModelError
     from .results.posterior import Posterior
+    from .results.units import undo_transform
     from .runs.comparing import compare
     from .runs.storage import RunError
     from .transport.distribution import fit_transport
@@ -34,8 +36,10 @@ __all__ = [
     "as_series",
     "compare",
     "fit_transport",
+    "infer",
     "read_panel",
     "read_series",
+    "undo_transform",
 ]
 
 # Imported on first use, so that the command line starts quickly and Lightning loads only when it is needed.
@@ -53,7 +57,9 @@ _HOMES = {
     "as_panel": "data.panel",
     "as_series": "data.series",
     "compare": "runs.comparing",
+    "undo_transform": "results.units",
     "fit_transport": "transport.distribution",
+    "infer": "learning.applying",
     "read_panel": "data.reading",
     "read_series": "data.reading",
 }
