@@ -127,6 +127,8 @@ def test_rows_that_a_finer_time_tells_apart_are_no_replicates():
                 ("Hour Ending", " ", ":00"),
                 ("Date,Hour Ending", ",", ":00"),
                 ("Date,HE", ",", ""),
+                ("OPR_DT,OPR_HR", ",", ""),
+                ("date,hour", ",HE", ""),
                 ("Date,Hour Ending", ",", ""),
             ]
         ],
@@ -143,6 +145,7 @@ def test_quarters_weeks_and_hours_that_end_a_day(header, stamps, index, reverse)
         ("year,period", "%Y,M%m", "2019,M13"),
         ("year,month", "%Y,%m", "2019,13"),
         ("year,month", "%Y,%b", "2019,Annual"),
+        ("year,mm", "%Y,%m", "2019,0"),
         ("month", "%Y%m", "201913"),
         ("date", "%Y-%m", "2019"),
         ("date", "%YM%m", "2019M13"),
@@ -170,6 +173,8 @@ def test_the_hour_that_comes_twice_is_named(reverse):
     with pytest.raises(DataError, match="clocks go back"):
         as_series(Y, times=halves.tz_localize(None))
     assert "clocks go back" in read(table("time", hours.tz_localize(None), reverse)).notes[-1]
+    flagged = [f"{time:%Y-%m-%d %H:%M},{'Y' if k == 3 else 'N'}" for k, time in enumerate(hours)]
+    assert "clocks go back" in " ".join(read(table("time,repeated", flagged, reverse)).notes)
     assert list(read(table("time", halves, reverse)).index) == list(halves.tz_convert(None))
 
 
@@ -178,6 +183,8 @@ def test_the_hour_that_comes_twice_is_named(reverse):
     [
         ("year,week", ["2017,51", "2017,52", "2017,53", "2018,1", "2018,2", "2018,3"], "row 4.*week 53.*ISO"),
         ("date,hour", [f"2023-11-05,{h}" for h in range(20, 26)], "row 7.*clocks"),
+        ("period", ["2020 Q3", "2020 Q4", "2020 OCT", "2020 NOV", "2020 DEC", "2021 JAN"], "row 4.*no quarter"),
+        ("date,Settlement Period", [f"2023-11-05,{k}" for k in range(40, 46)], "part of the time"),
         ("year,month,day", [f"2023,2,{d}" for d in range(25, 31)], "row 6, column 'day'.*not a date"),
     ],
 )

@@ -145,6 +145,16 @@ def test_a_run_of_a_release_goes_on_with_a_step_for_each_row(tmp_path):
     assert list(pd.read_csv(out / "filtering.csv")["t"]) == list(range(1, 8))
 
 
+def test_the_command_line_forecasts_levels_after_absent_days(tmp_path, capsys):
+    FULL.drop(DAYS[3]).to_csv(data := tmp_path / "y.csv")
+    words = "fit --model tests.learning.test_absent:Known --transform diff --standardize --samples 200"
+    assert main([*words.split(), "--data", str(data), "--out", str(tmp_path / "run")]) == 0
+    assert main(["forecast", str(tmp_path / "run"), "--horizon", "1", "--units", "file"]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].startswith("12,2024-01-13,")
+    assert main(["inspect", str(data), "--columns", "z"]) == 1
+    assert "DataOptions" not in capsys.readouterr().err
+
+
 def test_pieces_of_one_frame_agree_whatever_the_class_of_their_index(make):
     y = pd.Series([0.5, np.nan, 0.25, 1.0, 0.75, 0.5])
     for first, second in [(y[:4].dropna(), y[4:].dropna()), (y[2:4], y[4:].set_axis(pd.Index([4, 7])))]:

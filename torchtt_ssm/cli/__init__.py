@@ -39,11 +39,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     def run() -> int:
         with starting(), _lasting() if argv is None else nullcontext():
+            from ..data.options import on_command_line
             from .parsing import parse
 
             command, options = parse(sys.argv[1:] if argv is None else list(argv))
             work = getattr(import_module(f".commands.{command}", __name__), command)
-        status = work(options)
+        with on_command_line():
+            status = work(options)
         sys.stdout.flush()
         return status or 0
 

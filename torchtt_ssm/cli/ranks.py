@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 
+from ..data.options import on_command_line
 from ..learning.devices import Rank, choose_device, device_kind
 from .console import say
 from .failures import guarded
@@ -69,7 +70,8 @@ def _in_rank(work: Work, device: str, fabric: Any) -> int:
         chosen = choose_device(device, number=fabric.local_rank)
         if chosen.type == "cuda":
             torch.cuda.set_device(chosen)
-        return work(Rank(chosen, fabric.global_rank, fabric.world_size))
+        with on_command_line():
+            return work(Rank(chosen, fabric.global_rank, fabric.world_size))
 
     try:
         return guarded(on_own_device, last=True)

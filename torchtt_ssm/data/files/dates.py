@@ -139,6 +139,9 @@ def read_dates(column: Column, date_order: str, notes: list[str]) -> pd.Datetime
         dates = {order: values for order, values in dates.items() if order in found}
         for order, values in dates.items():
             values.append(found[order])
+    if any(_QUARTER.fullmatch(str(cell).lower()) for cell in column.some):
+        quarters = column.map(lambda cell: period_of(str(cell)) == "Q", bool)
+        column.refuse(~quarters, "is no quarter, as other rows are; keep the rows of one kind of period")
     if date_order not in ORDERS:
         _check_months_have_years(column)
         if len(dates) == len(ORDERS) and _DAY_OR_YEAR_FIRST.search(str(column.cells[0])):

@@ -8,12 +8,14 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from ..names import names_series, time_word
+from ..names import hints_at_time, names_series, time_word
 from ..options import DataOptions
 from ..panel import label_of, rows_by_label
 from ..series import DataError
 from .cells import excerpt, is_missing, is_number, is_truth, loose_number
 from .dates import holds_dates, names_calendar
+from .order import repeated_by_clocks
+from .stamps import counts_on
 from .table import Column, Table
 
 FILLED = 0.75  # Labels meet most times. Measurements that fill this share of the grid (value, time) are very rare.
@@ -66,11 +68,13 @@ def check_one_series(
         for number, rows in enumerate(groups.values()):
             times[rows] = number  # Series that are told apart share no time.
         times = _joint(times, pd.factorize(index)[0])
-        repeats = _count(times) < len(times)
+        again = index[pd.Index(times).duplicated()]
+        repeats = len(again) > 0 and not repeated_by_clocks(again, len(times))
     if options.by and not repeats:
         return
 
-    for column in (table.columns[j] for j in named if repeats and not guessed):
+    counters = (j for j in spare if hints_at_time(table.names[j]) and counts_on(table.columns[j]))
+    for column in (table.columns[j] for j in ([*named, *counters] if repeats and not guessed else [])):
         if _count(times, column.distinct[0]) == len(times):
             raise column.error(
                 0,

@@ -23,6 +23,11 @@ def check_repeats(index: pd.Index, column: Column, series: int) -> None:
         raise column.error(i, f"repeats row {earlier}; name the time with --index (0 for none), even if it is this one")
 
 
+def repeated_by_clocks(again: pd.Index, rows: int) -> bool:
+    """Whether the times that come `again` among so many rows are few, and all in an hour that the clocks may repeat."""
+    return 4 * len(again) <= rows and all(clocks_go_back(time, time) and time != time.normalize() for time in again)
+
+
 def oldest_first(
     index: pd.Index, column: Column, groups: dict[str, np.ndarray], sort: bool, notes: list[str]
 ) -> dict[str, np.ndarray]:
@@ -51,7 +56,7 @@ def oldest_first(
         repeats += rows[1:][steps == 0].tolist()
     notes.extend(said)
     if repeats:
-        clocks = all(clocks_go_back(index[k], index[k]) for k in repeats) and stamps[repeats[0]] % 1
+        clocks = repeated_by_clocks(index[repeats], len(index))
         cause = f"each {CLOCKS_BACK}" if clocks else "if they belong to different series, pass --by"
         where = f"from row {column.rows[min(repeats)]}"
         notes.append(f"{len(repeats)} row(s), {where}, repeat a time: read them as replicates; {cause}")

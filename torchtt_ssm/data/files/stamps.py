@@ -20,7 +20,7 @@ _YEAR = r"((?:1[6-9]|2[01])\d\d)"
 YEAR_MONTH = _YEAR + r"(0[1-9]|1[0-2])"
 YEAR_MONTH_DAY = YEAR_MONTH + r"(0[1-9]|[12]\d|3[01])"
 _WITH_CLOCK = YEAR_MONTH_DAY + r"[T_ -]?([01]\d|2[0-4])([0-5]\d)?([0-5]\d)?"
-_WHOLE_YEAR = re.compile(r"(\d{4}[- ]?)?(m13|q0?5|a01|annual.*|year|total|average)", re.I)
+_WHOLE_YEAR = r"(\d{4}[- ]?)?(m13|q0?5|a01|annual.*|year|total|average|jan\w* ?- ?dec\w*)"
 EPOCH_UNITS = {"seconds": 1.0, "milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}
 EPOCH_RANGE = (1e8, 4.2e9)  # Seconds from 1973 to 2103: under a factor of 1,000, so the size tells the unit.
 ONE_WAY = 0.7  # The share of a time's changes that go one way. A long-format file falls back once for each series.
@@ -237,13 +237,13 @@ def _week_starts(column: Column, years: np.ndarray, weeks: np.ndarray, notes: li
 
 
 def _field_values(column: Column, field: str) -> np.ndarray | None:
-    """A column as values of a field, if all fit it. Months may be named, and M01, Q1 and W01 are numbers."""
+    """A column as values of a field, if all fit it. Months may be named, and M01, Q1, W01 and HE01 are numbers."""
 
     def value(cell: Cell) -> float | None:
         text = digits(cell)
         if field == "month" and text.isalpha() and (found := readings(f"{text} 2000")):
             return found["ymd"].month
-        number = loose_number(re.sub(rf"(?i)^{field[0]}(?=\d)", "", text))
+        number = loose_number(re.sub(rf"(?i)^{field[0]}e?(?=\d)", "", text))
         return number if number in _FIELDS[field].values else None
 
     fits = column.every(lambda cell: is_missing(cell) or value(cell) is not None) and not column.missing.all()
@@ -307,28 +307,38 @@ def join_fields(table: Table, fields: dict[str, int], notes: list[str]) -> Colum
 def without_whole_years(table: Table, spare: list[int], notes: list[str]) -> Table:
     """Leave out the rows that stand for a whole year among months or quarters, such as M13, Annual or a bare 2021."""
     for column in (table.columns[j] for j in spare if not table.columns[j].is_temporal):
-        word = time_word(column.name)
-        dated = holds_dates(column) and all(period_of(str(cell)) != "D" for cell in column.some if readings(cell))
-        if not (dated or word in ("month", "period")):
-            continue
-        beside_years = word == "month" and any(all_match(YEAR, other) for other in table.columns)
-        bare = YEAR if dated else "13" if beside_years else YEAR + "13" if word == "month" else "(?!)"
-        whole = column.map(lambda c, bare=bare: _WHOLE_YEAR.fullmatch(str(c)) or re.fullmatch(bare, digits(c)), bool)  # type: ignore[misc]
-        if not 0 < whole.mean() < 0.5:
-            continue
-        rest = column.take(~whole)
-        if (
-            dated
-            or all_match(YEAR_MONTH, rest)
-            or any(_field_values(rest, f) is not None for f in ("month", "quarter"))
-        ):
-            first = column.take(whole)
+        if (whole := _whole_years(column, table)) is not None and 0 < whole.mean() < 0.5:
+            found = column.take(whole)
             notes.append(
-                f"skipped {len(first.rows)} row(s) for a whole year among shorter periods, from row {first.rows[0]} "
-                f"({column.name} {digits(first.some[0])})"
+                f"skipped {len(found.rows)} row(s) for a whole year among shorter periods, from row {found.rows[0]} "
+                f"({column.name} {digits(found.some[0])})"
             )
             return table.without(whole)
     return table
+
+
+def _whole_years(column: Column, table: Table) -> np.ndarray | None:
+    """Which rows name a whole year, if all others of the column name months or quarters."""
+
+    def matching(pattern: str) -> np.ndarray:
+        return column.map(lambda cell: re.fullmatch(pattern, digits(cell), re.I) is not None, bool)
+
+    if holds_dates(column):
+        periods = all(period_of(str(cell)) != "D" for cell in column.some if readings(cell))
+        return matching(f"{_WHOLE_YEAR}|{YEAR}") if periods else None
+    for field, beyond in (("month", "0|13"), ("quarter", "0|5")):
+        named = time_word(column.name) == field or column.name.lower() in _FIELDS[field].short.split()
+        if not (named or time_word(column.name) == "period"):
+            continue
+        whole = matching(f"{_WHOLE_YEAR}|{YEAR}13" if named else _WHOLE_YEAR)
+        years = next((other.numbers for other in table.columns if named and all_match(YEAR, other)), None)
+        if years is not None:  # Such a number counts only in a year that has its last period too.
+            last = column.numbers == _FIELDS[field].values[-1]
+            whole |= matching(beyond) & np.isin(years, years[last])
+        rest = column.take(~whole)
+        if whole.any() and (all_match(YEAR_MONTH, rest) or _field_values(rest, field) is not None):
+            return whole
+    return None
 
 
 def holds_clocks(table: Table, j: int) -> bool:
@@ -341,6 +351,15 @@ def join_clocks(dates: Column, clocks: Column) -> Column:
     return replace(dates, data=np.array(cells, object))
 
 
+def counts_on(column: Column) -> bool:
+    """Whether most of a column's numbers differ by one from those above them."""
+    return len(column.rows) > 1 and bool((abs(np.diff(column.numbers)) == 1).mean() >= 0.5)
+
+
+def _counts_hours(column: Column) -> bool:
+    return not {"hour", "hr"}.isdisjoint(words_of(column.name)) and counts_on(column)
+
+
 def day_fractions(table: Table, spare: list[int]) -> tuple[np.ndarray, list[int]]:
     """Seconds since midnight from columns of hours and minutes, or of digits like 930 and 093000; and those columns."""
     seconds = np.zeros(len(table.rows))
@@ -348,6 +367,7 @@ def day_fractions(table: Table, spare: list[int]) -> tuple[np.ndarray, list[int]
     for field, size in (("hour", 3600), ("minute", 60)):
         short = _FIELDS[field].short.split() if field == "hour" or used else []
         named = [k for k in spare if time_word(table.names[k]) == field or table.names[k].lower() in short]
+        named += [k for k in spare if field == "hour" and _counts_hours(table.columns[k])]
         if not named or (values := _field_values(table.columns[named[0]], field)) is None:
             break
         require_times(table.columns[named[0]])

@@ -22,7 +22,7 @@ class Structural(StateSpaceModel):
     """y_t has the mean, or for counts the log mean, level_t + season_t + effect . covariates_t.
 
     level_t = level_{t-1} + slope_{t-1} + noise, and the slope is a random walk. A season's effects sum to noise over
-    its period, or it is a sum of drifting harmonics. Each row is one step, unless it repeats the last time stamp.
+    its period, or it is a sum of drifting harmonics. A row that repeats the last time stamp takes no step.
 
     The priors hold no unit: `level_sd` may be of any order of magnitude, and every other scale is a multiple of it.
     `log_*_size` are the log sds of the first level and of a season's first effects.
