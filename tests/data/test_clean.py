@@ -88,6 +88,12 @@ def test_a_tidy_file_is_read_directly_and_exactly_within_higher_limits(time, mon
         read(text(time) + "Source: the lab\n", by=0)
 
 
+@pytest.mark.parametrize("row", ["1.5\r2.5,3.5", "1.5", "1.5,2.5,3.5"])
+def test_a_row_of_another_length_is_not_padded(row):
+    with pytest.raises(DataError, match="row 102"):
+        read("\n".join(["a,b", *["0.5,0.25"] * 100, row, *["0.5,0.25"] * 100]))
+
+
 def test_a_code_in_a_long_column_is_found():
     values = RNG.normal(size=5000)
     values[4321] = -9999

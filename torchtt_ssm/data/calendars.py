@@ -150,7 +150,9 @@ class Calendar:
         even = _even(ticks)
         if found is not None and found.gap > HOUR and len(np.unique(np.diff(clock))) <= len(np.unique(np.diff(ticks))):
             return cls(found)
-        return cls(even, local=False) if _fits(even, ticks) else found and cls(found)
+        if _fits(even, ticks):
+            return cls(even, local=False)
+        return None if found is None else cls(found)
 
     def holds(self, index: pd.Index) -> bool:
         """Whether these stamps lie on the grid."""

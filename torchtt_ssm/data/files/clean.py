@@ -42,7 +42,8 @@ def read_clean(raw: bytes, options: DataOptions, notes: list[str]) -> Table | No
     count = raw.count(b"\n", start, end) + 1
     check_limits(rows=count, cells=count * width)
     remarks = raw.find(b"#", start) >= 0 and re.compile(rb"[\n ]#(?!N/A)").search(raw, start)
-    if remarks or raw.count(probe.delimiter.encode(), start, end) != count * (width - 1):
+    stray_ends = b"\r" in raw and raw.count(b"\r", start, end) != raw.count(b"\r\n", start, end)
+    if remarks or stray_ends or raw.count(probe.delimiter.encode(), start, end) != count * (width - 1):
         return None
 
     labels = [j for key in options.label_columns for j in positions(probe.names, key)]
@@ -69,7 +70,7 @@ def read_clean(raw: bytes, options: DataOptions, notes: list[str]) -> Table | No
         ]
     except (TypeError, ValueError):  # A cell is no number, or a row has another length.
         return None
-    if frame.shape != (count, width) or raw.count(b"\r", start, end) > count or _has_empty_row(data):
+    if frame.shape != (count, width) or _has_empty_row(data):
         return None
     notes += said
     open_row = first + count - 1 if end == len(raw) else 0
