@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..batches import label_of
-from ..names import names_series, time_word
+from ..names import hints_at_time, names_series, time_word
 from ..options import DataOptions
 from ..panel import rows_by_label
 from ..series import DataError
 from .cells import excerpt, is_missing, is_number, is_truth, loose_number
 from .dates import holds_dates, names_calendar
+from .order import repeated_by_clocks
+from .stamps import counts_on
 from .table import Column, Table
 
 FILLED = 0.75  # Labels meet most times. Measurements that fill this share of the grid (value, time) are very rare.
@@ -67,11 +69,13 @@ def check_one_series(
         for number, rows in enumerate(groups.values()):
             times[rows] = number  # Series that are told apart share no time.
         times = _joint(times, pd.factorize(index)[0])
-        repeats = _count(times) < len(times)
+        again = index[pd.Index(times).duplicated()]
+        repeats = len(again) > 0 and not repeated_by_clocks(again, len(times))
     if options.by and not repeats:
         return
 
-    for column in (table.columns[j] for j in named if repeats and not guessed):
+    counters = (j for j in spare if hints_at_time(table.names[j]) and counts_on(table.columns[j]))
+    for column in (table.columns[j] for j in ([*named, *counters] if repeats and not guessed else [])):
         if _count(times, column.distinct[0]) == len(times):
             raise column.error(
                 0,
@@ -124,7 +128,7 @@ def _may_label_blocks(column: Column) -> bool:
     """A quick look that rules out typed numbers which change in most rows, unless their name is that of labels."""
     if not column.is_numeric or names_series(column.name):
         return True
-    return 2 * np.count_nonzero(column.data[1:] != column.data[:-1]) < len(column.rows)
+    return 2 * int(np.count_nonzero(column.data[1:] != column.data[:-1])) < len(column.rows)
 
 
 def _jumps(column: Column, labels: np.ndarray) -> bool:
