@@ -121,7 +121,7 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
             )
         if isinstance(data, Panel) and times is None and covariates is None:
             return data
-        return _panel([(label_of(label), *rest) for label, *rest in parts_of(data, times, covariates)])
+        return _panel([(label_of(part[0]), *part[1:]) for part in parts_of(data, times, covariates)])
     if not isinstance(data, pd.Series | pd.DataFrame):
         raise DataError(f"by= needs a pandas frame in long format, not {type(data).__name__}")
 

@@ -107,7 +107,7 @@ def inferred(
     if not (isinstance(tolerance, float) and 0 < tolerance <= TOLERANCE):
         raise ValueError(f"tolerance must be above 0 and at most {TOLERANCE}, got {tolerance!r}")
     posterior = parameters if isinstance(parameters, Posterior) else None
-    values = fixed_values(posterior.estimate.problem.model.module) if posterior else parameters
+    values = fixed_values(parameters.estimate.problem.model.module) if isinstance(parameters, Posterior) else parameters
     with setup.drawing():
         first = cases[0].track(setup.like).rows[0].step
         problem = replace(setup, fixed=checked_values(setup.model, values)).bind([], first)

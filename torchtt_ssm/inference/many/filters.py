@@ -60,7 +60,7 @@ class Filters(NamedTuple):
         shares = normalised(log_weights.transpose(1, 3)).transpose(1, 3)
         final, draws = shares[..., -1], parts.starts.shape[3]
         laws = [
-            torch.stack(mixed_moments(*law.unbind(4), weights[..., None], dtype)[:2], 3)
+            torch.stack(mixed_moments(law[..., 0, :], law[..., 1, :], weights[..., None], dtype)[:2], 3)
             for law, weights in ((parts.filtered, shares), (parts.smoothed, final[..., None]))
         ]
         chosen = ancestors(final.mT.flatten(0, 1).repeat_interleave(draws, 1) / draws, -(-STARTS // groups))
@@ -75,7 +75,7 @@ class Filters(NamedTuple):
         variances = [evidence_variance(self.log_likelihoods[..., -1], self.noise, self.missed)[0]]
         variances.append((shares.square() * self.squares).sum(1).where(own, 0.0).amax(1))
         for law, weights in ((self.filtered, shares), (self.smoothed, shares[..., -1:])):
-            errors = mixed_moments(*law.unbind(3), weights[..., None], dtype)[2]
+            errors = mixed_moments(law[..., 0, :], law[..., 1, :], weights[..., None], dtype)[2]
             variances.append(WORST_STEP * errors.where(own[..., None], 0.0).sum(1).amax(1) / lengths)
         return torch.stack(variances).amax(0).sqrt().nan_to_num(math.inf, math.inf)
 

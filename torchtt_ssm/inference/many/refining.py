@@ -159,7 +159,7 @@ class _Passes:
         """Keep the figures of the short series, unless an earlier method's were more accurate. Return their errors."""
         dtype = self._problem.model.dtype
         whole, error = filters.pooled(1, dtype), filters.error(self._lengths[self.short], dtype)
-        found = Figures(*(part[:, 0] for part in whole[:4]), error)
+        found = Figures._make([*(part[:, 0] for part in whole[:4]), error])
         if self.best is None:
             self.best = found
         else:

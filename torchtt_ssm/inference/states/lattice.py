@@ -149,9 +149,9 @@ def _lines(
     stages: list[Stage] = []
     figures = []
     for datum in steps:
-        stage, found = _step(scalar, datum, stages[-1] if stages else None, size)
+        stage, own = _step(scalar, datum, stages[-1] if stages else None, size)
         stages.append(stage)
-        figures.append(found)
+        figures.append(own)
     increments, missed, undefined = torch.stack(figures, 2)
     smoothed, signs = stages[-1].log_weights.exp(), 1 - 2 * (torch.arange(size, device=theta.device) % 2).double()
     index = _chosen(smoothed.expand(kept, -1, -1), torch.arange(kept, device=theta.device)[:, None])
