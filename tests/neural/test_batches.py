@@ -221,12 +221,13 @@ def test_refined_particles_beside_a_prior_agree_with_a_grid(device):
             return Normal(self.slope * x + 2 * (4 * x).sin(), p.q if p is not None else self.q)
 
     model, many = Sharp(uncertain=True).to(device), [series(14), series(9, seed=1), series(3, seed=2)]
-    evidence, exact = Evidence(Widened(model), many, seed=0, samples=16, target_ess=0.95), []
+    found, exact = [Evidence(Widened(model), many, seed=seed, samples=16, target_ess=0.95) for seed in range(4)], []
     for model.q in torch.linspace(0.42, 0.98, 15).tolist():
         exact.append([on_a_grid(model, y) for y in many])
     wanted = torch.tensor(exact, dtype=torch.float64).exp().mean(0).log().sum().item()
-    assert evidence.refined and evidence.error < 0.5
-    assert evidence.estimate().item() == pytest.approx(wanted, abs=3 * evidence.error)
+    assert all(evidence.refined and evidence.error < 0.5 for evidence in found)
+    mean = sum(evidence.estimate().item() for evidence in found) / 4
+    assert mean == pytest.approx(wanted, abs=1.5 * max(evidence.error for evidence in found))
 
 
 def test_a_network_trains_beside_a_shared_posterior(device):

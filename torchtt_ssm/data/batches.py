@@ -35,7 +35,7 @@ def parts_of(data: Any, times: Any, covariates: Any) -> list[Part]:
         data, *more = map(list, zip(*rows, strict=True))
         if any(given is not None for given in (covariates, times)[: len(more)]):
             raise DataError("the data set has its own covariates or times; give them only once")
-        covariates, times = [*more, *[covariates, times][len(more) :]]
+        covariates, times = more[0] if more else covariates, more[1] if more[1:] else times
     series = dict(data) if isinstance(data, Mapping) else dict(enumerate(_on_host(data), 1))
     lengths = {label: len(own) if isinstance(own, Series) or _axes(own) else 0 for label, own in series.items()}
     inputs = for_each("times", times, lengths), for_each("covariates", covariates, lengths)

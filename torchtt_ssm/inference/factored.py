@@ -50,7 +50,7 @@ class Factored:
     @classmethod
     def start(cls, problem: Problem) -> "Factored":
         space = problem.model.parameters
-        theta = space.sample(PROBES if space.dim else 1)
+        theta = space.sample(PROBES if space.dim and not problem.model.vast else 1)
         accuracy = Accuracy(1.0, even(theta))
         kind = Ladder if problem.pool is None else PanelFilter
         probe = kind.start(problem, theta).advance(problem, problem.data[0], accuracy)[0]

@@ -13,10 +13,12 @@ from ..settings import Settings
 from .recursion import Recursion
 from .states.finite.grid.filter import GridFilter
 from .states.ladder import likelihood_of
+from .states.particles.loop import particle_work
 from .states.problem import Problem
 
 DEAR_STEPS = 60_000  # of all paths that each need a particle filter or a Gaussian filter of their own: 5 to 20 seconds
 GRID_STEPS = 80_000  # the same for paths that each need a grid
+DEAR_WORK = 128  # of a particle, as `particle_work` counts it; a model with several times as much gets fewer steps
 FEWEST_DEAR = 600  # such paths; at an ESS of two thirds they place a mean to a twentieth of an sd
 
 
@@ -106,14 +108,17 @@ def default_count(problem: Problem, t: int, name: str) -> int:
     count = problem.path_count(t)
     steps = GRID_STEPS if name == GridFilter.name else DEAR_STEPS if likelihood_of(name).rough else None
     if steps is not None and problem.settings.samples == Settings.samples:
-        return min(count, max(steps // problem.length(t), FEWEST_DEAR))
+        return min(
+            count, max(steps // problem.length(t) // max(particle_work(problem.model) // DEAR_WORK, 1), FEWEST_DEAR)
+        )
     return count
 
 
 def sample_paths(problem: Problem, state: Recursion, count: int, sobol: bool) -> Paths:
     if not problem.settings.keep_history:
         raise ValueError("there are no paths, as keep_history is off")
-    rows = problem.filter_rows
+    model = problem.model  # the filters of a vast state split their rows themselves, and hold less than its paths
+    rows = problem.rows(2 * problem.length(state.t) * model.state_dim) if model.vast else problem.filter_rows
     with problem.model.quietly():
         parts = [_sample(problem, state, min(rows, count - low), sobol) for low in range(0, count, rows)]
     return Paths.join(parts)

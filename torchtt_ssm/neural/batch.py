@@ -20,7 +20,7 @@ from ..inference.states import lattice
 from ..inference.states.gaussian.wide.chain import can_linearise, is_continuous
 from ..inference.states.particles.effort import Effort, count_for
 from ..inference.states.particles.guides import Filtered, Guide, Marginals, Ratios
-from ..inference.states.particles.loop import particle_cost
+from ..inference.states.particles.loop import particle_cost, particle_work
 from ..inference.states.problem import Problem
 from ..models.calling.bound import BoundModel
 from ..models.calling.cohorts import Cohort
@@ -142,7 +142,7 @@ def _next_plan(
     variance, noise = _mean(part.variance for part in short), _mean(part.noise for part in short)
     missed, steps = _mean(part.missed for part in short), [part.states.shape[1] for part in short]
     work = WORK * min(problem.settings.budget, 1000) / (sum(steps) + EXTRA_STEPS)
-    affordable = work / particle_cost(model)  # particles for each step of a series, over all its filters
+    affordable = work / particle_work(model)  # particles for each step of a series, over all its filters
 
     if plan.lattice and (noise + missed > lattice.COARSE * fmean(steps) * short[0].sharers or variance >= VAST):
         return _first_plan(problem, len(short), on_lattice=False)

@@ -178,8 +178,9 @@ class Ladder:
         """Whether particles would do better than this approximate filter. A wide state that moves linearly, such as a
         season, forgets too slowly for them, and only the Gaussian filter's own paths are twisted well enough.
         """
-        curved = isinstance(self.filter, FrameFilter) and not self.filter.linear
-        return problem.model.state_dim <= (MOST_STATES if curved else LINEAR_STATES)
+        if isinstance(self.filter, FrameFilter) and not self.filter.linear:
+            return self.filter.width <= MOST_STATES
+        return problem.model.state_dim <= LINEAR_STATES
 
     def _climb(self, problem: Problem, theta: Tensor, reason: Unsuited) -> "Ladder":
         higher = self.start(problem, theta, self.rung + 1, [f"{self.filter.name}: {reason}"])

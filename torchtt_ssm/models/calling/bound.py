@@ -23,7 +23,7 @@ from .arithmetic import CountedNumbers
 from .fixed import Values
 from .parameters import ParameterSpace
 from .point_masses import observes_whole_numbers
-from .probing import FAULTS, Kind, Probe, box_of, probe
+from .probing import FAULTS, MAX_STATES, Kind, Probe, box_of, probe
 
 CHECKED_ROWS, FEW_ROWS = 67, 7
 
@@ -120,6 +120,16 @@ class BoundModel:
                 self._probe(count, self._step)
             totals.append(counted.total)
         return max(totals[1] - totals[0], 0) // 200
+
+    @cached_property
+    def weight_count(self) -> int:
+        """The numbers in the model's networks. Each costs a row about one product, which `arithmetic` does not see."""
+        return sum(weight.numel() for weight in self.module.parameters())
+
+    @property
+    def vast(self) -> bool:
+        """Whether coordinates without noise make the state too wide for a covariance matrix at each row."""
+        return self.state_dim > MAX_STATES
 
     def check_repeatable(self, step: Step) -> None:
         """Evaluation mode stops neither functional dropout nor a batch norm without stored statistics."""

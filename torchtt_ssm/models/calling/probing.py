@@ -18,7 +18,8 @@ from ..distributions.supports import Box, coordinates, is_discrete, states_suppo
 from .flat import FlatModel, entries_of
 from .stacks import as_seen
 
-MAX_STATES = 128
+MAX_STATES = 128  # the coordinates to which a transition adds noise
+MAX_COORDINATES = 4096  # with those that follow them without noise, such as a network's memory
 
 Kind = Literal["noisy", "discrete", "count", "simulated", "determined"]
 """How a coordinate arises: from a continuous law with a density, from a `Categorical` or `Bernoulli`, from another law
@@ -77,12 +78,14 @@ def probe(module: Model, p: Parameters, count: int, step: Step, like: Tensor) ->
     """`p` holds `count` rows."""
     first = _entries("initial", call_model(module.initial, p), count, None, like)
     ends = list(accumulate((len(entry.kinds) for entry in first.values()), initial=0))
-    if ends[-1] > MAX_STATES:
-        raise ModelError(f"the state has {ends[-1]} coordinates; the limit is {MAX_STATES}")
+    if ends[-1] > MAX_COORDINATES:
+        raise ModelError(f"the state has {ends[-1]:,} coordinates; the limit is {MAX_COORDINATES:,}")
     columns = {name: slice(*ends[k : k + 2]) for k, name in enumerate(first)}
     flat = FlatModel(module, columns, like)
     returned = call_model(module.transition, flat.view(_joined(first)), p, as_seen(step))
     later = _entries("transition", returned, count, first, like)
+    if (noisy := sum(kind != DETERMINED for entry in later.values() for kind in entry.kinds)) > MAX_STATES:
+        raise ModelError(f"the state has {noisy} coordinates with noise; the limit is {MAX_STATES}")
     for name in columns:
         kinds = {*first[name].kinds, *later[name].kinds}
         if {"noisy", "discrete"} <= kinds:

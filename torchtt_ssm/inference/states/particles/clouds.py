@@ -155,6 +155,8 @@ def advanced(
 
 def candidates(model: BoundModel) -> tuple[int, ...]:
     """The coordinates that may be linear: those that are not discrete, whole numbers, simulated or bounded."""
+    if model.vast:
+        return ()
     drawn = [bool({"count", "simulated"} & {*kinds}) for kinds in zip(model.kinds(0), model.kinds(1), strict=True)]
     ones = model.like.new_full((1, model.state_dim), -math.pi)
     free = ((model.natural(ones, 0) == ones) & (model.natural(ones, 1) == ones))[0].tolist()

@@ -6,7 +6,7 @@ each row together show where the states lie, in every mode that any row has foun
     `Marginals`  holds a Gaussian for each x_t given all data. The model is linearised about these at each row.
     `Ratios`     serves where that cannot be done, as with whole numbers, simulators and integrated coordinates. The
                  later data's likelihood is the smoothing law over the filtering law, and one twist serves all rows.
-    `Filtered`   linearises about the Gaussian filter, and needs no earlier pass.
+    `Filtered`   linearises about the Gaussian filter. It needs no earlier pass, and takes a state of any width.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ from torch import Tensor
 
 from ....models.calling.bound import BoundModel, finite
 from ..gaussian.algebra import Gaussian, identity, jittered_root, lower_inverse, weighted_moments
-from ..gaussian.wide.chain import about_guesses, can_linearise
+from ..gaussian.wide.chain import about_guesses, can_linearise, is_continuous
 from ..gaussian.wide.subspaces import about_filter
 from ..vector import Rows
-from .loop import Pass, Steps
+from .loop import Pass, Steps, untwisted
 from .moving import counted, normalised
 from .twist import Quadratic, Tilt, Twist, backward
 
@@ -30,7 +30,9 @@ NARROWEST, TRUST = 0.25, 0.8
 
 
 def first_guide(model: BoundModel, linear: tuple[int, ...]) -> "Guide":
-    return Marginals() if can_linearise(model) and not linear else Ratios(linear)
+    if linear or not is_continuous(model):
+        return Ratios(linear)
+    return Marginals() if can_linearise(model) else Filtered()
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,14 +113,16 @@ class Ratios:
         return Twist(foresight, self.tilt and Tilt(self.tilt.pull[t], self.tilt.bend[t]))
 
     def watch(self, rows: Rows, x: Tensor, before: Tensor, after: Tensor) -> Tensor:
-        """The first two moments (n, 2, m, m + 1) of the predictive and of the filtering law."""
+        """The first two moments (n, 2, m, m + 1) of the predictive and of the filtering law; none of a vast state."""
+        if rows.model.vast:
+            return before[:, :0, 0]
         free = _free(rows, x)
         weights = normalised(torch.stack([before.flatten(1), finite(after.flatten(1))], 1))
         weighed = (weights[:, :, None] * free[:, None]).flatten(1, 2)
         return torch.cat([weighed.sum(2, keepdim=True), weighed @ free.mT], 2).unflatten(1, (2, -1))
 
     def learned(self, model: BoundModel, found: Pass, weights: Tensor | None) -> "Ratios":
-        if weights is None or found.lines.shape[3] <= found.last.t:  # it takes a whole pass over one series
+        if weights is None or model.vast or found.lines.shape[3] <= found.last.t:  # it takes a whole pass of one series
             return self
         smoothed, spread = _moments(*_lines(model, found, weights))
         pooled = torch.tensordot(weights, found.seen, 1)
@@ -148,9 +152,11 @@ class Ratios:
 
 @dataclass(frozen=True, eq=False)
 class Filtered:
-    """For passes from step 0 on."""
+    """For passes from step 0 on. Others are not twisted."""
 
     def twists(self, rows: Rows, steps: Steps, block: slice, filtering: bool = False) -> Sequence[Twist]:
+        if steps[0] is not None:
+            return untwisted(rows, steps, block)
         links, subspaces = about_filter(rows, steps)
         pairs = zip(backward(links, None, filtering), [subspaces[0], *subspaces], subspaces, strict=False)
         return [twist.lifted(before, now) for twist, before, now in pairs]

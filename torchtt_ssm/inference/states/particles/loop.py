@@ -29,6 +29,7 @@ from .twist import BLIND, Twist
 RESAMPLE_BELOW = 0.5  # of the particles, as an effective sample size
 GLIMPSED_BELOW = 0.8  # the same with a glimpse, which helps the filtering law only by a resampling
 ARITHMETIC_A_COST = 64  # a model computes this many numbers in the time that the loop takes for one of `particle_cost`
+PRODUCTS_A_NUMBER = 8  # and a matrix product multiplies this many weights in the time of one such number
 UNTWISTED = 0.1  # the twist's usual constant, over the mean of its other part under the filtering law
 
 Steps = Sequence[Datum | None]  # None stands for step 0
@@ -88,7 +89,9 @@ def particle_cost(model: BoundModel, linear: int = 0) -> int:
 
 def particle_work(model: BoundModel, linear: int = 0) -> int:
     """The same with the model's own arithmetic, for a budget of time."""
-    return particle_cost(model, linear) + model.arithmetic // ARITHMETIC_A_COST
+    return (
+        particle_cost(model, linear) + (model.arithmetic + model.weight_count // PRODUCTS_A_NUMBER) // ARITHMETIC_A_COST
+    )
 
 
 def twist_numbers(model: BoundModel) -> int:

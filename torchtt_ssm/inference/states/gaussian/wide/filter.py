@@ -46,6 +46,8 @@ class FrameFilter:
             raise Unsuited(model.needs_particles or "the state has discrete coordinates")
         if model.exact:
             raise Unsuited("the observation has no noise")
+        if model.vast:
+            raise Unsuited(f"a state of {model.state_dim} coordinates is too wide for a Gaussian")
         with seeded(model.device, problem.seed, "frame", 0):
             step = frame_step(Rows(model, theta), None, Form(0), theta.new_zeros(len(theta), dtype=torch.float64))
         return cls(theta, *step.filtered, *Form.of(model), step.increment.error, 0 * step.increment.error)

@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from .....models.calling.bound import BoundModel
-from .....models.calling.probing import MAX_STATES
 from .....models.datum import Datum
 from ...protocol import even
 from ...vector import Rows
@@ -35,8 +34,8 @@ class Subspace(NamedTuple):
 
 
 def widest_subspace(model: BoundModel) -> int:
-    """The most coordinates that u_t has. Only coordinates without noise can make a state wider than `MAX_STATES`."""
-    return model.state_dim if model.state_dim <= MAX_STATES else Form.of(model).width + SPARE_RANK
+    """The most coordinates that u_t has."""
+    return Form.of(model).width + SPARE_RANK if model.vast else model.state_dim
 
 
 def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], list[Subspace]]:
