@@ -108,9 +108,8 @@ def default_count(problem: Problem, t: int, name: str) -> int:
     count = problem.path_count(t)
     steps = GRID_STEPS if name == GridFilter.name else DEAR_STEPS if likelihood_of(name).rough else None
     if steps is not None and problem.settings.samples == Settings.samples:
-        return min(
-            count, max(steps // problem.length(t) // max(particle_work(problem.model) // DEAR_WORK, 1), FEWEST_DEAR)
-        )
+        steps //= max(particle_work(problem.model) // DEAR_WORK, 1)
+        return min(count, max(steps // problem.length(t), FEWEST_DEAR))
     return count
 
 

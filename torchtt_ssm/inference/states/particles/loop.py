@@ -89,9 +89,8 @@ def particle_cost(model: BoundModel, linear: int = 0) -> int:
 
 def particle_work(model: BoundModel, linear: int = 0) -> int:
     """The same with the model's own arithmetic, for a budget of time."""
-    return (
-        particle_cost(model, linear) + (model.arithmetic + model.weight_count // PRODUCTS_A_NUMBER) // ARITHMETIC_A_COST
-    )
+    arithmetic = model.arithmetic + model.weight_count // PRODUCTS_A_NUMBER
+    return particle_cost(model, linear) + arithmetic // ARITHMETIC_A_COST
 
 
 def twist_numbers(model: BoundModel) -> int:

@@ -53,7 +53,7 @@ def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], 
         if own is not None:
             slope = torch.linalg.solve_ex(own.root, slope, left=False)[0]
             offset = -slope @ own.mean[..., None]
-        site, own = _observed(now, Gaussian(step.mean, basis), step.invalid)
+        site, own = _observed(now, step, basis)
         links.append(Link(zero, offset, slope, loading, residual, site))
         subspaces.append(Subspace(step.mean[..., None], whitening))
         form = Form.of(rows.model) if previous is None else step.form
@@ -81,13 +81,16 @@ def _subspace(step: Regression, model: BoundModel) -> tuple[Tensor, Tensor]:
     return basis, ((basis / sd.square()).mT / values).where(values > torch.finfo(dtype).eps ** 0.5, 0.0)
 
 
-def _observed(rows: Rows, predicted: Gaussian, invalid: Tensor) -> tuple[Site, Gaussian]:
-    """The step's site and the filtering law of u_t. The site is the likelihood that would have this effect."""
-    size, _, rank = predicted.root.shape
-    unit, relevance = identity(predicted.root).expand(size, -1, -1), even(rows.theta)
+def _observed(rows: Rows, step: Regression, basis: Tensor) -> tuple[Site, Gaussian]:
+    """The step's site and the filtering law of u_t. The site is the likelihood that would have this effect.
+
+    The search for a few signals may overlook a faint one, so it is spared a linear step, whose twist can be exact.
+    """
+    (size, _, rank), predicted, invalid = basis.shape, Gaussian(step.mean, basis), step.invalid
+    unit, relevance = identity(basis).expand(size, -1, -1), even(rows.theta)
     if not rows.observed:
         return Site(0 * unit, 0 * unit[..., :1], invalid), Gaussian(0 * unit[..., 0], unit)
-    signals = find_signals(rows, predicted, relevance, min(rank // 2, FULL_HESSIAN))
+    signals = find_signals(rows, predicted, relevance, 0 if step.left is None else min(rank // 2, FULL_HESSIAN))
     found, axes = fit(signals, relevance), unit if signals.basis is None else signals.basis
     (mean, root), undo = found.law, torch.linalg.inv_ex(found.law.root)[0]
     precision, one = undo.mT @ undo, identity(root)
