@@ -13,7 +13,7 @@ from ..numerics.points import Uniforms, seeded
 from ..numerics.weights import systematic
 from .estimate import Estimate
 from .paths import Paths
-from .recursion import Diagnostics
+from .recursion import PREDICTED, Diagnostics
 from .states.ladder import Ladder
 from .states.panel.blocks import pool_of
 from .states.problem import Problem
@@ -24,10 +24,11 @@ TOLERANCE_SHARE = 1 / 8  # of the allowance, for all steps of the series togethe
 
 
 def histories(whole: Estimate) -> list[list[Diagnostics]]:
-    """For each series, the panel's steps with the states and the PIT values of that series alone."""
+    """For each series, the panel's steps with the states and the predictions of that series alone."""
     model, lengths = whole.problem.model, pool_of(whole.problem).lengths(whole.t)
     widths = dict.fromkeys(("state_mean", "state_sd", "state_low", "state_high"), model.state_dim)
-    widths |= {"pit": model.observation_dim, "state_probabilities": len(model.probability_names)}
+    widths |= dict.fromkeys(("pit", *PREDICTED), model.observation_dim)
+    widths |= {"state_probabilities": len(model.probability_names)}
     found: list[list[Diagnostics]] = [[] for _ in lengths]
     going = list(range(len(lengths)))
     for step in whole.history:

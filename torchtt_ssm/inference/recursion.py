@@ -9,6 +9,8 @@ from torch import Tensor
 from ..numerics.points import Uniforms
 from .states.problem import Problem
 
+PREDICTED = ("predicted_mean", "predicted_sd", "predicted_low", "predicted_high")  # fields of `Diagnostics`
+
 
 @dataclass(frozen=True, kw_only=True)
 class Diagnostics:
@@ -20,7 +22,7 @@ class Diagnostics:
         log_score: log p(y_t | y_1..y_{t-1}).
         parameter_mean: One entry for each parameter name, as has `parameter_sd`.
         state_mean: One entry for each coordinate of x_t, as has `state_sd`.
-        pit: The predictive CDF at each cell of y_t; NaN where it is missing or the law has no CDF.
+        pit: The predictive CDF at each cell of y_t; NaN where it is missing. For counts it is randomised.
         ess: The effective sample size of the filter's density as a proposal for this step's target, as a fraction.
         hellinger: The measured Hellinger distance between the two.
         rank: The train's largest rank; None if the step's filter holds no train.
@@ -39,6 +41,8 @@ class Diagnostics:
         parameter_low: The 5% quantile of each parameter; `parameter_high` is the 95% one.
         state_low: The same for x_t, as is `state_high`.
         state_probabilities: Of each value of each discrete coordinate of x_t.
+        predicted_mean: Of each cell of y_t given y_1..y_{t-1}, as is `predicted_sd`. NaN where there is no such moment.
+        predicted_low: The 5% quantile of that law; `predicted_high` is the 95% one.
     """
 
     t: int
@@ -68,6 +72,10 @@ class Diagnostics:
     state_low: list[float] = field(default_factory=list)
     state_high: list[float] = field(default_factory=list)
     state_probabilities: list[float] = field(default_factory=list)
+    predicted_mean: list[float] = field(default_factory=list)
+    predicted_sd: list[float] = field(default_factory=list)
+    predicted_low: list[float] = field(default_factory=list)
+    predicted_high: list[float] = field(default_factory=list)
 
 
 class Recursion(Protocol):

@@ -1,7 +1,9 @@
 """One update: from a state and the next observation, a new state and its diagnostics."""
 
+import math
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -11,7 +13,8 @@ from ..numerics.points import Uniforms, seeded
 from .factored import Factored
 from .joint.state import Joint
 from .particles import Particles
-from .recursion import Diagnostics, Recursion
+from .prediction import Prediction, predict
+from .recursion import PREDICTED, Diagnostics, Recursion
 from .states.problem import Impossible, InferenceError, Problem
 
 WITNESSES = 64  # draws of the last posterior, at which a failed step is examined
@@ -46,11 +49,19 @@ def _cause(problem: Problem, last: Recursion, series: str | None) -> str:
     return explain(model, datum, theta, x[:, own])
 
 
+def _with_prediction(step: Diagnostics, found: Prediction) -> Diagnostics:
+    """The filter's own PIT is the more accurate, where it has one."""
+    pit = [other if math.isnan(own) else own for own, other in zip(step.pit, found.pit, strict=True)]
+    figures: dict[str, Any] = dict(zip(PREDICTED, found, strict=False))
+    return replace(step, pit=pit, **figures)
+
+
 def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
     """Absorb the step after `state`, or the first step."""
     began, model = time.perf_counter(), problem.model
     t = 1 if state is None else state.recursion.t + 1
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):
+        before = None if state is None else state.recursion
         if state is None:
             state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
         try:
@@ -59,6 +70,9 @@ def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
             cause = _cause(problem, state.recursion, error.series)
             raise InferenceError(f"{error}: {cause}. Check the data and the model, or pass NaN to skip it") from None
         particles = None if state.particles is None else state.particles.advance(problem, recursion)
+        if problem.settings.algorithm != "basic":  # which has no sampler
+            with seeded(model.device, problem.seed, "prediction", t):
+                diagnostics = _with_prediction(diagnostics, predict(problem, before))
     if particles is not None:
         ess, evidence = torch.stack(
             [weights.ess(particles.log_weights), weights.log_mean(particles.log_weights)]

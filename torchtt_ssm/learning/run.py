@@ -10,7 +10,7 @@ from ..data.header import Header
 from ..data.series import Series
 from ..inference.estimate import Estimate, Sampler
 from ..inference.parcel import Parcel, copy_to
-from ..inference.recursion import Diagnostics, Recursion
+from ..inference.recursion import PREDICTED, Diagnostics, Recursion
 from ..inference.states.problem import Problem
 from ..inference.update import State, update
 from ..models.base import StateSpaceModel
@@ -109,8 +109,9 @@ class Run:
             original = replace(problem, settings=replace(problem.settings, budget=facts.options["budget"]))
             state, again = take_again(original, on_step)
             for k, row in enumerate(history):
-                if not row.state_low:  # stored before rows had intervals, which the plots need
-                    history[k] = replace(row, **{name: getattr(again[k], name) for name in INTERVALS})
+                # An earlier release may have stored a row without these figures, which the plots need.
+                lacking = [name for name in (*INTERVALS, *PREDICTED) if not getattr(row, name)]
+                history[k] = replace(row, **{name: getattr(again[k], name) for name in lacking})
         return cls(setup, problem, facts.header, data, labels, history, state, facts.seconds, facts.identity)
 
     def __reduce__(self) -> tuple[Any, ...]:

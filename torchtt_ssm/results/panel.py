@@ -77,7 +77,9 @@ class PanelPosterior(Posterior):
     @cached_property
     def _shared(self) -> Findings:
         """The panel's steps, without what belongs to a series."""
-        own: dict[str, Any] = {name: [] for name in vars(self.history[0]) if name.startswith(("state_", "pit"))}
+        own: dict[str, Any] = {
+            name: [] for name in vars(self.history[0]) if name.startswith(("state_", "pit", "predicted_"))
+        }
         return replace(
             self.findings,
             header=Header((), index_name="row of each series"),

@@ -10,6 +10,7 @@ from ..data.header import Header
 from ..data.writing import text_cell
 from ..inference.forecast import Forecast
 from ..inference.paths import Draws, Paths
+from ..inference.recursion import PREDICTED
 from .findings import Findings
 
 LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
@@ -42,11 +43,14 @@ def filtering(found: Findings) -> pd.DataFrame:
     high = _padded([step.parameter_high + step.state_high for step in history], len(names))
     ends = [f"{name}_{end}" for name in names for end in ("q05", "q95")]
     shares = found.probability_names()
+    predicted = [_padded([getattr(step, name) for step in history], len(found.observed_names)) for name in PREDICTED]
+    bands = [f"{name}_predicted_{kind}" for name in found.observed_names for kind in ("mean", "sd", "q05", "q95")]
     parts = [
         pd.DataFrame(rows, columns=columns),
         pd.DataFrame([[getattr(step, field) for field in ADDED] for step in history], columns=list(ADDED)),
         pd.DataFrame(np.stack([low, high], 2).reshape(found.t, -1), columns=ends),
         pd.DataFrame(_padded([step.state_probabilities for step in history], len(shares)), columns=shares),
+        pd.DataFrame(np.stack(predicted, 2).reshape(found.t, -1), columns=bands),
     ]
     if found.lengths is not None:
         parts.insert(0, pd.DataFrame({"series": found.series}))

@@ -20,7 +20,7 @@ from .record import Facts, Record
 from .segments import Segments
 
 # Raise it when a stored field changes its meaning. The codec itself notices a class whose name or fields changed.
-ENGINE_VERSION = 6
+ENGINE_VERSION = 7
 PANEL_ENGINE_BYTES = 60 * 10**6  # a larger state is left out: it would crowd the folder, and slow every save
 RECORD_CODEC = Codec()
 
