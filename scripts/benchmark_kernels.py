@@ -149,7 +149,8 @@ def step(name: str, count: int, like: Tensor) -> dict[str, float]:
     found = learner.posterior.estimate
     problem, sampler = found.problem, found.recursion.sampler  # type: ignore[attr-defined]
     with found.query("benchmark"), problem.model.quietly():
-        sampler = sampler.replay(problem, [sampler.prior], count)
+        sampler, replay = sampler.resume(problem, sampler.begin(problem, [sampler.prior], count))
+        sampler = replace(sampler, nodes=replay.nodes)
         problem.data.append(problem.data[-1])  # type: ignore[attr-defined]
 
         def work() -> None:

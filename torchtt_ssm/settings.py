@@ -22,6 +22,8 @@ class Settings:
         target_ess: The accuracy asked for: the effective sample size of whole paths, as a fraction.
         budget: The work allowed for replays and refinement, in passes over the series. 0 turns both off.
         max_seconds: After this much wall time, a fit stops learning and returns the posterior so far, with its verdict.
+        max_replay_steps: One update replays at most this many steps, and the rest follows in the next ones. Rows are
+            not settled while that leaves their error too large.
         samples: The number of paths behind the summary and the verdict.
         filter: The method. auto picks the cheapest state filter that is accurate, and a filter's name asks for that
             one. joint is the paper's recursion: one train over the parameters and the states, with no replay.
@@ -59,6 +61,7 @@ class Settings:
     particles: int = 0
     keep_history: bool = True
     memory_mb: int = 256
+    max_replay_steps: int | None = None
 
     def __post_init__(self) -> None:
         hints = get_type_hints(type(self))
@@ -80,6 +83,7 @@ class Settings:
             raise ValueError(f"max_seconds must be a positive number, got {self.max_seconds!r}")
         limits = {"rank": (1, MAX_RANK), "basis_size": (2, MAX_BASIS_SIZE), "sweeps": (1, 100)}
         limits |= {"samples": (2, MAX_SAMPLES), "particles": (0, MAX_SAMPLES), "memory_mb": (1, 2**24)}
+        limits |= {"max_replay_steps": (2, MAX_COUNT)}  # with one, a replay would never catch up
         for name, (low, high) in limits.items():
             value = getattr(self, name)
             adapts = value is None and getattr(Settings, name) is None

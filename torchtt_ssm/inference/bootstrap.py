@@ -67,7 +67,9 @@ class BootstrapAudit:
         """
         with seeded(problem.model.device, problem.seed, "bootstrap", nodes.t):
             audit = self._compared(problem, nodes.t, found)
-            if (audit.particles is None or audit.likely > ALARM) and nodes.t >= REST * self.drawn:
+            if (
+                audit.particles is None or (audit.likely > ALARM and audit.particles.t == nodes.t)
+            ) and nodes.t >= REST * self.drawn:
                 new = _drawn(problem, nodes, found)._compared(problem, nodes.t, found)
                 audit = replace(audit, drawn=nodes.t) if new.particles is None else new
         sure = self.sure if audit.particles is None else audit.sure
@@ -78,9 +80,12 @@ class BootstrapAudit:
         if particles is None or self.theta is None or self.offsets is None:
             return BootstrapAudit(self.drawn)
         count = min(NUMBERS // particle_work(model), problem.rows(8 * particle_cost(model))) + 1
-        while particles.t < t:  # one step at a time, so that the loop keeps no lines
+        until = min(t, particles.t + 1 + (problem.settings.max_replay_steps or t))
+        while particles.t < until:  # one step at a time, so that the loop keeps no lines
             datum = problem.data[particles.t] if particles.t >= 0 else None
             particles = run(problem, self.theta, particles, [datum], untwisted, [count]).last
+        if until < t:  # they go on in the next update
+            return replace(self, particles=particles)
         means, variances = (part[:, 0] for part in particles.moments(1))
         mean, sd = means.new_tensor([found.means[-model.state_dim :], found.sds[-model.state_dim :]])
         unit = squared_unit(mean, sd.square(), model.dtype)

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from ..numerics.points import Uniforms, seeded
-from ..numerics.weights import systematic
+from ..numerics.weights import log_mean, systematic
 from ..settings import Settings
 from ..transport.mixture_fitting import match_gaussian
 from .bootstrap import ALARM, BootstrapAudit
 from .parameters.density import Fitted, fit_posterior
 from .parameters.estimates import Estimates, estimate
 from .parameters.proposal import refocus
-from .parameters.sampler import Sampler
+from .parameters.sampler import Rounds, Sampler
 from .parameters.schedule import SETTLED_ERROR
 from .parameters.search import Watch, search
 from .recursion import Diagnostics
@@ -77,20 +77,24 @@ class Factored:
 
     def advance(self, problem: Problem) -> tuple["Factored", Diagnostics]:
         t, datum = self.t + 1, problem.data[self.t]
-        schedule = replace(self.sampler.schedule, noisy=self._likelihood is Likelihood.RANDOM)
+        quota = self.sampler.schedule.replayed + (problem.settings.max_replay_steps or math.inf)
+        schedule = replace(self.sampler.schedule, noisy=self._likelihood is Likelihood.RANDOM, quota=quota)
         sampler, step = replace(self.sampler, cheap=self.states.cheap(problem), schedule=schedule).advance(problem)
         found = estimate(problem, sampler.nodes, self._predictive(step, sampler.nodes.weights, len(datum.y)))
         invalid, outdated, *pit = found.beside
+        if not found.ess:  # no node explains the step, so there is no row without new ones
+            sampler = _unrationed(replace(sampler, rounds=None))
         sampler, found = sampler.settle(problem, found, outdated > 0.5)
         watch = self.watch if datum.empty else self.watch.after(pit)
         if watch.due(sampler) or (sampler.dim and not found.ess):
-            sampler, found, watch = search(problem, sampler, found)
+            sampler, found, watch = search(problem, sampler, found, watch)
         state, found = self._with(sampler, found, watch)._audited(problem, found)
-        sampler, count = state.sampler, len(problem.model.parameters.names)
+        sampler, count = _unrationed(state.sampler), len(problem.model.parameters.names)
+        behind = sampler.rounds is not None and sampler.rounds.urgent
         if not math.isfinite(found.log_evidence):
             last = sampler.nodes.states
             raise Impossible(t, last.hopeless(problem) if isinstance(last, PanelFilter) else None)
-        return state, Diagnostics(
+        return replace(state, sampler=sampler), Diagnostics(
             t=t,
             log_evidence=found.log_evidence,
             log_score=found.log_evidence - self.log_evidence,
@@ -105,7 +109,7 @@ class Factored:
             rank=sampler.nodes.size[0],
             basis_size=sampler.nodes.size[1],
             replayed=sampler.schedule.replayed - self.sampler.schedule.replayed,
-            settled=found.error <= SETTLED_ERROR and not watch.rival,
+            settled=found.error <= SETTLED_ERROR and not (watch.rival or behind),
             filter=state.states.filter.name,
             error=found.error,
             parameter_ess=found.ess,
@@ -117,11 +121,22 @@ class Factored:
             state_probabilities=found.probabilities,
         )
 
+    def glance(self, problem: Problem) -> tuple["Factored", float, list[float]]:
+        sampler, step = self.sampler.advance(problem)
+        evidence = log_mean(sampler.nodes.log_weights)[None]
+        figures = self._predictive(step, sampler.nodes.weights, len(problem.data[self.t].y))
+        _, _, *pit, total = torch.cat([figures, evidence]).tolist()
+        if not math.isfinite(total):
+            raise Impossible(self.t + 1)
+        return replace(self, sampler=sampler, log_evidence=total), total - self.log_evidence, pit
+
     def _audited(self, problem: Problem, found: Estimates) -> tuple["Factored", Estimates]:
         """An approximate filter that fails its audit gives way. What else the audit finds joins the row's error."""
         states, nodes = self.states, self.sampler.nodes
         due = self._likelihood is Likelihood.RANDOM or (self._likelihood.rough and nodes.squared_error > AUDITED_ERROR)
         if not (due and found.ess and isinstance(states, Ladder) and problem.settings.budget) or problem.model.exact:
+            return self, found
+        if self.sampler.rounds is not None and self.sampler.rounds.aim == "climb":
             return self, found
         audit = self.audit.after(problem, nodes, found)
         higher = states.higher(problem, reliable=False) if audit.likely > ALARM else None
@@ -161,10 +176,10 @@ class Factored:
     def _caught_up(self, problem: Problem) -> "Factored":
         """With the replays that the budget now allows, and the search that the online schedule has put off."""
         sampler, watch, found = self.sampler, self.watch, estimate(problem, self.sampler.nodes)
-        if found.sampling_error > SETTLED_ERROR and sampler.schedule.t < self.t:
+        if sampler.rounds is not None or (found.sampling_error > SETTLED_ERROR and sampler.schedule.t < self.t):
             sampler, found = sampler.adapt(problem, found)
-        if watch.suspects(sampler) and (watch.searched < self.t or watch.put_off):
-            sampler, found, watch = search(problem, sampler, found)
+        if watch.scouting is not None or (watch.suspects(sampler) and (watch.searched < self.t or watch.put_off)):
+            sampler, found, watch = search(problem, sampler, found, watch)
         unchanged = sampler.nodes is self.sampler.nodes and watch is self.watch
         return self if unchanged else self._with(sampler, found, watch)
 
@@ -173,12 +188,13 @@ class Factored:
         finer = replace(sampler, schedule=replace(sampler.schedule, strictness=4 * sampler.schedule.strictness))
         if not (sampler.dim and finer.affords(problem)):
             return self
-        return self._with(*finer.adapt(problem, estimate(problem, sampler.nodes)), self.watch)
+        return self._with(*finer.adapt(problem, estimate(problem, sampler.nodes), Rounds()), self.watch)
 
     def _climbed(self, problem: Problem, states: Ladder) -> tuple["Factored", Estimates]:
         foci = [refocus(self.sampler.nodes) if self.sampler.dim else self.sampler.prior]
-        sampler = self.sampler.replay(problem, foci, states=states)
-        sampler, found = sampler.settle(problem, estimate(problem, sampler.nodes))
+        climb = Rounds(self.sampler.begin(problem, foci, states=states), "climb", urgent=True)
+        sampler, found = self.sampler.adapt(problem, estimate(problem, self.sampler.nodes), climb)
+        sampler, found = sampler.settle(problem, found)
         return replace(self._with(sampler, found, self.watch), audit=BootstrapAudit())._audited(problem, found)
 
     def refine(self, problem: Problem, ess: float = 0.0) -> "Factored | None":
@@ -298,3 +314,7 @@ class Factored:
         repeats, tolerance = uniforms.count // len(theta), STATES_SHARE * loss / self.strictness
         drawn = self.states.paths(problem, problem.data[: self.t], theta, repeats, tolerance, uniforms, whitened)
         return theta.expand(uniforms.count, -1), drawn.states, log_density + drawn.log_proposal
+
+
+def _unrationed(sampler: Sampler) -> Sampler:
+    return replace(sampler, schedule=replace(sampler.schedule, quota=math.inf))

@@ -47,6 +47,10 @@ class Prediction(NamedTuple):
     high: list[float]
     pit: list[float]
 
+    def completed(self, pit: list[float]) -> list[float]:
+        """A filter's own `pit`, which is the more accurate, with this one in the cells that it lacks."""
+        return [other if math.isnan(own) else own for own, other in zip(pit, self.pit, strict=True)]
+
 
 def predict(problem: Problem, before: Recursion | None) -> Prediction:
     """For the step after `before`, or for the first."""

@@ -97,6 +97,9 @@ class Recursion(Protocol):
     def advance(self, problem: Problem) -> tuple["Recursion", Diagnostics]:
         """Absorb step t + 1."""
 
+    def glance(self, problem: Problem) -> tuple["Recursion", float, list[float]]:
+        """The same without any replay, for that step's log score and PIT alone."""
+
     def concluded(self, problem: Problem) -> "Recursion":
         """With the work done that was put off while more steps might follow; itself if there is none."""
 

@@ -1,6 +1,5 @@
 """One update: from a state and the next observation, a new state and its diagnostics."""
 
-import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any
@@ -28,7 +27,7 @@ class State:
     particles: Particles | None = None
 
 
-def _first(problem: Problem) -> Recursion:
+def first_recursion(problem: Problem) -> Recursion:
     if problem.settings.joint:
         problem.model.require_density("the paper's recursion")
         return Joint()
@@ -50,10 +49,8 @@ def _cause(problem: Problem, last: Recursion, series: str | None) -> str:
 
 
 def _with_prediction(step: Diagnostics, found: Prediction) -> Diagnostics:
-    """The filter's own PIT is the more accurate, where it has one."""
-    pit = [other if math.isnan(own) else own for own, other in zip(step.pit, found.pit, strict=True)]
     figures: dict[str, Any] = dict(zip(PREDICTED, found, strict=False))
-    return replace(step, pit=pit, **figures)
+    return replace(step, pit=found.completed(step.pit), **figures)
 
 
 def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
@@ -63,7 +60,7 @@ def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):
         before = None if state is None else state.recursion
         if state is None:
-            state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
+            state = State(first_recursion(problem), Particles.start(problem) if problem.settings.particles else None)
         try:
             recursion, diagnostics = state.recursion.advance(problem)
         except Impossible as error:

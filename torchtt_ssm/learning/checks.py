@@ -2,7 +2,8 @@
 
 A check at step t is one pass over the steps so far, however few its paths are. The checked steps grow geometrically,
 so all checks of a stream of T steps together pass over at most 4 T / 3 steps. A fit knows its end, where the verdict
-follows. It leaves out the checks of its second half, and so the others pass over at most 2 T / 3 steps.
+follows. It leaves out the checks of its second half, and so the others pass over at most 2 T / 3 steps. There is no
+check that would pass over more steps than `max_replay_steps`.
 """
 
 from dataclasses import replace

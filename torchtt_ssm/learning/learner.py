@@ -23,6 +23,7 @@ from ..data.panel import Panel, as_panel
 from ..data.series import DataError, Standardization, as_series
 from ..inference.estimate import Estimate, Sampler
 from ..inference.recursion import Diagnostics
+from ..inference.scoring import Score, score
 from ..inference.states.problem import Problem
 from ..inference.update import State
 from ..inference.verdict import ReliabilityWarning
@@ -145,12 +146,28 @@ class SequentialLearner:
             time: A number or a date. By default, the label of a pandas row. Give every step a stamp, or none.
             covariates: This step's known inputs.
         """
-        self._refuse_pooled()
-        stamped = self.t > 0 and self._started().header.kind != "none"
-        series = one_row(y, time, covariates, None if stamped else self.t)
-        steps = self._plan(partial(intake.plan, series=series, whole=False))  # absent steps may come before the row
+        steps = self._plan(self._row(y, time, covariates))  # absent steps may come before the row
         with self._reporter.saving_on_failure():
             return [self._step(datum, label) for datum, label in steps][-1]
+
+    def score(self, y: Any, *, time: Any = None, covariates: Any = None) -> Score:
+        """The `log_score` and the `pit` of `y` as the next observation. The arguments are those of `update`.
+
+        The step is not taken, and nothing is replayed or logged. An impossible value scores -inf.
+        """
+        make = self._row(y, time, covariates)
+
+        def scored(device: torch.device) -> Score:
+            run, steps, _ = make(self._setup.to(device), replace(self._started().to(device)) if self.t else None)
+            with blaming(run.t + len(steps)):
+                return score(run.problem, run.state and run.state.recursion, [datum for datum, _ in steps])
+
+        return with_cpu_fallback(scored, self.device, allowed=self._may_move)
+
+    def _row(self, y: Any, time: Any, covariates: Any) -> Callable[[Setup, Run | None], intake.Plan]:
+        self._refuse_pooled()
+        stamped = self.t > 0 and self._started().header.kind != "none"
+        return partial(intake.plan, series=one_row(y, time, covariates, None if stamped else self.t), whole=False)
 
     def fit(
         self, data: Any = None, *, times: Any = None, covariates: Any = None, append: bool | None = None, by: Any = None

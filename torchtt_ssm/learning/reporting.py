@@ -102,7 +102,12 @@ class Reporter:
 
     def check_paths(self, run: Run, end: int | None) -> None:
         """Log what a few whole paths say, if the latest step gets a check. `end` is the last step of a fit."""
-        if self.is_watched and checks.is_due(run.t, end) and (online := run.estimate()).has_paths:
+        if (
+            self.is_watched
+            and checks.is_due(run.t, end)
+            and not run.problem.rations(run.t)
+            and (online := run.estimate()).has_paths
+        ):
             with suppress(OutOfTime), interruptible(run.problem.out_of_time):
                 self.log(verdict_figures(checks.check(online)), run.t)
 

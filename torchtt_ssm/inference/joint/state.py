@@ -91,6 +91,10 @@ class Joint:
             settled=max(state.worst, state.drift) < UNSETTLED_ERROR and state.missed < MISSED_LIMIT,
         )
 
+    def glance(self, problem: Problem) -> tuple["Joint", float, list[float]]:
+        state, found = self.advance(problem)
+        return state, found.log_score, found.pit
+
     def concluded(self, problem: Problem) -> "Joint":
         return self
 

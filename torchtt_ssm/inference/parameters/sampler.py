@@ -1,6 +1,7 @@
 """Adaptive importance sampling of the parameters: keeping the nodes under the posterior, by replay."""
 
 from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import torch
 
@@ -34,6 +35,38 @@ LEAP = 0.25  # an exponent of the weights below which a mode may have fallen bet
 
 
 @dataclass(frozen=True, eq=False)
+class Replay:
+    """New nodes on their way through the series. If an update's quota ends first, they go on in the next."""
+
+    nodes: Nodes
+    exponent: float  # of their first focus
+    count: int  # that were asked for, beside any scouts
+
+
+@dataclass(frozen=True, eq=False)
+class Rounds:
+    """How far `Sampler.adapt` has got.
+
+    Attributes:
+        replay: That of the present round, once it has begun.
+        aim: "fit" for even weights; "join" if the round is to take in another mode; "climb" if it changes the filter.
+        urgent: Whether the present nodes are known to be wrong in a way that their weights do not show.
+        done: The rounds so far.
+        aimed: Whether one of them needed little tempering.
+        plain: Whether this one has a simpler fit, as the last has misled.
+        vain: The rounds that have chased a heavy tail without success.
+    """
+
+    replay: Replay | None = None
+    aim: Literal["fit", "join", "climb"] = "fit"
+    urgent: bool = False
+    done: int = 0
+    aimed: bool = False
+    plain: bool = False
+    vain: int = 0
+
+
+@dataclass(frozen=True, eq=False)
 class Sampler:
     """A model without parameters has one node and no coordinates."""
 
@@ -43,6 +76,7 @@ class Sampler:
     schedule: Schedule = field(default_factory=Schedule)
     leapt: bool = False  # whether the posterior has outrun the nodes since the last search for other modes
     room: int | None = None  # in a panel, the nodes whose filters fit in memory
+    rounds: Rounds | None = None  # those that the next update goes on with
 
     @classmethod
     def start(cls, problem: Problem, states: StateFilter, cheap: bool) -> "Sampler":
@@ -101,67 +135,86 @@ class Sampler:
         nodes, found = self.nodes.advance(problem, accuracy)
         return replace(self, nodes=nodes, schedule=replace(self.schedule, work=found.work)), found
 
-    def replay(
+    def begin(
         self, problem: Problem, foci: list[Focus], count: int | None = None, states: StateFilter | None = None
-    ) -> "Sampler":
-        """Draw new nodes around the `foci`, and filter the series so far at them; by `states`, if that is given."""
-        t, nodes = self.nodes.t, self._drawn(problem, foci, count or self.count, states or self.nodes.states)
+    ) -> Replay:
+        """Draw new nodes around the `foci`, with the filter of the present ones or with that of `states`."""
+        count = count or self.count
+        return Replay(self._drawn(problem, foci, count, states or self.nodes.states), foci[0].exponent, count)
+
+    def resume(self, problem: Problem, replay: Replay) -> tuple["Sampler", Replay]:
+        """Filter the series so far at the replay's nodes, as far as the quota goes. The sampler keeps its own nodes."""
+        t, nodes, schedule = self.nodes.t, replay.nodes, self.schedule
+        until = int(min(t, nodes.t + max(schedule.quota - schedule.replayed, 0)))
         expected = FLATTENING * (nodes.log_fit - nodes.log_proposal)
-        tolerance = COARSE_TOLERANCE if foci[0].exponent < LEAP else self.schedule.tolerance(problem, t)
-        work = 1.0
-        while nodes.t < t:
+        tolerance = COARSE_TOLERANCE if replay.exponent < LEAP else schedule.tolerance(problem, t)
+        while nodes.t < until:
             problem.on_replay(nodes.t, t)
             relevance = lag(nodes.log_likelihood).add_(expected).softmax(0)
-            nodes, found = nodes.advance(problem, Accuracy(tolerance, relevance, until=t))
-            work = found.work
+            nodes, found = nodes.advance(problem, Accuracy(tolerance, relevance, until=until))
+            schedule = replace(schedule, work=found.work)
         problem.on_replay(t, t)
-        schedule = replace(self.schedule, work=work).charged(t, work * (count or self.count) / self.usual_count)
-        return replace(self, nodes=nodes, schedule=replace(schedule, noise=nodes.noise) if schedule.noisy else schedule)
+        schedule = schedule.charged(nodes.t - replay.nodes.t, schedule.work * replay.count / self.usual_count)
+        if schedule.noisy and nodes.t == t:
+            schedule = replace(schedule, noise=nodes.noise)
+        return replace(self, schedule=schedule), replace(replay, nodes=nodes)
 
     def settle(self, problem: Problem, found: Estimates, outdated: bool = False) -> tuple["Sampler", Estimates]:
         """Replay if the nodes no longer serve, or if the filter's earlier steps are `outdated`."""
         schedule, t = self.schedule, self.nodes.t
+        if self.rounds is not None:
+            return self.adapt(problem, found)
         if not (found.ess and (outdated or schedule.due(found) or schedule.retry(found, t))):
             return self, found
         if schedule.error < 0.7 * WANTED_ERROR or t >= 2 * schedule.t:  # fewer nodes may do again
             schedule = replace(schedule, growth=max(schedule.growth // 2, 1))
-        return replace(self, schedule=schedule).adapt(problem, found)
+        return replace(self, schedule=schedule).adapt(problem, found, Rounds(urgent=outdated))
 
-    def adapt(self, problem: Problem, found: Estimates) -> tuple["Sampler", Estimates]:
-        """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends."""
-        sampler, aimed, plain = self, False, False
-        vain = 0 if self.schedule.error <= SETTLED_ERROR else TAIL_ROUNDS  # a tail that was chased in vain gets one try
-        for _ in range(MOST_ROUNDS):
-            if not sampler.affords(problem):  # the next step tries again, as it brings more budget
-                return sampler, found
-            before, dim = found, self.dim
-            focus = refocus(sampler.nodes, found.tails, plain) if dim else self.prior
-            trial = sampler.replay(problem, [focus])
-            found = estimate(problem, trial.nodes)
-            worse = focus.exponent >= LEAP and found.ess < SETBACK * before.ess
-            if not found.ess or (worse and found.log_evidence < before.log_evidence + DISCOVERY):
-                # The fit has misled. The old nodes are kept, and a simpler fit gets one more try.
-                sampler, found = replace(sampler, schedule=trial.schedule), before
-                if plain:
-                    break
-                plain = True
-                continue
-            plain = False
-            sampler = replace(trial, leapt=trial.leapt or focus.exponent < LEAP)
-            schedule = sampler.schedule
-            if schedule.content(found) and focus.exponent >= LEAP:
-                break
-            if vain >= TAIL_ROUNDS and schedule.bottomless(found):
-                break
-            # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
-            if aimed and focus.exponent >= LEAP and schedule.stalled(before, found):
-                if schedule.bottomless(found):
-                    if (vain := vain + 1) < TAIL_ROUNDS:  # each round reaches further out; more nodes would not
-                        continue
-                    break
-                full = not dim or schedule.growth >= MOST_GROWTH or sampler.count >= sampler.most
-                if full or found.sampling_error <= schedule.wanted:
-                    break
-                sampler = replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth))
-            aimed = aimed or focus.exponent >= LEAP
+    def adapt(self, problem: Problem, found: Estimates, rounds: Rounds | None = None) -> tuple["Sampler", Estimates]:
+        """Fit and replay in turn, with more nodes once that stalls, until the weights are even or the budget ends.
+
+        `found` are the figures of the present nodes. If the update's quota ends first, the result keeps its `rounds`.
+        """
+        sampler, rounds = replace(self, rounds=None), rounds or self.rounds or Rounds()
+        if not rounds.done and self.schedule.error > SETTLED_ERROR:  # a tail that was chased in vain gets one try
+            rounds = replace(rounds, vain=TAIL_ROUNDS)
+        while rounds is not None and rounds.done < MOST_ROUNDS:
+            if (replay := rounds.replay) is None:
+                if not sampler.affords(problem):  # the next step tries again, as it brings more budget
+                    return sampler, found
+                focus = refocus(sampler.nodes, found.tails, rounds.plain) if self.dim else self.prior
+                replay = sampler.begin(problem, [focus])
+            sampler, replay = sampler.resume(problem, replay)
+            if replay.nodes.t < self.nodes.t:
+                return replace(sampler, rounds=replace(rounds, replay=replay)), found
+            if rounds.aim == "climb":
+                return replace(sampler, nodes=replay.nodes), estimate(problem, replay.nodes)
+            sampler, found, rounds = sampler._judged(problem, found, replay, replace(rounds, replay=None))
         return replace(sampler, schedule=sampler.schedule.reached(found, self.nodes.t)), found
+
+    def _judged(
+        self, problem: Problem, before: Estimates, replay: Replay, rounds: Rounds
+    ) -> tuple["Sampler", Estimates, Rounds | None]:
+        """The sampler and its figures after a round whose `replay` has caught up, and the next round if there is one."""
+        found, near = estimate(problem, replay.nodes), replay.exponent >= LEAP
+        if rounds.aim == "join":
+            return replace(self, nodes=replay.nodes), found, replace(rounds, aim="fit")
+        rounds = replace(rounds, done=rounds.done + 1)
+        worse = near and found.ess < SETBACK * before.ess
+        if not found.ess or (worse and found.log_evidence < before.log_evidence + DISCOVERY):
+            # The fit has misled. The old nodes are kept, and a simpler fit gets one more try.
+            return self, before, None if rounds.plain else replace(rounds, plain=True)
+        sampler, schedule = replace(self, nodes=replay.nodes, leapt=self.leapt or not near), self.schedule
+        if (schedule.content(found) and near) or (rounds.vain >= TAIL_ROUNDS and schedule.bottomless(found)):
+            return sampler, found, None
+        # While the weights need much tempering the nodes are still on their way, and their ESS says nothing.
+        stalled = rounds.aimed and near and schedule.stalled(before, found)
+        rounds = replace(rounds, urgent=False, aimed=rounds.aimed or near, plain=False)
+        if not stalled:
+            return sampler, found, rounds
+        if schedule.bottomless(found):  # each round reaches further out; more nodes would not
+            return sampler, found, replace(rounds, vain=rounds.vain + 1) if rounds.vain + 1 < TAIL_ROUNDS else None
+        full = not self.dim or schedule.growth >= MOST_GROWTH or sampler.count >= sampler.most
+        if full or found.sampling_error <= schedule.wanted:
+            return sampler, found, None
+        return replace(sampler, schedule=replace(schedule, growth=2 * schedule.growth)), found, rounds

@@ -58,6 +58,7 @@ class Schedule:
     replayed: int = 0  # replayed steps, as they are
     noisy: bool = False  # whether the filter's likelihoods are random
     noise: float = 0.0  # their relative variance after the last replay
+    quota: float = math.inf  # the value of `replayed` at which the present update must stop
     work: float = 1.0  # what a node costs at present, in units of the budget
 
     @property

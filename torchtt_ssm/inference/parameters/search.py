@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from statistics import NormalDist
 
 from ..states.problem import Problem
-from .estimates import Estimates, estimate
+from .estimates import Estimates
 from .proposal import refocus
-from .sampler import Sampler
+from .sampler import Replay, Rounds, Sampler
 
 MISFIT_LIMIT = 12.0  # nats
 MISFIT_MARGIN = 0.2  # nats a step, which keeps chance from adding up
@@ -19,6 +19,15 @@ APART = 3.5  # standard deviations beyond the typical distance, at which a node 
 MOST_ROUNDS = 12  # which in few dimensions narrow the prior a millionfold
 
 
+@dataclass(frozen=True, eq=False)
+class Scouting:
+    """A search under way: the present round's replay, the rounds before it, and the last of these that led home."""
+
+    replay: Replay
+    done: int = 0
+    homing: int = 0
+
+
 @dataclass(frozen=True)
 class Watch:
     """A mode that was dropped for its low mass can come back only while the present ones predict badly."""
@@ -27,6 +36,7 @@ class Watch:
     searched: int = 0  # the step of that search
     rival: bool = False  # whether it found a mode that the nodes could not take in
     put_off: bool = False  # whether the budget cut it short
+    scouting: Scouting | None = None  # the search that the next update goes on with
 
     def after(self, pit: list[float]) -> "Watch":
         scores = [NormalDist().inv_cdf(min(max(p, 1e-7), 1 - 1e-7)) ** 2 for p in pit if not math.isnan(p)]
@@ -38,39 +48,43 @@ class Watch:
         return sampler.dim > 0 and (self.misfit > limit or sampler.leapt or self.rival or self.put_off)
 
     def due(self, sampler: Sampler) -> bool:
-        return sampler.nodes.t > SPACING * self.searched and self.suspects(sampler)
+        return self.scouting is not None or (sampler.nodes.t > SPACING * self.searched and self.suspects(sampler))
 
 
-def search(problem: Problem, sampler: Sampler, found: Estimates) -> tuple[Sampler, Estimates, Watch]:
+def search(problem: Problem, sampler: Sampler, found: Estimates, watch: Watch) -> tuple[Sampler, Estimates, Watch]:
     """Temper afresh from the prior. If that leads to high ground away from the nodes, adapt to both.
 
-    It stops once two rounds in a row close in on the present mode, so it is not exhaustive.
+    It stops once two rounds in a row close in on the present mode, so it is not exhaustive. If the update's quota ends
+    first, the `Watch` keeps its place.
     """
-    dim, t = sampler.dim, sampler.nodes.t
-    here = refocus(sampler.nodes) if found.ess else None
+    dim, t, count, scouting = sampler.dim, sampler.nodes.t, sampler.usual_count, watch.scouting
     top, best = sampler.nodes.log_posterior.max(), sampler.nodes.z[sampler.nodes.log_posterior.argmax()][None]
-    focus, scouts, homing, promising = sampler.prior, sampler, 0, False
-    for _ in range(MOST_ROUNDS):
-        if not scouts.affords(problem, sampler.usual_count):
-            return replace(sampler, schedule=scouts.schedule), found, Watch(0.0, t, put_off=True)
-        scouts = scouts.replay(problem, [replace(focus, exponent=0.0)], sampler.usual_count)
-        nodes = scouts.nodes
-        if not nodes.ess:
+    here, focus, promising, last = None, sampler.prior, False, None
+    while True:
+        if scouting is None or last is not None:
+            if not sampler.affords(problem, count):
+                return sampler, found, Watch(0.0, t, put_off=True)
+            replay = sampler.begin(problem, [replace(focus, exponent=0.0)], count, last and last.states)
+            scouting = Scouting(replay) if scouting is None else replace(scouting, replay=replay)
+        sampler, replay = sampler.resume(problem, scouting.replay)
+        if (last := replay.nodes).t < t:
+            return sampler, found, replace(watch, scouting=replace(scouting, replay=replay))
+        if not last.ess:
             break
-        focus = refocus(nodes)
-        away = here is None or here.whole.distance(nodes.z) > math.sqrt(dim) + APART
-        promising = bool((away & (nodes.log_posterior > top - RIVAL_MARGIN)).any())
+        here, focus = here or (refocus(sampler.nodes) if found.ess else None), refocus(last)
+        away = here is None or here.whole.distance(last.z) > math.sqrt(dim) + APART
+        promising = bool((away & (last.log_posterior > top - RIVAL_MARGIN)).any())
         leads_home = here is not None and bool(focus.whole.distance(best) < math.sqrt(dim) + 1)
-        homing = homing + 1 if leads_home else 0
-        if promising or homing >= 2 or focus.exponent == 1:
+        scouting = Scouting(replay, scouting.done + 1, scouting.homing + 1 if leads_home else 0)
+        if promising or scouting.homing >= 2 or focus.exponent == 1 or scouting.done >= MOST_ROUNDS:
             break
-    sampler = replace(sampler, schedule=scouts.schedule, leapt=False)
+    sampler = replace(sampler, leapt=False)
     if not promising:
         return sampler, found, Watch(0.0, t)
     if not sampler.affords(problem):
         return sampler, found, Watch(0.0, t, rival=True)
-    joined = sampler.replay(problem, [focus] if here is None else [here, focus])
-    joined, together = joined.adapt(problem, estimate(problem, joined.nodes))
+    both = sampler.begin(problem, [focus] if here is None else [here, focus])
+    joined, together = sampler.adapt(problem, found, Rounds(both, "join", urgent=True))
     if together.log_evidence < found.log_evidence - 1:  # it has lost the mode that was known
         return replace(sampler, schedule=joined.schedule), found, Watch(0.0, t, rival=True)
     return replace(joined, leapt=False), together, Watch(0.0, t)

@@ -141,7 +141,7 @@ class Ladder:
         order, shared = rungs(problem), problem.data[0].shared
         if not (isinstance(self.filter, GridFilter) and TrainFilter in order and problem.model.state_dim == 1):
             return self
-        if self.t < (2 * max(self.tried, 2) if shared else self.tried + 1):
+        if self.t < (2 * max(self.tried, 2) if shared else self.tried + 1) or problem.rations(self.t):
             return self
         if shared:
             rows = self.totals[0].topk(min(AUDITED_ROWS, len(self.theta))).indices
@@ -194,6 +194,8 @@ class Ladder:
                     found = found._replace(carried=self.totals[1] + found.error)
                 replace(self, filter=state)._check_frame(problem, found, accuracy)
         except Unsuited as reason:
+            if not problem.climbs:
+                raise
             higher = self._climb(problem, self.theta, reason)
             higher = replace(higher, tried=max(higher.tried, accuracy.until))
             higher = filtered(higher, problem, self.t, accuracy.tolerance, accuracy.relevance)
@@ -210,9 +212,9 @@ class Ladder:
 
     def _check_frame(self, problem: Problem, found: Increment, accuracy: Accuracy) -> None:
         """The rows that this observation rules out need not be accurate. A filter that was named stays, and its rows
-        report their errors.
+        report their errors. So does one that could not be replaced within an update, which is left to the audit.
         """
-        if problem.settings.filter != "auto":
+        if problem.settings.filter != "auto" or not problem.climbs or problem.rations(self.t):
             return
         if not self._has_particles(problem) and CrossFilter not in rungs(problem):
             return

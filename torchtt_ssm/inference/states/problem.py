@@ -1,5 +1,6 @@
 """What every filter and recursion is given, and how they fail."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -45,6 +46,11 @@ class Problem:
     on_replay: Callable[[int, int], None] = lambda done, total: None
     out_of_time: Callable[[], bool] = lambda: False
     pool: Pool | None = None
+    climbs: bool = True  # whether a filter that cannot take a step gives way to the next, or raises `Unsuited`
+
+    def rations(self, t: int) -> bool:
+        """Whether `max_replay_steps` keeps an update from taking all of `t` steps again."""
+        return t > (self.settings.max_replay_steps or math.inf)
 
     def affords(self, spent: float, t: int, share: float = 1.0) -> bool:
         """Whether a replay of steps 1..t, at `share` of a pass's usual cost, fits in the budget after `spent` steps."""

@@ -84,6 +84,9 @@ class ParameterSpace:
         given = whole_vectors(given, self.sizes)
         refuse_unknown(given, self.sizes, "parameter")
         values = {name: as_numbers(name, given[name]) for name in self.sizes if name in given}
+        for name, value in values.items():
+            if len(value) != self.sizes[name]:
+                raise ValueError(f"parameter {name!r} has {self.sizes[name]} values, got {len(value)}")
         drawn = self._split(self.sample(SUPPORT_DRAWS, values))
         for name, value in values.items():
             inside = laws.score(self._law(name, drawn, SUPPORT_DRAWS), drawn[name]) > -math.inf

@@ -168,7 +168,7 @@ class PointsFilter:
             more = replace(
                 state, effort=state.effort._replace(particles=min(2 * effort.particles, self._most(problem, t)))
             )
-            if not state._pooled:  # its past cannot be mended, but its next steps can
+            if not state._pooled or problem.rations(t):  # its past cannot be mended here, but its next steps can
                 return more, found.fit
             if (t >= SPACING * self.whole or state.effort.variance == math.inf) and problem.settings.budget:
                 return more._replayed(problem, t, tolerance, relevance)
