@@ -30,7 +30,7 @@ from .states.particles.loop import particle_cost
 from .states.problem import Problem
 from .states.vector import Move
 
-DRAWS, PANEL_DRAWS = 1024, 512  # they place a 5% quantile to about a thirtieth of an sd, and to a fifteenth
+DRAWS, PANEL_DRAWS = 1024, 512  # they place a 5% quantile to about a twentieth of an sd, and to a twelfth
 # A moment is left empty if its standard error is above this share of the sd that the band implies. So it is for one
 # that does not exist, since a few far draws then hold it.
 ROUGHEST = 0.2
@@ -144,7 +144,9 @@ def _figures(datum: Datum, law: Any, shocks: Tensor, heavy: Tensor) -> Tensor:
     errors = torch.stack([gaps.sum(1).sqrt() / unit, squares.norm(dim=1) / (2 * variance + 1e-300)]) / count
     moments = torch.stack([mean[:, 0], variance.sqrt()])
     exists = moments.isfinite() & ((errors <= ROUGHEST) | (high == low))
-    if None in bounds(declared(laws.elementwise(law))):  # a bounded observation has moments, whatever the state has
+    inner = laws.elementwise(law)
+    unbounded = any(end is None for end in bounds(declared(inner)))
+    if unbounded and not getattr(inner, "has_enumerate_support", False):  # else it has moments, whatever the state has
         exists &= ~heavy.view(2, -1, count).any(2).repeat_interleave(cells, 1)
 
     y = by_cell(datum.y)[:, :1]

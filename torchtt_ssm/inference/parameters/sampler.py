@@ -195,7 +195,7 @@ class Sampler:
     def _judged(
         self, problem: Problem, before: Estimates, replay: Replay, rounds: Rounds
     ) -> tuple["Sampler", Estimates, Rounds | None]:
-        """The sampler and its figures after a round whose `replay` has caught up, and the next round if there is one."""
+        """The sampler and its figures once a round's `replay` has caught up, and the next round if there is one."""
         found, near = estimate(problem, replay.nodes), replay.exponent >= LEAP
         if rounds.aim == "join":
             return replace(self, nodes=replay.nodes), found, replace(rounds, aim="fit")
