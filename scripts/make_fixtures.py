@@ -90,7 +90,7 @@ def make_panel(root: Path) -> None:
 def make_hybrid(root: Path) -> None:
     support = runpy.run_path(str(FIXTURES.parent / "neural" / "support.py"))
     trainer = Trainer(accelerator="cpu", max_epochs=2, logger=False, enable_checkpointing=False)
-    trained = module.HybridModule(support["Linear"](0.0, uncertain=True), updates=2)
+    trained = module.HybridModule(support["Linear"](0.0, uncertain=True), parameters={"q": 0.7}, updates=2)
     trainer.fit(trained, DataLoader(windows(support["series"](10))))
     trainer.save_checkpoint(root / "linear.ckpt")
 

@@ -18,7 +18,8 @@ if __name__ == "__main__":
     trainer = make_trainer(torch.device("cpu"), max_epochs=2, devices=2, strategy="ddp")
     trainer.fit(module, DataLoader(windows(series(18), 6) + windows(impossible)), validation())
     score = trainer.callback_metrics["val/log_evidence"].item()
-    result = {"weights": module.model.state_dict(), "skipped": module.skipped, "score": score}
+    tested = trainer.test(HybridModule(module.model), validation(), verbose=False)[0]
+    result = {"weights": module.model.state_dict(), "skipped": module.skipped, "score": score, "tested": tested}
     torch.save(result, f"rank{trainer.global_rank}.pt")
     trainer.strategy.barrier()
     torch.distributed.destroy_process_group()

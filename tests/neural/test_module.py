@@ -50,14 +50,14 @@ def test_a_checkpoint_of_a_later_version_is_refused():
         HybridModule(Linear()).on_load_checkpoint({"hybrid_version": 99})
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_checkpoint_of_each_version_loads_and_trains_on(device, version):
     path = Path(__file__).parents[1] / "fixtures" / f"hybrid{version}" / "linear.ckpt"
     stored = torch.load(path, weights_only=True)
     loaded = HybridModule.load_from_checkpoint(path, model=Linear(uncertain=True), weights_only=True)
     assert all(loaded.state_dict()[name].cpu().equal(weight) for name, weight in stored["state_dict"].items())
     assert all(loaded.hparams[name] == value for name, value in stored["hyper_parameters"].items())
-    trainer = make_trainer(device, max_epochs=2 * version)
+    trainer = make_trainer(device, max_epochs=2 * min(version, 2))
     trainer.fit(loaded, DataLoader(windows(series(10))), ckpt_path=path)
     assert trainer.global_step == 2 * stored["global_step"]
     assert loaded.model.slope.item() > stored["state_dict"]["model.slope"].item()
@@ -127,6 +127,8 @@ def test_two_ranks_end_with_the_same_weights_although_one_skips(tmp_path):
     model.load_state_dict(first["weights"])
     alone = make_trainer(torch.device("cpu")).validate(HybridModule(model), validation(), verbose=False)
     assert first["score"] == pytest.approx(alone[0][SCORE], abs=1e-6)
+    alone = make_trainer(torch.device("cpu")).test(HybridModule(model), validation(), verbose=False)
+    assert first["tested"]["test/log_evidence"] == pytest.approx(alone[0]["test/log_evidence"], abs=1e-6)
 
 
 def test_bad_arguments_are_named(device):

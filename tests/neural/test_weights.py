@@ -9,8 +9,8 @@ from torchtt_ssm import ModelError
 from torchtt_ssm.neural.weights import load_weights
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_the_weights_of_each_released_checkpoint_are_read(version):
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_the_weights_of_each_version_of_checkpoint_are_read(version):
     path, model = Path(__file__).parents[1] / "fixtures" / f"hybrid{version}" / "linear.ckpt", Linear()
     load_weights(model, path)
     assert model.slope.item() == torch.load(path)["state_dict"]["model.slope"].item() != 0.5

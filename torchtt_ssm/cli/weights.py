@@ -1,6 +1,6 @@
 """`--weights`. A run keeps a copy of them, since training may go on to change or remove the file that they came from.
 
-The package `neural` is imported only where there are weights, because it loads Lightning.
+The package `neural` is imported only where there are weights, to keep the start of the other commands quick.
 """
 
 import io

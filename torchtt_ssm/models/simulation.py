@@ -13,7 +13,7 @@ from ..numerics.points import seeded
 from .calling.bound import BoundModel
 from .calling.cohorts import cohorts
 from .calling.faults import explain_draw
-from .calling.stacks import Stack
+from .calling.stacks import Stack, as_seen
 from .contract import Model, ModelError, Step
 from .datum import Datum
 from .distributions import laws
@@ -38,7 +38,7 @@ class Simulation:
 
 def schedule(count: int, times: Any, covariates: Any, like: Tensor, last: Step | None = None) -> list[Step]:
     """The `count` steps after `last`, without their previous observations. Without `times`, stamps go up by one."""
-    t, clock = (0, None) if last is None else (last.t, last.time)
+    t, clock = (0, None) if last is None else (as_seen(last).t, last.time)
     if times is None:
         stamps = [(clock or 0.0) + k + 1 for k in range(count)]
     else:

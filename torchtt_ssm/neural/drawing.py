@@ -16,6 +16,7 @@ from ..learning.run import Run
 from ..learning.setup import Setup, blaming, make_settings
 from ..models.base import StateSpaceModel
 from ..models.calling.cohorts import Cohort, cohorts
+from ..models.calling.fixed import Values
 from ..numerics.points import seeded
 from ..numerics.weights import hellinger
 from ..settings import Settings
@@ -38,10 +39,12 @@ def training_settings(values: dict[str, Any]) -> Settings:
     return settings
 
 
-def make_setup(model: StateSpaceModel, settings: Settings, seed: int | None, dtype: str | torch.dtype) -> Setup:
+def make_setup(
+    model: StateSpaceModel, settings: Settings, seed: int | None, dtype: str | torch.dtype, fixed: Values | None = None
+) -> Setup:
     device = choose_device(next((tensor.device for tensor in chain(model.parameters(), model.buffers())), "cpu"))
     seed = int(torch.randint(2**62, (), device="cpu")) if seed is None else seed
-    return Setup(model, settings, seed, torch.empty(0, dtype=choose_dtype(dtype), device=device))
+    return Setup(model, settings, seed, torch.empty(0, dtype=choose_dtype(dtype), device=device), fixed=fixed)
 
 
 def draw_one(setup: Setup, window: Window) -> tuple[Estimate, Result]:

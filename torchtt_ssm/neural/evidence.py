@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -13,7 +14,7 @@ from ..inference.paths import Paths
 from ..inference.states.problem import InferenceError
 from ..inference.verdict import LEAST_ESS, ReliabilityWarning, Verdict
 from ..models.base import StateSpaceModel
-from ..models.calling.bound import finite
+from ..models.calling.bound import checked_values, finite
 from ..models.calling.cohorts import Cohort
 from ..models.calling.joint import log_joint
 from ..models.contract import require_model
@@ -33,8 +34,10 @@ class Evidence:
 
     Args:
         model: Gradients reach each `nn.Parameter` that its initial, transition or observation law uses.
-        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a `Window`. A list of these,
-            or a panel, is filtered as one batch, and `times` and `covariates` are then lists too.
+        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a `Window`. A list of these
+            is filtered as one batch, and `times` and `covariates` are then lists too. So are the many series that
+            `windows` takes, such as a tensor (B, T, n) or a `TensorDataset`, and a `DataLoader`'s batch of these.
+        parameters: Values for some or all of the names in `prior()`, which are then not integrated out.
         pooled: Whether the series share the parameters of the prior. Otherwise each has its own.
         seed: It fixes the paths. None takes a seed from torch's global generator.
         dtype: float64 or float32, whatever the dtype of the weights.
@@ -56,13 +59,14 @@ class Evidence:
         *,
         times: Any = None,
         covariates: Any = None,
+        parameters: Mapping[str, Any] | None = None,
         pooled: bool = False,
         seed: int | None = None,
         dtype: str | torch.dtype = "float64",
         **settings: Any,
     ) -> None:
         require_model(model)
-        setup = make_setup(model, training_settings(settings), seed, dtype)
+        setup = make_setup(model, training_settings(settings), seed, dtype, checked_values(model, parameters))
         self._live, self._single = setup.model, None
         with setup.drawing():
             found = as_windows(

@@ -1,10 +1,15 @@
 """The figures of windows, summed over batches and ranks."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from statistics import fmean
 from typing import NamedTuple
 
+import torch
+
+from ..inference.states.particles.moving import normalised
 from .passes import Result
+from .samples import Sample
 from .windows import Window, observed
 
 BOUND_VARIANCE = 0.5  # of a log evidence, which is then too low by a quarter of a nat on average, or by more
@@ -39,3 +44,27 @@ class Tally(NamedTuple):
         if self.rows:
             found |= {"log_evidence": self.log_evidence / self.rows, "error": math.sqrt(self.variance) / self.rows}
         return {f"{stage}/{name}": value for name, value in found.items()}
+
+
+Moments = dict[str, tuple[float, float]]  # the mean and the variance of each parameter in one window, by name
+
+
+def parameter_moments(sample: Sample) -> list[Moments]:
+    """Those of each window of the sample. There are none without parameters."""
+    if not (names := sample.scorer.bound.parameters.names):
+        return []
+    theta, weights = sample.alive().theta.double(), normalised(sample.log_weights)[..., None]
+    mean = (weights * theta).sum(1)
+    variance = (weights * (theta - mean[:, None]).square()).sum(1)
+    return [dict(zip(names, map(tuple, row), strict=True)) for row in torch.stack([mean, variance], 2).tolist()]
+
+
+def parameter_figures(moments: Sequence[Moments]) -> dict[str, float]:
+    """The mean and the sd of an equal mixture of the windows' posteriors. Pooled windows all have the same one."""
+    found = {}
+    for name in moments[0] if moments else ():
+        own = [window[name] for window in moments]
+        centre = fmean(mean for mean, _ in own)
+        sd = math.sqrt(fmean(variance + (mean - centre) * (mean - centre) for mean, variance in own))
+        found |= {f"parameters/{name}/mean": centre, f"parameters/{name}/sd": sd}
+    return found

@@ -9,7 +9,9 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.utils.data import TensorDataset
 
+from ..data.batches import is_batch
 from ..data.panel import as_panel
 from ..data.series import DataError, Series, as_series
 from ..learning.rows import rows_of
@@ -24,11 +26,14 @@ class Window:
 
     Attributes:
         burn_in: How many rows before `start` are filtered too, to find the state. They add nothing to the score.
+        label: That of its series, if `windows` was given many.
     """
 
+    label: str | None = None  # for a window that was pickled without one
+
     # No dataclass, which Lightning's precision plugins would take apart.
-    def __init__(self, series: Series, start: int, stop: int, burn_in: int) -> None:
-        self._series, self.start, self.stop, self.burn_in = series, start, stop, burn_in
+    def __init__(self, series: Series, start: int, stop: int, burn_in: int, label: str | None = None) -> None:
+        self._series, self.start, self.stop, self.burn_in, self.label = series, start, stop, burn_in, label
 
     def __repr__(self) -> str:
         return f"Window(start={self.start}, stop={self.stop}, burn_in={self.burn_in})"
@@ -44,25 +49,58 @@ register_collation(Window, lambda batch, *, collate_fn_map=None: list(batch))
 def windows(
     data: Any, length: int | None = None, *, burn_in: int = 5, times: Any = None, covariates: Any = None
 ) -> list[Window]:
-    """Cut one series into windows that score each of its rows once. Add the lists of several series.
+    """Cut one series, or each of many, into windows that score each row once.
 
     The model sees each step as it is in the whole series, with the same `t`, `time`, `dt`, covariates and `previous`.
     The state before a window's burn-in is given the initial law, which must be wide enough to cover it.
 
     Args:
-        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`; or a mapping of series.
+        data: Whatever `SequentialLearner.fit` takes, as are `times` and `covariates`. Many series are a mapping, a
+            tensor (B, T, n), a list of tensors (T, n), or a `TensorDataset` of observations, covariates and times.
         length: The most rows that a window scores; they are shared out evenly. None makes one window.
         burn_in: The rows before each window that let the filter forget the initial law.
     """
     if (length is not None and length < 1) or burn_in < 0:
         raise ValueError(f"length must be at least 1 and burn_in at least 0, got {length} and {burn_in}")
-    if isinstance(data, Mapping):
+    data = _gathered(data)
+    if isinstance(data, Mapping) or is_batch(data) or (isinstance(data, list | tuple) and _axes(data[:1]) == 3):
         panel = as_panel(data, times=times, covariates=covariates)
-        return [window for series in panel.values() for window in windows(series, length, burn_in=burn_in)]
-    series = as_series(data, times=times, covariates=covariates)
+        return [window for label, series in panel.items() for window in _cut(series, length, burn_in, label)]
+    return _cut(as_series(data, times=times, covariates=covariates), length, burn_in)
+
+
+def _cut(series: Series, length: int | None, burn_in: int, label: str | None = None) -> list[Window]:
     count = -(-len(series) // (length or len(series)))
     edges = [len(series) * k // count for k in range(count + 1)]
-    return [Window(series, start, stop, min(burn_in, start)) for start, stop in pairwise(edges)]
+    return [Window(series, start, stop, min(burn_in, start), label) for start, stop in pairwise(edges)]
+
+
+def _gathered(data: Any, axes: int = 3) -> Any:
+    """A batch of a `TensorDataset` as a data set again, and other data as they are.
+
+    A `DataLoader` gives such a batch as a list of tensors: the observations, with at least `axes` axes, and then any
+    covariates and times.
+    """
+    tensors = isinstance(data, list | tuple) and 1 <= len(data) <= 3 and all(isinstance(part, Tensor) for part in data)
+    if tensors and data[0].ndim >= axes and all(part.shape[:2] == data[0].shape[:2] for part in data):
+        return TensorDataset(*(part.detach().cpu() for part in data))
+    return data
+
+
+def batch_windows(batch: Any) -> list[Window]:
+    """What a `DataLoader` gives of windows, of a tensor (B, T, n) or of a `TensorDataset`, as windows."""
+    items = list(batch) if isinstance(batch, list | tuple) else [batch]
+    if all(isinstance(item, Window) for item in items):
+        return items
+    # Observations (B, T) are series of one column, but (B, 1) are the rows of a single series.
+    data = _gathered(batch, axes=2 if getattr(items[0], "shape", ())[1:] != (1,) else 3)
+    if is_batch(data):
+        return windows(data)
+    found = [tuple(item.shape) if isinstance(item, Tensor) else type(item).__name__ for item in items[:4]]
+    raise TypeError(
+        "a batch must hold windows, as from DataLoader(windows(y)), or whole series, as from "
+        f"DataLoader(TensorDataset(y, covariates)) with y of shape (B, T, n) and covariates (B, T, k); got {found}"
+    )
 
 
 def as_windows(
@@ -76,7 +114,8 @@ def as_windows(
         if times is not None or covariates is not None:
             raise ValueError("a window has its own times and covariates; give them to windows()")
         return data
-    if isinstance(data, Mapping):
+    data = _gathered(data)
+    if isinstance(data, Mapping) or is_batch(data):
         return windows(data, times=times, covariates=covariates)
     if not isinstance(data, list | tuple) or not data or not any(map(_axes, data)):
         return windows(data, times=times, covariates=covariates)[0]
@@ -92,7 +131,9 @@ def as_windows(
     for k, (item, stamps, inputs) in enumerate(zip(data, *given, strict=True)):
         try:
             own = as_windows(item, stamps, inputs, width, like) if isinstance(item, Window) else None
-            found.append(own if isinstance(own, Window) else windows(item, times=stamps, covariates=inputs)[0])
+            found += (
+                [own] if isinstance(own, Window) else _cut(as_series(item, times=stamps, covariates=inputs), None, 0)
+            )
         except DataError as error:
             raise DataError(f"series {k + 1}: {error}") from None
     return found

@@ -1,7 +1,7 @@
 """What `infer` has found for each of many series."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import chain
 from typing import Any, Literal, NamedTuple
@@ -18,6 +18,7 @@ from ..inference.forecast import Forecast, Origin
 from ..inference.paths import Draws
 from ..limits import check_size
 from ..models.calling.bound import BoundModel
+from ..models.calling.stacks import Excerpt
 from ..models.contract import Model, Step
 from ..numerics.points import seeded
 from ..suggestions import refuse_unknown
@@ -45,6 +46,12 @@ class Ending(NamedTuple):
     labels: Sequence[float]  # of the steps that have figures
     origin: Origin
     starts: Tensor  # (J, D + m), equally weighted draws of the parameters and the last state
+
+    @property
+    def before(self) -> int:
+        """The steps of the series before those with figures. Only a window has any."""
+        last = self.origin.last.step
+        return last.number - len(self.labels) if isinstance(last, Excerpt) else 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +105,13 @@ class Inferred:
         """(B,), the log-likelihood of each whole series."""
         return self.log_score.sum(1)
 
+    def to(self, device: str | torch.device, **options: Any) -> "Inferred":
+        """With its tensors on `device`, as Lightning asks of a prediction. Forecasts stay on the device of the run."""
+        move = partial(Tensor.to, device=device, **options)
+        laws = {name: StateMoments(*map(move, getattr(self, name))) for name in ("filtered", "smoothed")}
+        figures: dict[str, Any] = {name: move(getattr(self, name)) for name in ("log_score", "error", "reliable")}
+        return replace(self, **(figures | laws))
+
     def forecast(
         self, horizon: int, count: int = 1000, *, times: Any = None, covariates: Any = None, seed: int = 0
     ) -> dict[str, Forecast]:
@@ -131,7 +145,8 @@ class Inferred:
         owners, steps = np.nonzero(np.arange(self.log_score.shape[1]) < lengths[:, None])
         law = self.filtered if what == "filtering" else self.smoothed
         mean, sd, shares = (part.cpu().numpy()[owners, steps] for part in law)
-        columns = {"series": np.array(self.series)[owners], "t": steps + 1}
+        before = np.array([ending.before for ending in self._endings])
+        columns = {"series": np.array(self.series)[owners], "t": before[owners] + steps + 1}
         if what == "filtering":
             scores = self.log_score.cpu().numpy()
             columns |= {"log_evidence": scores.cumsum(1)[owners, steps], "log_score": scores[owners, steps]}
@@ -145,7 +160,7 @@ class Inferred:
     def _forecasts(self, forecasts: Mapping[str, Forecast]) -> pd.DataFrame:
         model, header = self._source.model, self._source.header
         refuse_unknown(forecasts, self.series, "series")
-        lengths = {label: len(ending.labels) for label, ending in zip(self.series, self._endings, strict=True)}
+        lengths = {k: end.before + len(end.labels) for k, end in zip(self.series, self._endings, strict=True)}
         names = [*observed_names(header, self.state_names), *self.state_names]
         return tables.stacked(
             {

@@ -1,0 +1,93 @@
+"""Conditional flows from zuko as transition densities, against a bootstrap filter that uses only `sample`."""
+
+import math
+from types import SimpleNamespace
+
+import pytest
+import torch
+import zuko
+from torch.distributions import Normal
+from torch.utils.data import DataLoader, TensorDataset
+
+from tests.neural.support import make_trainer
+from torchtt_ssm import SequentialLearner, StateSpaceModel, infer
+from torchtt_ssm.neural import Evidence, HybridModule
+
+NOISE, STEPS = 0.7, 5
+
+
+class Plain(StateSpaceModel):
+    def __init__(self, kind, dim):
+        super().__init__()
+        torch.manual_seed(0)
+        self.dim, self.flow = dim, kind(dim, dim + 1, transforms=1, hidden_features=(8,))
+
+    def initial(self, p):
+        return Normal(torch.zeros(self.dim), 1.0)
+
+    def transition(self, x, p, step):
+        return self.flow(torch.cat([x, step.covariates.expand(len(x), -1)], -1))
+
+    def observation(self, x, p, step):
+        return Normal(x, NOISE)
+
+
+class Named(Plain):
+    def initial(self, p):
+        return {"z": super().initial(p)}
+
+    def transition(self, x, p, step):
+        return {"z": super().transition(x.z, p, step)}
+
+    def observation(self, x, p, step):
+        return Normal(x.z, NOISE)
+
+
+def data(count, dim):
+    """States that follow their covariate, which a new flow does not know."""
+    generator = torch.Generator().manual_seed(1)
+    u = torch.randn(count, STEPS, 1, generator=generator)
+    return u + NOISE * torch.randn(count, STEPS, dim, generator=generator), u
+
+
+@torch.no_grad()
+def bootstrap(model, y, u, count=10_000):
+    """The log evidence and the filtered means of one series."""
+    torch.manual_seed(2)
+    x, total, means = torch.randn(count, model.dim), 0.0, []
+    for row, covariates in zip(y, u, strict=True):
+        x = Plain.transition(model, x, None, SimpleNamespace(covariates=covariates)).sample()
+        log_weights = Normal(x, NOISE).log_prob(row).sum(1)
+        total += log_weights.logsumexp(0).item() - math.log(count)
+        means.append(log_weights.softmax(0) @ x)
+        x = x[torch.multinomial(log_weights.softmax(0), count, replacement=True)]
+    return total, torch.stack(means).double()
+
+
+CASES = [(f, k, d) for f in (Plain, Named) for k in (zuko.flows.NSF, zuko.flows.MAF) for d in (1, 2)]
+
+
+@pytest.mark.parametrize(("form", "kind", "dim"), CASES)
+def test_the_learner_infer_and_evidence_agree_with_a_bootstrap_filter(device, form, kind, dim):
+    model, (y, u) = form(kind, dim), data(2, dim)
+    totals, means = zip(*(bootstrap(model, *one) for one in zip(y, u, strict=True)), strict=True)
+    found = infer(model, y, covariates=u, tolerance=0.1, device=device)
+    assert found.reliable.all() and found.log_evidence.tolist() == pytest.approx(totals, abs=0.3)
+    torch.testing.assert_close(found.filtered.mean.cpu(), torch.stack(means), atol=0.15, rtol=0)
+    learner = SequentialLearner(model, target_ess=0.8, samples=300, progress=False, device=device)
+    posterior = learner.fit(y[0], covariates=u[0])
+    assert posterior.verdict.reliable and posterior.log_evidence == pytest.approx(totals[0], abs=0.3)
+    evidence = Evidence(model.to(device), y, covariates=u, seed=0, target_ess=0.98)
+    assert evidence.estimate().item() == pytest.approx(sum(totals), abs=0.5)
+
+
+@pytest.mark.parametrize(("form", "kind", "dim"), CASES)
+def test_training_raises_the_evidence_of_other_series(device, form, kind, dim):
+    model, (y, u) = form(kind, dim), data(19, dim)
+
+    def score():
+        return sum(bootstrap(model.cpu(), *one, count=1000)[0] for one in zip(y[16:], u[16:], strict=True))
+
+    before, loader = score(), DataLoader(TensorDataset(y[:16], u[:16]), 16)
+    make_trainer(device, max_epochs=2).fit(HybridModule(model, learning_rate=0.05, updates=6), loader)
+    assert score() > before + 1.5
