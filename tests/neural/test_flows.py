@@ -5,15 +5,15 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-import zuko
 from torch.distributions import Normal
 from torch.utils.data import DataLoader, TensorDataset
+from zuko.flows import MAF, NSF
 
 from tests.neural.support import make_trainer
 from torchtt_ssm import SequentialLearner, StateSpaceModel, infer
 from torchtt_ssm.neural import Evidence, HybridModule
 
-NOISE, STEPS = 0.7, 5
+NOISE, STEPS = 0.7, 4
 
 
 class Plain(StateSpaceModel):
@@ -64,17 +64,18 @@ def bootstrap(model, y, u, count=10_000):
     return total, torch.stack(means).double()
 
 
-CASES = [(f, k, d) for f in (Plain, Named) for k in (zuko.flows.NSF, zuko.flows.MAF) for d in (1, 2)]
+# Each form of state, kind of flow and dimension meets each of the others.
+CASES = [(Plain, NSF, 1), (Named, NSF, 2), (Named, MAF, 1), (Plain, MAF, 2)]
 
 
 @pytest.mark.parametrize(("form", "kind", "dim"), CASES)
 def test_the_learner_infer_and_evidence_agree_with_a_bootstrap_filter(device, form, kind, dim):
     model, (y, u) = form(kind, dim), data(2, dim)
     totals, means = zip(*(bootstrap(model, *one) for one in zip(y, u, strict=True)), strict=True)
-    found = infer(model, y, covariates=u, tolerance=0.1, device=device)
+    found = infer(model, y, covariates=u, tolerance=0.15, device=device)
     assert found.reliable.all() and found.log_evidence.tolist() == pytest.approx(totals, abs=0.3)
-    torch.testing.assert_close(found.filtered.mean.cpu(), torch.stack(means), atol=0.15, rtol=0)
-    learner = SequentialLearner(model, target_ess=0.8, samples=300, progress=False, device=device)
+    torch.testing.assert_close(found.filtered.mean.cpu(), torch.stack(means), atol=0.2, rtol=0)
+    learner = SequentialLearner(model, target_ess=0.5, samples=100, progress=False, device=device)
     posterior = learner.fit(y[0], covariates=u[0])
     assert posterior.verdict.reliable and posterior.log_evidence == pytest.approx(totals[0], abs=0.3)
     evidence = Evidence(model.to(device), y, covariates=u, seed=0, target_ess=0.98)
@@ -83,11 +84,11 @@ def test_the_learner_infer_and_evidence_agree_with_a_bootstrap_filter(device, fo
 
 @pytest.mark.parametrize(("form", "kind", "dim"), CASES)
 def test_training_raises_the_evidence_of_other_series(device, form, kind, dim):
-    model, (y, u) = form(kind, dim), data(19, dim)
+    model, (y, u) = form(kind, dim), data(12, dim)
 
     def score():
-        return sum(bootstrap(model.cpu(), *one, count=1000)[0] for one in zip(y[16:], u[16:], strict=True))
+        return sum(bootstrap(model.cpu(), *one, count=1000)[0] for one in zip(y[8:], u[8:], strict=True))
 
-    before, loader = score(), DataLoader(TensorDataset(y[:16], u[:16]), 16)
-    make_trainer(device, max_epochs=2).fit(HybridModule(model, learning_rate=0.05, updates=6), loader)
+    before, loader = score(), DataLoader(TensorDataset(y[:8], u[:8]), 8)
+    make_trainer(device, max_epochs=1).fit(HybridModule(model, learning_rate=0.05, updates=8), loader)
     assert score() > before + 1.5

@@ -19,12 +19,11 @@ class ManyUpdates(Callback):
         self._began = 0  # the `global_step` before the batch
 
     @classmethod
-    def attach(cls, trainer: Trainer) -> None:
+    def attach(cls, trainer: Any) -> None:
         """It goes before the other callbacks. Batches are few and slow, so each one is logged."""
-        callbacks = vars(trainer)["callbacks"]
-        if not any(isinstance(callback, cls) for callback in callbacks):
-            callbacks.insert(0, cls())
-        vars(trainer)["log_every_n_steps"] = min(vars(trainer)["log_every_n_steps"], 1)
+        if not any(isinstance(callback, cls) for callback in trainer.callbacks):
+            trainer.callbacks.insert(0, cls())
+        trainer.log_every_n_steps = min(trainer.log_every_n_steps, 1)
 
     def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         # `self.log`, `LearningRateMonitor` and `DeviceStatsMonitor` write at this count, which is otherwise of batches.

@@ -56,7 +56,7 @@ class HybridModule(LightningModule):
         weight_decay: Each step of that optimiser pulls the matrices of linear layers towards zero, by this times the
             learning rate times the entry. An entry counts as 1 at most, so data can hold a large one.
         gradient_clip_val: The largest norm of an update's gradient, which is that of the log evidence for each
-            observed row. None sets no limit.
+            observed row. None or 0 sets no limit.
         updates: The optimiser steps on each batch's paths. Each draws some of them by weight.
         accelerate: Whether to carry momentum from batch to batch, and to leave a running mean of the weights in the
             model. Otherwise only the optimiser moves them.
@@ -98,8 +98,8 @@ class HybridModule(LightningModule):
             raise ValueError(f"updates must be at least 1 and min_ess from 0 to 1, got {updates} and {min_ess}")
         if not 0 <= weight_decay < 1:
             raise ValueError(f"weight_decay must be at least 0 and below 1, got {weight_decay}")
-        if gradient_clip_val is not None and not gradient_clip_val > 0:
-            raise ValueError(f"gradient_clip_val must be above 0, or None for no limit, got {gradient_clip_val}")
+        if gradient_clip_val is not None and not gradient_clip_val >= 0:
+            raise ValueError(f"gradient_clip_val must not be negative, got {gradient_clip_val}")
         choose_dtype(dtype)
         self._settings, self._particles = training_settings(settings), settings.get("samples", PARTICLES)
         self.save_hyperparameters(ignore="model", logger=False)  # Lightning would refuse a DataModule's own `seed`
@@ -229,7 +229,7 @@ class HybridModule(LightningModule):
             self.manual_backward(loss)
         norm = torch.nn.utils.get_total_norm([weight.grad for weight in weights if weight.grad is not None])
         if math.isfinite(size := float(norm)):
-            if (most := self.hparams["gradient_clip_val"]) is not None:
+            if most := self.hparams["gradient_clip_val"]:
                 torch.nn.utils.clip_grads_with_norm_(weights, most, norm)
             optimizer.step()
         else:
@@ -271,7 +271,7 @@ class HybridModule(LightningModule):
         setup = self._inference(self.hparams["seed"] + batch_idx * self.trainer.world_size + self.global_rank)
         found = predicting.infer_windows(setup, batch, self.posterior)
         if self.hparams["pooled"] and self.posterior is None and not batch_idx:
-            predicting.warn_of_prior(setup)
+            predicting.warn_of_prior(setup, batch[0])
         return found
 
     def on_test_epoch_start(self) -> None:

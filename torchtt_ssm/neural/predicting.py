@@ -36,9 +36,11 @@ def infer_windows(setup: Setup, batch: Sequence[Window], posterior: Posterior | 
     return inferred(setup, cases, header, setup.fixed if posterior is None else posterior)
 
 
-def warn_of_prior(setup: Setup) -> None:
-    """For a pooled module without a posterior. What training draws from its last batch is too rough to stand for one."""
-    if free := [name for name in setup.model.prior() if name not in (setup.fixed or ())]:
+def warn_of_prior(setup: Setup, window: Window) -> None:
+    """For a pooled module without a posterior. The few draws of training's last batch are too rough to serve as one."""
+    with setup.drawing():
+        free = setup.bind([], window_rows(window, setup.like)[0].step).model.parameters.names
+    if free:
         warnings.warn(
             f"training pooled {free}, but each series is now averaged over their prior. To use what the training "
             "series say of them, set module.posterior = SequentialLearner(module.model).fit(training_series)",

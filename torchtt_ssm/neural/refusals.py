@@ -5,6 +5,7 @@ The module takes many optimiser steps on each batch, which Lightning calls manua
 
 import inspect
 from collections.abc import Sequence
+from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import GradientAccumulationScheduler, LearningRateFinder, ModelPruning, SpikeDetection
@@ -37,13 +38,12 @@ def check_machine(trainer: Trainer) -> None:
         )
 
 
-def check_training(trainer: Trainer) -> None:
+def check_training(trainer: Any) -> None:
     """The options and callbacks that belong to automatic optimisation."""
     if trainer.gradient_clip_val or trainer.gradient_clip_algorithm == "value":
         raise ValueError(
-            "the Trainer cannot clip the gradients of HybridModule. Leave gradient_clip_val and gradient_clip_algorithm "
-            f"out of it, and use HybridModule(model, gradient_clip_val={trainer.gradient_clip_val or 1.0}), which "
-            "limits the norm"
+            "the Trainer cannot clip these gradients. Leave gradient_clip_val and gradient_clip_algorithm out of it, "
+            f"and use HybridModule(model, gradient_clip_val={trainer.gradient_clip_val or 1.0}), which limits the norm"
         )
     if trainer.accumulate_grad_batches != 1:
         raise ValueError(
@@ -51,7 +51,7 @@ def check_training(trainer: Trainer) -> None:
             f"the Trainer. {LARGER_BATCHES}"
         )
     for kind, advice in CALLBACKS.items():
-        if any(isinstance(callback, kind) for callback in vars(trainer)["callbacks"]):
+        if any(isinstance(callback, kind) for callback in trainer.callbacks):
             raise ValueError(f"HybridModule cannot be trained with {kind.__name__}. {advice}")
 
 
