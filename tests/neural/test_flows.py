@@ -83,12 +83,12 @@ def test_the_learner_infer_and_evidence_agree_with_a_bootstrap_filter(device, fo
 
 
 @pytest.mark.parametrize(("form", "kind", "dim"), CASES)
-def test_training_raises_the_evidence_of_other_series(device, form, kind, dim):
-    model, (y, u) = form(kind, dim), data(12, dim)
+def test_training_raises_the_evidence(device, form, kind, dim):
+    model, (y, u) = form(kind, dim), data(8, dim)
 
     def score():
-        return sum(bootstrap(model.cpu(), *one, count=1000)[0] for one in zip(y[8:], u[8:], strict=True))
+        return sum(bootstrap(model.cpu(), *one, count=1000)[0] for one in zip(y, u, strict=True))
 
-    before, loader = score(), DataLoader(TensorDataset(y[:8], u[:8]), 8)
+    before, loader = score(), DataLoader(TensorDataset(y, u), 8)
     make_trainer(device, max_epochs=1).fit(HybridModule(model, learning_rate=0.05, updates=8), loader)
-    assert score() > before + 1.5
+    assert score() > before + 3

@@ -93,7 +93,8 @@ def test_evidence_with_fixed_parameters_is_that_of_the_smaller_model(device, man
 
 def test_fixed_parameters_hold_in_every_stage_and_survive_a_checkpoint(device):
     y, trainer = series(6), make_trainer(device, max_epochs=1)
-    fixed = HybridModule(Twofold(uncertain=True), parameters={"q": np.float64(0.7), "r": torch.tensor(0.5)}, updates=2)
+    values = {"q": np.float64(0.7), "r": torch.tensor(0.5)}
+    fixed = HybridModule(Twofold(uncertain=True), parameters=values, updates=np.int64(2))
     trainer.fit(fixed, DataLoader(y[None]))
     trainer.save_checkpoint("last.ckpt")
     smaller = Linear()

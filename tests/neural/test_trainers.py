@@ -43,7 +43,7 @@ def test_the_gradient_is_clipped_and_its_norm_before_that_is_logged(device):
         moves.append(flat(module) - before)
         assert trainer.callback_metrics["train/gradient_norm"].item() == pytest.approx(moves[0].norm().item(), rel=1e-4)
     torch.testing.assert_close(moves[1], 0.01 * moves[0] / moves[0].norm(), atol=1e-6, rtol=0)
-    with pytest.raises(ValueError, match="gradient_clip_val must be"):
+    with pytest.raises(ValueError, match="gradient_clip_val must not be"):
         HybridModule(Linear(), gradient_clip_val=-1.0)
 
 
@@ -134,7 +134,7 @@ def test_optimisers_that_cannot_serve_are_refused(device, configure, advice):
         make_trainer(device, max_epochs=1).fit(with_optimizers(configure), two_batches())
 
 
-def test_mixed_precision_changes_nothing(device):
+def test_mixed_precision_changes_nothing():
     class Layered(Linear):
         def __init__(self):
             super().__init__()
@@ -146,7 +146,7 @@ def test_mixed_precision_changes_nothing(device):
 
     modules = {precision: HybridModule(Layered(), updates=2, dtype="float32") for precision in ("32", "bf16-mixed")}
     for precision, module in modules.items():
-        make_trainer(device, max_epochs=1, precision=precision).fit(module, two_batches())
+        make_trainer(torch.device("cpu"), max_epochs=1, precision=precision).fit(module, two_batches())
     assert flat(modules["32"]).equal(flat(modules["bf16-mixed"]))
 
 

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import Callback, LightningModule
 from lightning.pytorch.utilities import CombinedLoader
@@ -100,9 +101,11 @@ class HybridModule(LightningModule):
             raise ValueError(f"weight_decay must be at least 0 and below 1, got {weight_decay}")
         if gradient_clip_val is not None and not gradient_clip_val >= 0:
             raise ValueError(f"gradient_clip_val must not be negative, got {gradient_clip_val}")
-        choose_dtype(dtype)
         self._settings, self._particles = training_settings(settings), settings.get("samples", PARTICLES)
         self.save_hyperparameters(ignore="model", logger=False)  # Lightning would refuse a DataModule's own `seed`
+        # Only plain values can be logged, and loaded with `weights_only=True`.
+        self.hparams.update({key: value.item() for key, value in self.hparams.items() if isinstance(value, np.generic)})
+        self.hparams["dtype"] = str(choose_dtype(dtype)).removeprefix("torch.")
         self.hparams["parameters"] = None if parameters is None else checked_values(model, parameters) or {}
         self.automatic_optimization = False
         self.model, self.refined, self.skipped = model, 0, 0
@@ -190,8 +193,8 @@ class HybridModule(LightningModule):
         tallies = [Tally.of(window, results[k], k not in kept) for k, window in enumerate(batch)]
         moments = [window for sample in samples for window in parameter_moments(sample)]
         parts = gather((tallies, moments), self.trainer.world_size)
-        tallies, moments = ([item for part in parts for item in part[k]] for k in range(2))
-        return samples, Tally.sum(tallies), moments
+        total = Tally.sum(tally for own, _ in parts for tally in own)
+        return samples, total, [window for _, own in parts for window in own]
 
     def _train(self, kept: list[Sample], total: Tally, moments: list[Moments], stride: Stride) -> None:
         self.refined += total.refined

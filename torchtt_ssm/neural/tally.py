@@ -61,7 +61,7 @@ def parameter_moments(sample: Sample) -> list[Moments]:
 
 def parameter_figures(moments: Sequence[Moments]) -> dict[str, float]:
     """The mean and the sd of an equal mixture of the windows' posteriors. Pooled windows all have the same one."""
-    found = {}
+    found: dict[str, float] = {}
     for name in moments[0] if moments else ():
         own = [window[name] for window in moments]
         centre = fmean(mean for mean, _ in own)

@@ -108,9 +108,9 @@ class Inferred:
     def to(self, device: str | torch.device, **options: Any) -> "Inferred":
         """With its tensors on `device`, as Lightning asks of a prediction. Forecasts stay on the device of the run."""
         move = partial(Tensor.to, device=device, **options)
-        laws = {name: StateMoments(*map(move, getattr(self, name))) for name in ("filtered", "smoothed")}
-        figures: dict[str, Any] = {name: move(getattr(self, name)) for name in ("log_score", "error", "reliable")}
-        return replace(self, **(figures | laws))
+        filtered, smoothed = (StateMoments(*map(move, law)) for law in (self.filtered, self.smoothed))
+        log_score, error, reliable = map(move, (self.log_score, self.error, self.reliable))
+        return replace(self, log_score=log_score, filtered=filtered, smoothed=smoothed, error=error, reliable=reliable)
 
     def forecast(
         self, horizon: int, count: int = 1000, *, times: Any = None, covariates: Any = None, seed: int = 0
