@@ -160,7 +160,9 @@ class SequentialLearner:
         def scored(device: torch.device) -> Score:
             run, steps, _ = make(self._setup.to(device), replace(self._started().to(device)) if self.t else None)
             with blaming(run.t + len(steps)):
-                return score(run.problem, run.state and run.state.recursion, [datum for datum, _ in steps])
+                return score(
+                    run.problem, None if run.state is None else run.state.recursion, [datum for datum, _ in steps]
+                )
 
         return with_cpu_fallback(scored, self.device, allowed=self._may_move)
 

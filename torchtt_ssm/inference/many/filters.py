@@ -8,9 +8,9 @@ A series' error stands for the largest standard error among its figures, in nats
 states. It is the largest of:
 
     the evidence's       from the scatter of the Z_r(T), but at least what the weights within the filters show
-    the worst step's     the root of the sum of the squared weights of all particles, which is that of a filtered mean
-    any coordinate's     from the scatter of the filters' means and sds, on average over the steps. Only this shows
-                         particles that share their past. One step alone would give too few degrees of freedom
+    the worst step's     of the filtering law, from the weights and the scatter of the particles within the filters
+    any coordinate's     from the scatter of the filters' means and sds, on average over the steps, as one step alone
+                         would give too few degrees of freedom
 """
 
 import math

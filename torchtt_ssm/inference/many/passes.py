@@ -4,6 +4,7 @@ Each takes theta (n, R, D), with a draw for each of a series' R filters. It work
 only their moments.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -19,6 +20,7 @@ from ...numerics.blocks import block_size
 from ...numerics.points import Uniforms
 from ...numerics.weights import log_mean
 from ..states.lattice import KEPT_NUMBERS, run_lattices
+from ..states.particles.effort import mixed_moments
 from ..states.particles.loop import Population, particle_cost, run
 from ..states.particles.moving import ancestors, normalised, pick
 from ..states.problem import Problem
@@ -29,6 +31,9 @@ from .twisting import Twists
 
 # The twist's constant. Two particles in seven then follow the filtering law, and the rest head for the later data.
 CONSTANT = 0.4
+RUNS = 4  # of neighbouring particles in a filter, whose scatter measures the error of each step
+# The particles of the first steps, as multiples of the later ones'. A wide initial law leaves few of them any weight.
+OPENING = (8, 2, 2)
 CACHED_ARRAYS = 12  # of `block_size` numbers, that a step may compute for one block of particles
 
 
@@ -93,36 +98,60 @@ def by_lattices(problem: Problem, cohort: Cohort, theta: Tensor, points: int) ->
 
 
 def by_particles(problem: Problem, twists: Twists, cohort: Cohort, theta: Tensor, count: int) -> Filters:
-    """With `count` particles in each filter.
+    """With about `count` particles in each filter.
 
     The loop's weights are always those of the filtering law, so one pass gives that as well as the ancestral lines.
     """
     model, (_, copies, dim), found = problem.model, theta.shape, []
     apart = copies if dim else 1  # the rows of a series; without parameters, its filters share one
-    numbers, steps = model.arithmetic + 8 * particle_cost(model), len(cohort.data) + 1
+    counts = [RUNS * math.ceil(count / RUNS) * factor for factor in (*OPENING, *[1] * len(cohort.data))]
+    counts, numbers = counts[: len(cohort.data) + 1], model.arithmetic + 8 * particle_cost(model)
     cached = CACHED_ARRAYS * block_size(model.device) // (copies * count * numbers)
-    size = min(cached, problem.rows(copies * count * (numbers + 2 * steps * (model.state_dim + 1))))
+    size = min(cached, problem.rows(copies * (counts[1] * numbers + 2 * sum(counts) * (model.state_dim + 1))))
     options: dict[str, Any] = {"watch": _watch, "constant": CONSTANT, "digest": partial(moments, model)}
     for block, data, lengths in _blocks(problem, cohort, size, apart):
         rows, twister = theta[block, :apart].flatten(0, 1), twists.of(cohort.members[block], apart)
         start, shape = Population.unborn(Rows(model, rows), copies // apart), (len(lengths), copies)
-        done = run(problem, rows, start, [None, *data], twister, [count] * steps, count, **options)
-        seen = done.seen[:, 1:].transpose(1, 2).reshape(*shape, steps - 1, -1)
+        done = run(problem, rows, start, [None, *data], twister, counts, count, **options)
+        seen = done.seen[:, 1:].movedim(1, 3).reshape(*shape, RUNS, len(data), -1)
+        log_likelihoods, filtered, squares = _of_runs(seen, model.dtype)
         smoothed = done.lines.flatten(0, 1).transpose(1, 2)[:, 1:].unflatten(0, shape)
         chosen = ancestors(normalised(done.last.log_weights.flatten(0, 1)), min(count, STARTS))
-        last = pick(done.last.cloud.x.view(len(chosen), count, -1), chosen).unflatten(0, shape)
-        filtered, noise = seen[..., 3:].unflatten(3, (2, -1)), done.variances.sum(2).view(shape)
-        starts = starts_of(theta[block], last)
-        found.append(Filters(seen[..., 0], filtered, smoothed, starts, seen[..., 1], noise, _missed(seen[..., 2])))
+        starts = starts_of(
+            theta[block], pick(done.last.cloud.x.view(len(chosen), counts[-1], -1), chosen).unflatten(0, shape)
+        )
+        noise, missed = done.variances.sum(2).view(shape), _missed(seen[..., 2].sum(2))
+        found.append(Filters(log_likelihoods, filtered, smoothed, starts, squares, noise, missed))
     return Filters.join(found)
 
 
 def _watch(rows: Rows, x: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    """For each filter: its log-likelihood so far, its squared weights' sum, its undefined share, and its moments."""
-    undefined, after = (normalised(finite(before)) * after.isnan()).sum(2), finite(after)
+    """(n, R, `RUNS`, 3 + 2 w), for each run of a filter's particles: the log of its mean weight, the sum of its squared
+    weights, its part of the filter's undefined share, and its moments.
+    """
+    if rows.datum is None:  # x_0 has no figures
+        return after.new_zeros(*after.shape[:2], RUNS, 3 + 2 * (x.shape[2] + len(rows.model.probability_names)))
+    undefined = (normalised(finite(before)) * after.isnan()).unflatten(2, (RUNS, -1)).sum(3)
+    after = finite(after).unflatten(2, (RUNS, -1))
     weights = normalised(after)
-    law = moments(rows.model, x.view(*after.shape, -1), weights).flatten(2)
-    return torch.cat([torch.stack([log_mean(after), weights.square().sum(2), undefined], 2), law], 2)
+    law = moments(rows.model, x.view(*after.shape, -1), weights).flatten(3)
+    return torch.cat([torch.stack([log_mean(after), weights.square().sum(3), undefined], 3), law], 3)
+
+
+def _of_runs(seen: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
+    """`Filters.log_likelihoods`, `filtered` and `squares`, from what `_watch` has seen, (n, R, `RUNS`, T, ...).
+
+    The weights do not show particles that have one ancestor. But resampling keeps such particles side by side, so the
+    scatter of the runs' means shows them, and with enough degrees of freedom for a single step.
+    """
+    log_weights, (means, variances) = seen[..., 0], seen[..., 3:].chunk(2, -1)
+    within, everyone = normalised(log_weights.mT).mT, normalised(log_weights.flatten(1, 2).mT).mT
+    parts = (part.flatten(0, 1) for part in (means, variances, within[..., None]))
+    filtered = torch.stack(mixed_moments(*parts, dtype=dtype)[:2], 2).unflatten(0, seen.shape[:2])
+    scatter = mixed_moments(means.flatten(1, 2), variances.flatten(1, 2), everyone[..., None], dtype)[2].amax(2)
+    log_likelihoods = log_mean(log_weights.mT)
+    share = normalised(log_likelihoods.mT).square().sum(2)  # of a filter's variance, that is left in their mixture
+    return log_likelihoods, filtered, (within.square() * seen[..., 1]).sum(2).maximum((scatter / share)[:, None])
 
 
 def _missed(undefined: Tensor) -> Tensor:

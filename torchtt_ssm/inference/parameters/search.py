@@ -64,7 +64,9 @@ def search(problem: Problem, sampler: Sampler, found: Estimates, watch: Watch) -
         if scouting is None or last is not None:
             if not sampler.affords(problem, count):
                 return sampler, found, Watch(0.0, t, put_off=True)
-            replay = sampler.begin(problem, [replace(focus, exponent=0.0)], count, last and last.states)
+            replay = sampler.begin(
+                problem, [replace(focus, exponent=0.0)], count, None if last is None else last.states
+            )
             scouting = Scouting(replay) if scouting is None else replace(scouting, replay=replay)
         sampler, replay = sampler.resume(problem, scouting.replay)
         if (last := replay.nodes).t < t:
