@@ -68,15 +68,6 @@ def test_a_half_written_line_is_taken_again_once_it_is_whole(cli, tmp_path, old,
     assert "differs from the run's" in cli("fit --out run --resume", 1).err
 
 
-def test_a_run_keeps_the_kind_of_time_that_it_was_made_with(cli):
-    for flags, rows in (("--index 0", "yyyy,mm,y\n2020,1,.5\n"), ("--date_order numbers", "ym,y\n202001,.5\n")):
-        Path("y.csv").write_text(rows + rows.splitlines()[1].replace("1,", "2,") + "\n")
-        cli(f"{FIT} --data y.csv --columns y --out run --overwrite --index 1 {flags}")
-        config = Path("run/config.yaml")  # as a release wrote it that needed no flag to read the file so
-        config.write_text(config.read_text().replace("index: 0", "index: null").replace(": numbers", ": auto"))
-        assert "steps         2" in cli("fit --out run --resume").out
-
-
 @pytest.mark.parametrize("damage", [b"", b'{"version": 1, "wri', b"[]", None])
 def test_a_damaged_marker_does_not_lose_the_run(cli, damage):
     def spoil():

@@ -16,10 +16,10 @@ from torchtt_ssm.runs.config import read_config, write_config
 
 pytestmark = pytest.mark.usefixtures("no_plots")
 FIT = ["fit", "--model", "sv", "--data", "y.csv", "--out", "run"]
-TRAPS = ["1E3", "007", "NO", "true", "7", "1.10", "1_000", "0x1F", "12:30", "2024-01-31", "Null", ".inf", "9" * 19]
+TRAPS = ["1E3", "007", "NO", "true", "7", "1.10", "1_000", "0x1F", "12:30", "2024-01-31", ".inf", "9" * 19]
 
 
-@pytest.mark.parametrize("text", [*TRAPS, "# t", "#1", "a #b", "[a]", "a: b", "~", "'a'", " "])
+@pytest.mark.parametrize("text", [*TRAPS, "# t", "#1", "a #b", "[a]", "a: b", "'a'", " "])
 def test_a_flag_gets_its_text_as_typed(text):
     names = ("series", "index", "sheet", "start", "delimiter")
     _, options = parse([*FIT, "--columns", text, *(f"--{name}={text}" for name in names)])
@@ -40,6 +40,26 @@ def test_a_label_in_a_configuration_needs_no_quotes(tmp_path, text):
     _, options = parse([*FIT, "--config", str(path)])
     assert (options["series"], options["budget"], options["sobol"]) == (text, 10.0, True)
     assert text == "true" or str(options["columns"][0]) == text
+
+
+@pytest.mark.parametrize("null", ["null", "Null", "NULL", "~"])
+def test_each_spelling_of_null_is_no_value(tmp_path, null):
+    (path := tmp_path / "fit.yaml").write_text(f"seed: {null}\nindex: {null}\nmodel_args: {null}\nend: 5\nhorizon: 3")
+    _, options = parse([*FIT, "--config", str(path), "--end", null, "--horizon", "0"])
+    assert [options[name] for name in ("seed", "index", "model_args", "end", "horizon")] == [0, None, {}, None, None]
+
+
+def test_null_is_a_label_only_in_a_file_that_has_it(cli):
+    Path("fit.yaml").write_text("by: id\nseries: a")
+    Path("y.csv").write_text("id,y\na,0.5\nnull,0.25\n")
+    assert cli("inspect y.csv --config fit.yaml --series null").out.split() == ["t,y", "1,0.25"]
+    assert len(cli("inspect y.csv --config fit.yaml --series NULL").out.split()) == 3
+    assert len(cli("inspect y.csv --config fit.yaml --series null --by 0").out.split()) == 3
+
+
+@pytest.mark.parametrize(("text", "value"), [("010", 10), ("-.5", -0.5), ("[-.5]", [-0.5]), ("-", "-")])
+def test_the_arguments_of_a_model(text, value):
+    assert parse([*FIT, "--model_args.a", text])[1]["model_args"] == {"a": value}
 
 
 def test_a_refusal_says_to_add_quotes(tmp_path):

@@ -81,7 +81,7 @@ def test_a_drifting_clock_and_an_outage():
     assert len(Calendar.of(dates).absent(dates)) == 20
 
 
-@pytest.mark.parametrize(("seasons", "count"), [((), 10), ((5,), 11), ((7,), 33)])
+@pytest.mark.parametrize(("seasons", "count"), [((), 10), ((5,), 11), ((7,), 33), ((14,), 33)])
 def test_holidays_and_weekends_are_steps_only_for_a_season_that_counts_them(seasons, count):
     days = pd.bdate_range("2024-01-01", periods=60).delete([7, *range(30, 40)])
     assert len(Calendar.of(days, seasons).absent(days)) == count

@@ -156,3 +156,8 @@ def test_a_label_is_never_guessed_away(header, labels):
 def test_comments_and_totals_are_still_no_series():
     content = "id,t,y\n# by hand\nA,1,5\n#A,2,6\n# B,1,9\nA,3,7\nB,1,8\nTotal,5,20\n"
     assert contents(read(content, reader=read_panel, by="id")) == [("A", [1, 3], [5, 7]), ("B", [1], [8])]
+
+
+@pytest.mark.parametrize("label", ["#2", "# b", "Total"])
+def test_the_label_that_is_asked_for_is_no_comment_and_no_total(label):
+    assert read(f"id,t,y\n2,1,0.5\n2,2,0.75\n{label},1,0.25\n", by="id", series=label).values.tolist() == [[0.25]]

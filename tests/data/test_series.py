@@ -67,9 +67,12 @@ def test_text_whose_offsets_differ():
         as_series([1, 2], times=["2024-01-01 10:00+01:00", "2024-01-01 11:00"])
 
 
-@pytest.mark.parametrize("index", [range(1990, 1993), [1990, 1991, 1992]])
-def test_years_are_kept_whatever_the_class_of_their_index(index):
-    assert as_series(pd.Series([1, 2, 3], index)).times.tolist() == [1990, 1991, 1992]
+def test_a_slice_counts_rows_wherever_it_lies_and_says_so_if_they_may_be_years():
+    y = pd.Series(np.arange(2000.0))
+    assert as_series(y[10:20]).times is None and not as_series(y[10:20]).notes
+    assert as_series(y[1990:1993]).times is None and "give it a name" in as_series(y[1990:1993]).notes[0]
+    for named in (y[1990:1993].rename_axis("year"), pd.Series([1, 2, 3], [1990, 1991, 1992])):
+        assert as_series(named).times.tolist() == [1990, 1991, 1992]
 
 
 def test_columns_by_name():

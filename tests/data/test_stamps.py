@@ -158,6 +158,48 @@ def test_a_row_for_the_whole_year_is_no_month(header, pattern, whole):
     assert "whole year" in series.notes[0] and whole.split(",")[-1] in series.notes[0]
 
 
+@pytest.mark.parametrize(
+    ("header", "pattern", "whole"),
+    [
+        ("year,month", "%Y,%b", "{},Avg"),
+        ("year,month", "%Y,%m", "{},"),
+        ("YYYYMM", "%Y%m", "{}13"),
+        ("date", "%Y%m", "{}00"),
+    ],
+)
+def test_any_mark_beside_all_twelve_months_is_the_year(header, pattern, whole):
+    months = pd.date_range("2019-07", "2020-12", freq="MS")
+    stamps = [*months[:6].strftime(pattern), whole.format(2019), *months[6:].strftime(pattern), whole.format(2020)]
+    series = read(f"{header},y\n" + "".join(f"{stamp},{k % 7}.5\n" for k, stamp in enumerate(stamps)))
+    assert list(series.index) == list(months) and "skipped 2 row(s) for a whole year" in series.notes[0]
+
+
+def test_a_misspelt_month_is_not_taken_for_the_year():
+    names = pd.date_range("2020-01", periods=12, freq="MS").strftime("%b").str.replace("Jun", "Jnu")
+    assert len(read("year,month,y\n" + "".join(f"2020,{name},{k % 7}.5\n" for k, name in enumerate(names)))) == 12
+
+
+@pytest.mark.parametrize(
+    ("header", "form"),
+    [("quarter", "{0}0{1}"), ("quarter", "{0}-0{1}"), ("Quartal", "{1}/{0}"), ("fyearq,fqtr", "{0},{1}")],
+)
+def test_a_name_tells_quarters_from_months(header, form):
+    quarters = pd.date_range("2019-07", periods=6, freq="QS")
+    assert list(read(table(header, [form.format(t.year, t.quarter) for t in quarters])).index) == list(quarters)
+    assert list(read("quarter,y\n2020-01,1.5\n2020-04,2.5\n").index.month) == [1, 4]
+
+
+@pytest.mark.parametrize("header", ["ISO_YEAR,ISO_WEEK", "year,week_number"])
+def test_weeks_under_a_longer_name(header):
+    weeks = pd.date_range("2020-12-14", periods=6, freq="7D")
+    assert list(read(table(header, weeks.strftime("%G,%V"))).index) == list(weeks)
+
+
+def test_a_midnight_under_the_date_that_it_ends_is_named():
+    with pytest.raises(DataError, match="write it as 24:00"):
+        read(table("time", [f"2024-01-01 {hour % 24:02}:00" for hour in range(19, 25)]))
+
+
 def test_a_thirteenth_month_of_a_study_is_kept():
     assert len(read(table("month", range(8, 14)))) == 6
 
@@ -172,9 +214,11 @@ def test_the_hour_that_comes_twice_is_named(reverse):
         read(table("time", halves.tz_localize(None), reverse))
     with pytest.raises(DataError, match="clocks go back"):
         as_series(Y, times=halves.tz_localize(None))
-    assert "clocks go back" in read(table("time", hours.tz_localize(None), reverse)).notes[-1]
     flagged = [f"{time:%Y-%m-%d %H:%M},{'Y' if k == 3 else 'N'}" for k, time in enumerate(hours)]
-    assert "clocks go back" in " ".join(read(table("time,repeated", flagged, reverse)).notes)
+    for text in (table("time", hours.tz_localize(None), reverse), table("time,repeated", flagged, reverse)):
+        with pytest.raises(DataError, match="clocks go back"):
+            read(text)
+        assert read(text, sort=True).index.has_duplicates and len(read(text, index=0, by=0)) == 6
     assert list(read(table("time", halves, reverse)).index) == list(halves.tz_convert(None))
 
 

@@ -163,11 +163,17 @@ def test_pieces_of_one_frame_agree_whatever_the_class_of_their_index(make):
         learner.fit(second)
         assert learner.t == len(first) + len(second)
     learner = make()
-    learner.fit(pd.Series({1990: 1.0, 1991: 2.0, 1992: 3.0}))
+    learner.fit(pd.Series([1.0, 2.0, 3.0], [1990, 1991, 1992]))
     learner.update(0.5)
     assert list(learner.posterior.to_pandas().index) == [1990, 1991, 1992, 1993]
     with pytest.warns(UserWarning, match="index from 5000 for row numbers"):
         make().fit(pd.Series([0.5, 0.25], range(5000, 5002)))
+
+
+def test_local_hours_that_come_twice_are_pointed_out(make):
+    hours = pd.date_range("2023-10-29", periods=6, freq="h", tz="Europe/Berlin").tz_localize(None)
+    with pytest.warns(UserWarning, match="02:00:00 as replicates.*clocks go back"):
+        make().fit(pd.Series(0.5, hours))
 
 
 def test_the_tables_of_an_undated_series_suit_pandas(make):

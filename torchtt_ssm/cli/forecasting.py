@@ -22,6 +22,7 @@ from ..runs.config import read_own_config
 from ..runs.folder import CONFIG, FORECAST, PLOTS
 from ..runs.storage import RunError
 from . import report
+from .continuing import as_it_began
 from .flags import pick
 from .jobs import Job
 from .parsing import configured
@@ -110,7 +111,9 @@ def _levels(job: Job, found: Findings) -> np.ndarray:
     need = f"--units file needs the last value before --transform {job.reading.transform}"
     if not Path(job.file).is_file():
         raise ValueError(f"{need}, and {job.file} is gone; put it back, or correct data in the run's {CONFIG}")
-    series = found.header.adopt(job.read(found.header, quiet=True))
+    own = replace(found.header, absent={"": (found.header.absent or {}).get(job.name, ())})
+    job, series = as_it_began(job, own, {"": found.labels}, quiet=True)
+    series = found.header.adopt(series)
     # A step that the file lacks was an absent step of the calendar, if nothing was observed at it.
     given = np.isin(found.labels, found.header.labels(series, 0)) | ~np.isnan(found.observations).all(1)
     seen, known = series.values[: given.sum()], found.observations[given]

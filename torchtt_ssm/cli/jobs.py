@@ -15,6 +15,8 @@ from ..data.series import Series
 from ..data.transforms import standardize
 from ..runs.batch import RESERVED
 from .console import say_notes
+from .flags import Options, pick
+from .values import NULLS
 
 _PORTABLE = re.compile(r"(?!(con|prn|aux|nul|com\d|lpt\d)(\.|$))\w([\w.+-]{0,58}\w)?", re.I)  # on Windows too
 
@@ -31,20 +33,17 @@ class Job:
     levels: Series | None = None  # the same before their transform, where a forecast needs them
 
     def read(self, run: Header | None, quiet: bool = False) -> Series:
-        """The series, on the scale and with the kind of time stamps of the `run` that it continues."""
+        """The series, on the scale of the `run` that it continues."""
         stored = None if run is None else run.standardization
         if self.rows is not None:
             return standardize(self.rows, stored) if self.reading.standardize else self.rows
         series = read_series(self.file, self.reading, stored)
-        if run is not None and (kind := Header.of(series).kind) != run.kind:
-            # The run may be from a release that did not know this form of a time.
-            if run.kind == "none" and self.reading.index is None:
-                earlier = read_series(self.file, replace(self.reading, index=0), stored)
-                series = earlier if earlier.names == run.names else series
-            elif (run.kind, kind, self.reading.date_order) == ("numbers", "dates", "auto"):
-                series = read_series(self.file, replace(self.reading, date_order="numbers"), stored)
         say_notes(self.file, () if quiet else series.notes)
         return series
+
+    def under(self, reading: DataOptions) -> "Job":
+        """The same series, to be read anew with other flags."""
+        return Job(self.name, self.folder, self.file, reading)
 
 
 def expand(patterns: list[str]) -> list[str]:
@@ -61,6 +60,14 @@ def expand(patterns: list[str]) -> list[str]:
         else:
             raise ValueError(f"--data {word} is no file, and as a pattern it matches none")
     return files
+
+
+def reading_of(options: Options, file: str) -> DataOptions:
+    """The data flags. `--series null` chooses no series, unless the `file` has one with that label."""
+    if (label := options["series"]) in NULLS:
+        whole = DataOptions(**pick(DataOptions, options | {"series": None, "standardize": False}))
+        options = options | {"series": label if whole.label_columns and label in read_panel(file, whole) else None}
+    return DataOptions(**pick(DataOptions, options))
 
 
 def jobs(files: list[str], reading: DataOptions, quiet: bool = False) -> list[Job]:

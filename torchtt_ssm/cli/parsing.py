@@ -75,8 +75,9 @@ def _checked(words: list[str], flags: Mapping[str, Flag]) -> Iterator[str]:
 def configured(path: Path, entries: Mapping[str, Any], wanted: Collection[str]) -> Options:
     """The `wanted` options among the `entries` of the file at `path`. Relative paths start from its folder."""
     refuse_unknown(entries, CONFIGURABLE, f"key in {path}:")
+    entries = {k: x for k, x in entries.items() if k in wanted and x not in (None, [])}
     try:
-        values = {k: CONFIGURABLE[k].of_entry(x) for k, x in entries.items() if k in wanted and x not in (None, [])}
+        values = {k: CONFIGURABLE[k].of_entry(x) for k, x in entries.items() if not CONFIGURABLE[k].is_null(x)}
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     if "data" in values:
@@ -135,6 +136,8 @@ def parse(words: list[str]) -> tuple[str, Options]:
     options |= {key: os.path.expanduser(options[key]) for key in ("out", "run", "weights") if options.get(key)}
     if missing := [f"--{name}" for name in REQUIRED.get(command, ()) if options[name] is None]:
         raise ValueError(f"{command} needs {' and '.join(missing)}")
+    if command == "fit":
+        options["horizon"] = options["horizon"] or None  # 0 asks for no forecast
     check_size(
         {f"--{name}": options[name] for name in ("steps", "horizon", "samples") if options.get(name) is not None}
     )

@@ -24,8 +24,11 @@ class PooledJob:
             raise ValueError(f"two series of --data have the label {twice!r}; rename one")
         return parts
 
-    def read(self, run: Header | None) -> Panel:
-        series = {name: job.read(None) for name, job in self.parts().items()}
+    def under(self, reading: DataOptions) -> "PooledJob":
+        return PooledJob(self.files, reading)
+
+    def read(self, run: Header | None, quiet: bool = False) -> Panel:
+        series = {name: job.read(None, quiet) for name, job in self.parts(quiet).items()}
         names = {part.names for part in series.values()}
         if len(names) > 1 and {len(columns) for columns in names} == {1}:  # with one column, no order is in doubt
             say("note: the files name their one observed column differently, so the results call it y1")

@@ -12,6 +12,7 @@ from ..runs.config import from_yaml, to_yaml
 
 NONE = type(None)
 WORDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false", dict: "names with values"}
+NULLS = ("null", "Null", "NULL", "~")  # YAML's spellings
 ASSIGNMENT = re.compile(r"([^={:]+)=(.*)", re.DOTALL)
 
 
@@ -48,9 +49,11 @@ class Flag:
         """The value of what the command line gives. Assignments add to the mapping that the flag had `before`."""
         if self.hint is dict:
             return self._mapping(given, before)
-        if given == "null" and NONE in self.kinds and self.name != "series":  # any text can be a series' label
-            return None
-        return self.of_entry(given)
+        return None if NONE in self.kinds and self.is_null(given) else self.of_entry(given)
+
+    def is_null(self, given: Any) -> bool:
+        """Whether it stands for no value. Any text can be a series' label, so only the file can tell for that flag."""
+        return given in NULLS and self.name != "series"
 
     def of_entry(self, given: Any) -> Any:
         """The value of what `read_config` gives."""
@@ -101,6 +104,8 @@ def _number(text: str) -> Any:
 
 def _value(text: str, numbers: bool) -> Any:
     """The value of an assignment, in YAML. Among `numbers`, a list needs no brackets."""
+    if re.fullmatch(r"[-+]?\d+", text):  # YAML would take 010 for eight
+        return int(text)
     return from_yaml(f"[{text}]" if numbers and "," in text and "[" not in text else text)
 
 

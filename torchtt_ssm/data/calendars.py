@@ -288,7 +288,8 @@ def _opening_hours(clock: np.ndarray) -> Iterator[_Weekly]:
 def _opened(grid: _Weekly, seasons: Sequence[float]) -> _Grid:
     """The grid with its closed days and hours as steps, if a season's period counts those."""
     if grid.usual is not None:
-        return replace(grid, slots=np.arange(7) * DAY) if {7, 365, 365.25} & {*seasons} else grid
+        counts = any(365 <= period <= 366 or (period % 7 == 0 and period % grid.open_days) for period in seasons)
+        return replace(grid, slots=np.arange(7) * DAY) if counts else grid
     gap = np.gcd.reduce(np.diff(grid.slots, append=grid.slots[:1] + WEEK))
     counted = {DAY / gap, WEEK / gap} - {len(grid.slots) / grid.open_days, len(grid.slots)}
     return _Even(gap) if counted & {*seasons} else grid

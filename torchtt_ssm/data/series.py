@@ -14,7 +14,6 @@ import pandas as pd
 from .names import INDEX_NAMES, names_series
 
 CLOCKS_BACK = "may lie in the hour that comes twice when the clocks go back; if so, give the times with their offsets"
-YEARS = range(1700, 2101)  # A range of row labels within these is taken for years.
 
 
 class DataError(ValueError):
@@ -155,6 +154,12 @@ def clocks_go_back(earlier: Any, later: Any) -> bool:
     return later.hour in (23, 0, 1, 2, 3) and later.month in (3, 4, 9, 10, 11)
 
 
+def repeated_by_clocks(again: pd.Index, rows: int) -> bool:
+    """Whether the times that come `again` among so many rows are few, and all in an hour that the clocks may repeat."""
+    few = 0 < 4 * len(again) <= rows
+    return few and all(clocks_go_back(time, time) and time != time.normalize() for time in again)
+
+
 def holds_dates(values: pd.Series | pd.Index) -> bool:
     return values.dtype.kind == "M" or pd.api.types.infer_dtype(values) in ("date", "datetime", "period")
 
@@ -175,9 +180,8 @@ def row_labels(data: Any) -> pd.Index | None:
     if not isinstance(data, pd.Series | pd.DataFrame):
         return None
     # A slice of a default index still counts rows, so pieces of one frame agree with the whole.
-    index = data.index
-    ranges = isinstance(index, pd.RangeIndex) and index.name is None and index.step == 1
-    return None if ranges and not (len(index) and index[0] in YEARS and index[-1] in YEARS) else index
+    counts_rows = isinstance(data.index, pd.RangeIndex) and data.index.name is None and data.index.step == 1
+    return None if counts_rows else data.index
 
 
 def _check_aligned(index: pd.Index, series: Series, labels: pd.Index | None) -> None:

@@ -18,7 +18,7 @@ import torch
 
 from ..data.calendars import Calendar
 from ..data.header import Header
-from ..data.series import YEARS, DataError, time_stamps
+from ..data.series import CLOCKS_BACK, DataError, repeated_by_clocks, time_stamps
 from ..models import BUILT_IN, Structural
 from ..models.calling.bound import BoundModel
 from ..models.calling.reading import PartialStep
@@ -29,6 +29,7 @@ from ..models.pool import Track
 from ..numerics.points import seeded
 
 SETTLED = 256  # After so many even steps, one more cannot change the calendar.
+YEARS = range(1700, 2101)  # Whole numbers without a name are a calendar only within these.
 FEWEST = 8  # Fewer stamps than this may seem uneven only because their calendar has yet to show.
 
 
@@ -77,6 +78,10 @@ def filled(model: BoundModel, header: Header, tracks: Mapping[str, Track]) -> tu
         for name, index in indexes.items()
     }
     fills = header.seasons is not None
+    for index in indexes.values():
+        if not header.uneven and repeated_by_clocks(again := index[index.duplicated()], len(index)):
+            header = replace(header, uneven=True)
+            warnings.warn(f"took the rows at {again[0]} as replicates, but they {CLOCKS_BACK}", stacklevel=2)
     if not header.uneven and (name := _first_uneven(indexes, calendars, fills)) is not None:
         header = replace(header, uneven=True)
         _point_out(model, name, tracks[name].rows[1].step)

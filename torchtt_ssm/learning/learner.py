@@ -348,6 +348,14 @@ class ManagedLearner(SequentialLearner):
         return self._started().header if self.t else None
 
     @property
+    def labels(self) -> dict[str, list[float]]:
+        """Those of the steps so far, for each series of a panel, or under "" for a single series."""
+        run = self._started()
+        if run.problem.pool is None:
+            return {"": run.labels[: run.t]}
+        return {name: track.labels for name, track in run.problem.pool.taken(run.t).items()}
+
+    @property
     def seconds(self) -> float:
         """The time spent on learning so far."""
         return self._started().seconds

@@ -14,16 +14,16 @@ LAST_KEY = "memory_mb"  # A run's own file ends with this key, so a file without
 
 
 class _Loader(yaml.SafeLoader):
-    """Safe YAML in which 1e-3 is a number, as in YAML 1.2, and a date is text."""
+    """Safe YAML in which 1e-3 and -.5 are numbers, as in YAML 1.2, and a date is text."""
 
 
 class _Dumper(yaml.SafeDumper):
     """It puts quotes around the text that `_Loader` would take for a number."""
 
 
-_EXPONENTIAL = "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
-_Loader.add_implicit_resolver(*_EXPONENTIAL)
-_Dumper.add_implicit_resolver(*_EXPONENTIAL)
+_FLOAT = re.compile(r"^[-+]?((\d+\.?\d*|\.\d+)[eE][-+]?\d+|\.\d+)$")
+for _kind in (_Loader, _Dumper):
+    _kind.add_implicit_resolver("tag:yaml.org,2002:float", _FLOAT, list("-+.0123456789"))
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
 
 
@@ -33,8 +33,8 @@ def from_yaml(text: str) -> Any:
         value = yaml.load(text, _Loader)
     except (yaml.YAMLError, ValueError):
         return text
-    is_text = isinstance(value, str) or not text.strip() or ("#" in text and not isinstance(value, list | dict))
-    return text if is_text else value
+    is_text = isinstance(value, str) or text.strip() in ("", "-")
+    return text if is_text or ("#" in text and not isinstance(value, list | dict)) else value
 
 
 def to_yaml(value: bool | int | float | None) -> str:

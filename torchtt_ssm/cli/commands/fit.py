@@ -10,7 +10,6 @@ from typing import Any
 
 import pandas as pd
 
-from ...data.options import DataOptions
 from ...data.writing import frame_to_csv, text_cell
 from ...inference.estimate import Sampler
 from ...inference.states.problem import Problem
@@ -29,10 +28,11 @@ from ...runs.storage import RunError, inside, write
 from ...settings import Settings
 from .. import report
 from ..console import show
+from ..continuing import as_it_began
 from ..failures import one_line
 from ..flags import Options, pick
 from ..forecasting import Outlook, check_forecast, write_forecast
-from ..jobs import Job, expand, jobs
+from ..jobs import Job, expand, jobs, reading_of
 from ..loading import load_model
 from ..pooling import PooledJob
 from ..ranks import launch
@@ -47,7 +47,8 @@ def fit(options: Options) -> int:
     model, _ = load_model(options["model"], options["model_args"], options["weights"])
     options = options | {"fix": checked_values(model, options["fix"] or None)}
     settings = make_settings(pick(Settings, options))
-    reading, files = DataOptions(**pick(DataOptions, options)), expand(options["data"])
+    files = expand(options["data"])
+    reading = reading_of(options, files[0])
     if options["resume"] and options["overwrite"]:
         raise ValueError("--resume and --overwrite exclude each other")
     if options["horizon"] and reading.covariates:
@@ -110,7 +111,8 @@ def _learn(
     learner.vet = partial(_check_sizes, options["horizon"])
     with threads(options["threads"]), warnings.catch_warnings():
         warnings.simplefilter("ignore", ReliabilityWarning)  # the report says it
-        posterior = learner.fit(job.read(learner.header))
+        header = learner.header
+        posterior = learner.fit(job.read(None) if header is None else as_it_began(job, header, learner.labels)[1])
         if options["components"]:
             outputs.write_components(out, posterior)
         outlook = None

@@ -12,10 +12,9 @@ from ..batches import label_of
 from ..names import hints_at_time, names_series, time_word
 from ..options import DataOptions
 from ..panel import rows_by_label
-from ..series import DataError
+from ..series import DataError, repeated_by_clocks
 from .cells import excerpt, is_missing, is_number, is_truth, loose_number
 from .dates import holds_dates, names_calendar
-from .order import repeated_by_clocks
 from .stamps import counts_on
 from .table import Column, Table
 

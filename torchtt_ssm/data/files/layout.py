@@ -26,13 +26,15 @@ class _Profile:
     """What a typical data row looks like: its width, and the kind of each column that holds numbers or dates.
 
     The columns `by` hold the labels of series. Their cells may read as anything, so they say nothing about a row.
+    The label that is `asked` for is one, whatever it looks like.
     """
 
-    def __init__(self, rows: list[Row], by: list[int]) -> None:
-        self.by = by
+    def __init__(self, rows: list[Row], by: list[int], asked: str | None) -> None:
+        self.by, self.asked = by, asked
         # A word such as Total is a label if several rows carry it there. So is a code such as MIN.
         words = Counter(cell for row in rows for j in by for cell in row.cells[j : j + 1])
         named = {cell for cell, count in words.items() if count > 1 or re.fullmatch(r"[A-Z]{2,3}", str(cell))}
+        named |= {asked} if asked else set()
         some = sample(rows)
         rows = [row for row in some if any(_kind(cell) or str(cell).lower() == "nan" for cell in row.cells)]
         rows = rows or [row for row in some if all(map(is_missing, row.cells))]
@@ -85,7 +87,7 @@ def find_table(grid: Grid, options: DataOptions, notes: list[str]) -> Table:
     """Set the header and the data apart. Rows above and below them are skipped, unless they could be data."""
     header_row = options.header
     rows = [row for row in grid.rows if row.used and row.number > (header_row or 0)]
-    profile = _Profile(rows, _label_columns(grid, options))
+    profile = _Profile(rows, _label_columns(grid, options), options.series)
     if 0 in profile.by and grid.comments:
         grid = _with_hash_labels(grid, profile)
         rows = [row for row in grid.rows if row.used and row.number > (header_row or 0)]
@@ -154,7 +156,7 @@ def _with_hash_labels(grid: Grid, profile: _Profile) -> Grid:
     def is_labelled(row: Row) -> bool:
         label = str(row.cells[0]).removeprefix("#")
         full = len(row.cells) == profile.width and profile.is_data(row)
-        return full and not label.startswith(" ") and label not in labels
+        return full and (row.cells[0] == profile.asked or (not label.startswith(" ") and label not in labels))
 
     rows = sorted([*grid.rows, *filter(is_labelled, grid.comments)], key=lambda row: row.number)
     return replace(grid, rows=rows, comments=[row for row in grid.comments if not is_labelled(row)])

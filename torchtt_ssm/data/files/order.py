@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from ..options import DataOptions
-from ..series import CLOCKS_BACK, DataError, clocks_go_back, time_stamps
+from ..series import CLOCKS_BACK, DataError, clocks_go_back, repeated_by_clocks, time_stamps
 from .cells import to_number
 from .dates import ORDERS, period_of, readings
 from .table import Column
+
+_TWICE = f"{CLOCKS_BACK}. --index 0 takes the rows as they stand, and --sort takes that hour's rows as replicates"
 
 
 def check_repeats(index: pd.Index, column: Column, series: int) -> None:
@@ -21,11 +23,6 @@ def check_repeats(index: pd.Index, column: Column, series: int) -> None:
         i = int(index.duplicated().argmax())
         earlier = column.rows[int((index == index[i]).argmax())]
         raise column.error(i, f"repeats row {earlier}; name the time with --index (0 for none), even if it is this one")
-
-
-def repeated_by_clocks(again: pd.Index, rows: int) -> bool:
-    """Whether the times that come `again` among so many rows are few, and all in an hour that the clocks may repeat."""
-    return 4 * len(again) <= rows and all(clocks_go_back(time, time) and time != time.normalize() for time in again)
 
 
 def oldest_first(
@@ -43,24 +40,32 @@ def oldest_first(
             elif sort:
                 rows = rows[stamps[rows].argsort(kind="stable")]
                 said[f"sorted the rows by column {column.name!r}"] = True
-            elif clocks_go_back(*index[rows[k : k + 2][:: 1 if forward else -1]]):
-                raise column.error(rows[k + 1], f"{CLOCKS_BACK}, or pass --sort to take that hour's rows as replicates")
             else:
-                raise column.error(
-                    rows[k + 1],
-                    "is out of order; correct it, pass --sort, or choose another --index (0 for none). "
-                    "If the file holds several series, --by names the column of their labels",
-                )
+                raise column.error(rows[k + 1], _disorder(*index[rows[k : k + 2][:: 1 if forward else -1]]))
             steps = np.diff(stamps[rows])
         orders[label] = rows
         repeats += rows[1:][steps == 0].tolist()
     notes.extend(said)
     if repeats:
-        clocks = repeated_by_clocks(index[repeats], len(index))
-        cause = f"each {CLOCKS_BACK}" if clocks else "if they belong to different series, pass --by"
-        where = f"from row {column.rows[min(repeats)]}"
-        notes.append(f"{len(repeats)} row(s), {where}, repeat a time: read them as replicates; {cause}")
+        if not sort and repeated_by_clocks(index[repeats], len(index)):
+            raise column.error(min(repeats), _TWICE)
+        notes.append(
+            f"{len(repeats)} row(s), from row {column.rows[min(repeats)]}, repeat a time: read them as replicates; "
+            "if they belong to different series, pass --by"
+        )
     return orders
+
+
+def _disorder(before: Any, time: Any) -> str:
+    """Why a `time` may lie earlier than that of the row `before` it."""
+    if clocks_go_back(before, time):
+        return _TWICE
+    if isinstance(time, pd.Timestamp) and before.hour == 23 and time == before.normalize():
+        return "seems to be the midnight that ends its day; write it as 24:00, or give it the next day's date"
+    return (
+        "is out of order; correct it, pass --sort, or choose another --index (0 for none). "
+        "If the file holds several series, --by names the column of their labels"
+    )
 
 
 def in_window(index: pd.Index, options: DataOptions) -> np.ndarray:

@@ -43,7 +43,7 @@ class Steps:
         by = [_position(table, key, "by") for key in options.label_columns]
         filled = [j for j, name in enumerate(table.names) if j not in by and (name or not _is_empty(table.columns[j]))]
         at = None if str(options.index) in ("None", "0", "none") else _position(table, options.index or 0, "index")
-        if at is not None or options.index is None:
+        if (at is not None or options.index is None) and options.date_order != "numbers":
             table = without_whole_years(table, [j for j in filled if j not in chosen], notes)
         solid = table.without(np.isin(table.rows, list(table.blank)))
         orders = split_rows(solid, by, notes)

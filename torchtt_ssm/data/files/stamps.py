@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -130,7 +131,7 @@ def spell_out(column: Column, date_order: str, notes: list[str]) -> Column:
         require_times(column)
         notes.extend([f"column {column.name!r}: read as {what}; if it is not, pass {other}"] * bool(what))
         parts = _groups(pattern, column).T
-        return _dates(column, dict(zip(["year", *fields.split()], parts, strict=True)), notes)
+        return _dates(column, dict(zip(fields.split(), parts, strict=True)), notes)
 
     def split(pattern: str) -> Column:
         matches = (re.fullmatch(pattern, digits(cell)) for cell in column.cells)
@@ -144,19 +145,24 @@ def spell_out(column: Column, date_order: str, notes: list[str]) -> Column:
         return date_order in found if ordered else bool(found)
 
     if all_match(YEAR_MONTH_DAY, column):
-        return dates(YEAR_MONTH_DAY, "month day", "dates" * (word != "date"), "--date_order numbers or --index 0")
+        return dates(YEAR_MONTH_DAY, "year month day", "dates" * (word != "date"), "--date_order numbers or --index 0")
     if all_match(_WITH_CLOCK, column) and not _ticks(column):
         other = "--date_order epoch or --date_order numbers"
-        return dates(_WITH_CLOCK, "month day hour minute second", "dates with times of day", other)
+        return dates(_WITH_CLOCK, "year month day hour minute second", "dates with times of day", other)
     may_be_days, told = column.every(is_a_day), ordered or word == "date"
-    field = _counted(column)
-    if field and not (may_be_days and told) and not (ordered and field == "quarter" and holds_dates(column)):
+    if not ordered and re.search(_COUNTS["quarter"][1], column.name, re.I):
+        for form, fields in ((_YEAR + r"[-/]?0([1-4])", "year quarter"), (r"0?([1-4])[-/]" + _YEAR, "quarter year")):
+            # January and April alone would be the months in which quarters start.
+            if all_match(form, column) and np.isin(_groups(form, column), (2, 3)).any():
+                return dates(form, fields, "years and quarters", "--date_order ymd")
+    field, lettered = _counted(column), "w" in str(column.some[0]).lower()
+    if field and not (may_be_days and told) and not (ordered and not lettered and holds_dates(column)):
         what = "years and their days" if field == "yearday" else f"years and {field}s"
         other = "--date_order ymd" if holds_dates(column) else "--date_order numbers"
-        return dates(_YEAR + _COUNTS[field][0], field, "" if "w" in str(column.some[0]).lower() else what, other)
+        return dates(_YEAR + _COUNTS[field][0], f"year {field}", "" if lettered else what, other)
     if all_match(YEAR_MONTH, column) and not (ordered and may_be_days):
         other = "--date_order ymd for days, or " * may_be_days + "--date_order numbers"
-        return dates(YEAR_MONTH, "month", "years and months", other)
+        return dates(YEAR_MONTH, "year month", "years and months", other)
     if told and may_be_days:
         return split(r"(\d\d)(\d\d)(\d\d)")
     if told and all_match(r"\d{6,8}", column) and not all_match(r"\d{6,7}", column):
@@ -236,16 +242,18 @@ def _week_starts(column: Column, years: np.ndarray, weeks: np.ndarray, notes: li
 # Several columns
 
 
+def _field_value(cell: Cell, field: str) -> float | None:
+    """Months may be named, and M01, Q1, W01 and HE01 are numbers."""
+    text = digits(cell)
+    if field == "month" and text.isalpha() and (found := readings(f"{text} 2000")):
+        return found["ymd"].month
+    number = loose_number(re.sub(rf"(?i)^{field[0]}e?(?=\d)", "", text))
+    return number if number in _FIELDS[field].values else None
+
+
 def _field_values(column: Column, field: str) -> np.ndarray | None:
-    """A column as values of a field, if all fit it. Months may be named, and M01, Q1, W01 and HE01 are numbers."""
-
-    def value(cell: Cell) -> float | None:
-        text = digits(cell)
-        if field == "month" and text.isalpha() and (found := readings(f"{text} 2000")):
-            return found["ymd"].month
-        number = loose_number(re.sub(rf"(?i)^{field[0]}e?(?=\d)", "", text))
-        return number if number in _FIELDS[field].values else None
-
+    """A column as values of a field, if all fit it."""
+    value = partial(_field_value, field=field)
     fits = column.every(lambda cell: is_missing(cell) or value(cell) is not None) and not column.missing.all()
     return column.map(value, float) if fits else None
 
@@ -290,7 +298,8 @@ def _next_field(
         suits = not table.names[k] or (len(table.names[k]) <= 3 and table.names[k].lower().startswith(field[0]))
         within_one = suits and (last != "year" or np.nanmin(key) == np.nanmax(key))
         steps = changes(finer := key * len(allowed) + values, groups)
-        if (whole_cycle or within_one) and ((steps >= 0).all() or (steps <= 0).all()):
+        hinted = field in _COUNTS and re.search(_COUNTS[field][1], table.names[k], re.I) and steps.all()
+        if (whole_cycle or within_one or hinted) and ((steps >= 0).all() or (steps <= 0).all()):
             return field, k, finer
     return None
 
@@ -326,15 +335,23 @@ def _whole_years(column: Column, table: Table) -> np.ndarray | None:
     if holds_dates(column):
         periods = all(period_of(str(cell)) != "D" for cell in column.some if readings(cell))
         return matching(f"{_WHOLE_YEAR}|{YEAR}") if periods else None
-    for field, beyond in (("month", "0|13"), ("quarter", "0|5")):
-        named = time_word(column.name) == field or column.name.lower() in _FIELDS[field].short.split()
-        if not (named or time_word(column.name) == "period"):
+    word = time_word(column.name)
+    for field in ("month", "quarter"):
+        named = word == field or column.name.lower() in _FIELDS[field].short.split()
+        if not (named or word == "period" or (word, field) == ("date", "month")):
             continue
-        whole = matching(f"{_WHOLE_YEAR}|{YEAR}13" if named else _WHOLE_YEAR)
-        years = next((other.numbers for other in table.columns if named and all_match(YEAR, other)), None)
-        if years is not None:  # Such a number counts only in a year that has its last period too.
-            last = column.numbers == _FIELDS[field].values[-1]
-            whole |= matching(beyond) & np.isin(years, years[last])
+        whole, last = matching(_WHOLE_YEAR), _FIELDS[field].values[-1]
+        # Any other mark counts only beside the year's last period, since it might else be a week or a slip.
+        if word != "period" and all_match(rf"{YEAR}(0\d|1[0-3])", column):
+            years, months = np.divmod(column.numbers, 100)
+            if named or "mm" in column.name.lower() or len(np.unique(years)) > 1:
+                whole |= np.isin(months, (0, 13)) & (named | np.isin(years, years[months == 12]))
+        elif named and (found := next((c for c in table.columns if all_match(YEAR, c)), None)):
+            values = column.map(partial(_field_value, field=field), float)
+            counts = pd.Series(values).groupby(found.numbers).transform("nunique").to_numpy()
+            marks = column.distinct[0][np.isnan(values) & (counts == last)]
+            whole |= matching(f"0|{last + 1}") & np.isin(found.numbers, found.numbers[values == last])
+            whole |= np.isin(column.distinct[0], marks) & (len(set(marks)) == 1)
         rest = column.take(~whole)
         if whole.any() and (all_match(YEAR_MONTH, rest) or _field_values(rest, field) is not None):
             return whole
