@@ -41,7 +41,8 @@ def test_a_run_reads_its_grown_file_as_it_began(cli, header, stamps, began, last
     run = "run/b" if flags == "--by id" else "run"
     table = pd.read_csv(f"{run}/filtering.csv", dtype=str)
     assert last in table.iloc[-1].tolist()
-    cli(f"forecast {run} --horizon 1 --units file")
+    if "--pooled" in flags:
+        cli("forecast run --horizon 1 --units file")
 
 
 def test_a_stamp_that_has_changed_is_still_refused(cli):

@@ -81,7 +81,7 @@ def test_a_drifting_clock_and_an_outage():
     assert len(Calendar.of(dates).absent(dates)) == 20
 
 
-@pytest.mark.parametrize(("seasons", "count"), [((), 10), ((5,), 11), ((7,), 33), ((14,), 33)])
+@pytest.mark.parametrize(("seasons", "count"), [((), 10), ((5,), 11), ((7,), 33), ((14,), 33), ((252,), 11)])
 def test_holidays_and_weekends_are_steps_only_for_a_season_that_counts_them(seasons, count):
     days = pd.bdate_range("2024-01-01", periods=60).delete([7, *range(30, 40)])
     assert len(Calendar.of(days, seasons).absent(days)) == count
@@ -129,3 +129,10 @@ def test_a_zone_without_a_name_gives_a_warning(monkeypatch):
     monkeypatch.setattr(type(zone), "__repr__", lambda self: "tzfile('<stream>')")
     with pytest.warns(UserWarning, match="results are in UTC"):
         assert stored(dates)[0].zone == "UTC"
+
+
+@pytest.mark.parametrize(("seasons", "count"), [((12.42,), 10), ((24,), 10), ((23,), 0)])
+def test_a_nightly_pause_does_not_shift_a_season(seasons, count):
+    hours = pd.date_range("2024-01-01", periods=240, freq="h")
+    hours = hours[hours.hour != 3]
+    assert len(Calendar.of(hours, seasons).absent(hours)) == count

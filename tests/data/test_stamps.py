@@ -189,6 +189,11 @@ def test_a_name_tells_quarters_from_months(header, form):
     assert list(read("quarter,y\n2020-01,1.5\n2020-04,2.5\n").index.month) == [1, 4]
 
 
+def test_quartiles_are_no_quarters():
+    with pytest.raises(DataError, match="'quartile' tells 4 series apart"):
+        read("year,quartile,y\n" + "".join(f"{2020 + k // 4},{k % 4 + 1},{k}.5\n" for k in range(12)))
+
+
 @pytest.mark.parametrize("header", ["ISO_YEAR,ISO_WEEK", "year,week_number"])
 def test_weeks_under_a_longer_name(header):
     weeks = pd.date_range("2020-12-14", periods=6, freq="7D")

@@ -26,6 +26,7 @@ ADJACENT = 0.4  # The share of the gaps that must be single steps.
 MOST = 0.75  # What "most" means, where a grid is fitted so freely that `ADJACENT` could be met by chance.
 RARE = 0.2  # A day or an hour is closed if it has rows at most this often, compared with the busiest.
 HOLIDAYS = 4  # So many business days in a row may be holidays. A longer gap is an outage.
+CALENDAR_DAYS = {7, 14, 28, 364, 365, 365.25}  # Periods that count closed days too. 21 and 252 count business days.
 MOST_ABSENT = 10_000  # More absent steps than this, and than ten for each row, suggest a mistyped stamp.
 
 
@@ -288,8 +289,8 @@ def _opening_hours(clock: np.ndarray) -> Iterator[_Weekly]:
 def _opened(grid: _Weekly, seasons: Sequence[float]) -> _Grid:
     """The grid with its closed days and hours as steps, if a season's period counts those."""
     if grid.usual is not None:
-        counts = any(365 <= period <= 366 or (period % 7 == 0 and period % grid.open_days) for period in seasons)
-        return replace(grid, slots=np.arange(7) * DAY) if counts else grid
+        return replace(grid, slots=np.arange(7) * DAY) if CALENDAR_DAYS & {*seasons} else grid
     gap = np.gcd.reduce(np.diff(grid.slots, append=grid.slots[:1] + WEEK))
-    counted = {DAY / gap, WEEK / gap} - {len(grid.slots) / grid.open_days, len(grid.slots)}
-    return _Even(gap) if counted & {*seasons} else grid
+    others = {*seasons} - {len(grid.slots) / grid.open_days, len(grid.slots)}
+    brief = len(grid.slots) * gap >= MOST * WEEK  # A logger's nightly pause would put any other season out of phase.
+    return _Even(gap) if (others if brief else others & {DAY / gap, WEEK / gap}) else grid

@@ -48,7 +48,7 @@ _FIELDS = {
     "year": _Field(range(1000, 2200), "", ("month", "quarter", "week", "yearday")),
     "month": _Field(range(1, 13), "mm mo mon mth", ("day",), 12),
     "quarter": _Field(range(1, 5), "quarter quartal qtr q"),
-    "week": _Field(range(1, 54), "week woche wk kw epiweek mmwrweek"),
+    "week": _Field(range(1, 54), "week woche wk kw epiweek"),
     "yearday": _Field(range(1, 367), "day", ("hour",)),
     "day": _Field(range(1, 32), "dd dy", ("hour",), 28),
     "hour": _Field(range(25), "hh hr he", ("minute",), 23),
@@ -58,7 +58,7 @@ _FIELDS = {
 # A year and a count within it, in one cell: the count's spelling, the names that say what it counts, and the counts
 # that show this without a name once the year changes. In 1990.11, 1990.12, 1991.01, October may be 1990.1.
 _COUNTS = {
-    "quarter": (r"[-./:_ ]?([1-4])", r"quart|qtr|^y?q$", [{1}, {2}, {3}, {4}]),
+    "quarter": (r"[-./:_ ]?([1-4])", r"quart(?!il)|qtr|^y?q$", [{1}, {2}, {3}, {4}]),
     "month": (r"\.(0[1-9]|1[0-2]?)", "(?!)", [{1}, {12}]),
     "week": (r"[-/:_ ]?[Ww]?((?<=\D)[1-9]|0[1-9]|[1-4]\d|5[0-3])", "week|woche|^(wk|kw)$", [{*range(50, 54)}]),
     "yearday": (r"-?([0-2]\d\d|3[0-6]\d)", "doy|ddd", [{*range(335, 367)}]),
@@ -338,11 +338,12 @@ def _whole_years(column: Column, table: Table) -> np.ndarray | None:
     word = time_word(column.name)
     for field in ("month", "quarter"):
         named = word == field or column.name.lower() in _FIELDS[field].short.split()
-        if not (named or word == "period" or (word, field) == ("date", "month")):
+        coded = field == "month" and (named or word == "date") and all_match(rf"{YEAR}(0\d|1[0-3])", column)
+        if not (named or coded or word == "period"):
             continue
         whole, last = matching(_WHOLE_YEAR), _FIELDS[field].values[-1]
         # Any other mark counts only beside the year's last period, since it might else be a week or a slip.
-        if word != "period" and all_match(rf"{YEAR}(0\d|1[0-3])", column):
+        if coded:
             years, months = np.divmod(column.numbers, 100)
             if named or "mm" in column.name.lower() or len(np.unique(years)) > 1:
                 whole |= np.isin(months, (0, 13)) & (named | np.isin(years, years[months == 12]))
