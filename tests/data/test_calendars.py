@@ -136,3 +136,8 @@ def test_a_nightly_pause_does_not_shift_a_season(seasons, count):
     hours = pd.date_range("2024-01-01", periods=240, freq="h")
     hours = hours[hours.hour != 3]
     assert len(Calendar.of(hours, seasons).absent(hours)) == count
+
+
+def test_gaps_that_keep_no_time_of_day_do_not_move_with_the_clocks():
+    stamps = pd.date_range("2023-10-20", periods=10, freq="36h", tz="Europe/Berlin")
+    assert list(Calendar.of(stamps[:5]).following(stamps[:5], 5)) == list(stamps[5:])

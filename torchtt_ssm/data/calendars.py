@@ -149,7 +149,8 @@ class Calendar:
         if isinstance(found, _Monthly):
             return cls(found)
         even = _even(ticks)
-        if found is not None and found.gap > HOUR and len(np.unique(np.diff(clock))) <= len(np.unique(np.diff(ticks))):
+        clocked = found is not None and found.gap > HOUR and not (DAY % found.gap and found.gap % DAY)
+        if found is not None and clocked and len(np.unique(np.diff(clock))) <= len(np.unique(np.diff(ticks))):
             return cls(found)
         if _fits(even, ticks):
             return cls(even, local=False)
