@@ -1,7 +1,6 @@
 """From a series to the rows that the inference reads."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..data.series import DataError, Series, as_series
+from ..models.contract import Step
 from ..models.datum import Datum
 from ..models.simulation import schedule
 
@@ -19,10 +19,11 @@ def rows_of(series: Series, like: Tensor, last: Datum | None = None) -> list[Dat
     steps = schedule(len(series), series.times, series.covariates, like, None if last is None else last.step)
     values = torch.tensor(series.values, dtype=like.dtype, device=like.device)
     missing, present = np.isnan(series.values), ~values.isnan()
+    some, every = missing.any(1).tolist(), missing.all(1).tolist()
     rows = []
     for k, step in enumerate(steps):
-        step = replace(step, previous=None if last is None else last.y)
-        last = Datum(step, values[k].clone(), present[k].clone() if missing[k].any() else None, bool(missing[k].all()))
+        step = Step(step.t, step.time, step.dt, step.covariates, None if last is None else last.y)
+        last = Datum(step, values[k].clone(), present[k].clone() if some[k] else None, every[k])
         rows.append(last)
     return rows
 

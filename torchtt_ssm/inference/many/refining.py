@@ -41,7 +41,7 @@ GROWTH = (1.25, 16.0)  # the least and the most that a pass adds to a series' wo
 MARGIN = 1.5  # times the work that a typical error asks for, so that most series end with the next pass
 # For each unit of `budget`, the pool is this share of the last pass that most series took, and at least these steps of
 # single particles.
-POOL_SHARE, POOL_STEPS = 0.0075, 10_000
+POOL_SHARE, POOL_STEPS = 0.005, 7_500
 
 
 class Figures(NamedTuple):

@@ -202,6 +202,7 @@ def _resampled(rows: Rows, state: Population, twist: Twist, count: int, constant
     factors = kept = None
     if twist.foresight is not None and had > 1:
         x = rows.unconstrained(state.cloud.x, back=1)
+        x = x if twist.subspace is None else twist.subspace.coordinates(x)
         if twist.glimpse is not None:
             kept = _relative(twist.glimpse.at(x), log_weights, total).mul_(1 - BLIND).add_(BLIND)
         factors = _relative(twist.foresight.at(x), log_weights, total)

@@ -48,17 +48,6 @@ class Quadratic(NamedTuple):
         return torch.add(self.pull, self.precision @ gap, alpha=-0.5).mul_(gap).sum(1).nan_to_num_(0.0, 0.0, 0.0)
 
 
-class Projected(NamedTuple):
-    """A quadratic in the coordinates of a subspace."""
-
-    quadratic: Quadratic
-    subspace: Subspace
-
-    def at(self, x: Tensor) -> Tensor:
-        centre, whitening = self.subspace
-        return self.quadratic.at(torch.baddbmm(whitening @ centre, whitening, x, beta=-1))
-
-
 class Proposal(NamedTuple):
     """A mixture of three normal laws for a step's noise e: the twisted one, the defensive one and the blind one.
 
@@ -146,9 +135,10 @@ class Tilt(NamedTuple):
 class Twist(NamedTuple):
     """Of step t. Without either part, that is done as in a bootstrap filter."""
 
-    foresight: Quadratic | Projected | None = None  # log p(y_t, y_{t+1}, ... | x_{t-1}), for the resampling
+    foresight: Quadratic | None = None  # log p(y_t, y_{t+1}, ... | x_{t-1}), for the resampling
     proposal: Proposal | Aim | Tilt | None = None
-    glimpse: Quadratic | Projected | None = None  # log p(y_t | x_{t-1}), by which the defended particles are resampled
+    glimpse: Quadratic | None = None  # log p(y_t | x_{t-1}), by which the defended particles are resampled
+    subspace: Subspace | None = None  # of x_{t-1}, if both quadratics are in its coordinates
 
     def rows(self, rows: Tensor) -> "Twist":
         """For some of the rows, if each has a twist of its own."""
@@ -160,12 +150,10 @@ class Twist(NamedTuple):
 
     def lifted(self, before: Subspace, now: Subspace) -> "Twist":
         """For the states themselves, if this twist is for their coordinates in the subspaces of steps t - 1 and t."""
-        foresight, proposal, glimpse = self
-        assert isinstance(proposal, Proposal) and not isinstance(foresight, Projected)
-        assert not isinstance(glimpse, Projected)
-        gain = proposal.gain @ now.whitening
-        proposal = proposal._replace(offset=proposal.offset - gain @ now.centre, gain=gain)
-        return Twist(foresight and Projected(foresight, before), proposal, glimpse and Projected(glimpse, before))
+        assert isinstance(self.proposal, Proposal)
+        gain = self.proposal.gain @ now.whitening
+        proposal = self.proposal._replace(offset=self.proposal.offset - gain @ now.centre, gain=gain)
+        return self._replace(proposal=proposal, subspace=before)
 
 
 def backward(links: Sequence[Link], centre: Tensor | None, filtering: bool = False) -> list[Twist]:

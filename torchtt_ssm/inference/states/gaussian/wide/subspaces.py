@@ -32,6 +32,10 @@ class Subspace(NamedTuple):
     centre: Tensor  # (n, m, 1)
     whitening: Tensor  # (n, r, m)
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        """(n, r, P), of unconstrained states (n, m, P)."""
+        return torch.baddbmm(self.whitening @ self.centre, self.whitening, x, beta=-1)
+
 
 def widest_subspace(model: BoundModel) -> int:
     """The most coordinates that u_t has."""
