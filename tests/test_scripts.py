@@ -84,6 +84,14 @@ def test_the_kernel_benchmark_reports_the_sections_asked_for(device, capsys):
         assert batch[f"{name}_speedup"] == pytest.approx(batch[f"{name}_loop_ms"] / batch[f"{name}_ms"])
 
 
+def test_the_benchmark_of_models_runs_without_numpyro(capsys):
+    run("benchmark_models.py", "nile", "--no-nuts")
+    header, _, row = (line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines())
+    found = dict(zip(header, row, strict=True))
+    assert [found[name] for name in ("Steps", "Parameters", "Filter", "Reliable")] == ["100", "3", "`kalman`", "yes"]
+    assert 1500 < int(found["Effective draws"]) <= 2000
+
+
 @pytest.fixture
 def sweep(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
