@@ -36,7 +36,7 @@ Method = Callable[[Cohort, Tensor, int], Filters]  # a pass at theta (n, R, D), 
 PARTICLES = 12  # of a series at first, times the squared tolerance. Its worst step typically leaves a sixth effective
 FILTERS, DRAWS = 6, 32  # of a series at first: without parameters to draw, and with them
 LATTICES = (lattice.POINTS, 4 * lattice.POINTS)  # their points, at the first try and at the second
-FEWEST = 16  # particles of a filter
+FEWEST, PATHS = 16, 8  # particles of a filter, and paths of an exact filter that has a draw of its own
 GROWTH = (1.25, 16.0)  # the least and the most that a pass adds to a series' work so far, as multiples of it
 MARGIN = 1.5  # times the work that a typical error asks for, so that most series end with the next pass
 # For each unit of `budget`, the pool is this share of the last pass that most series took, and at least these steps of
@@ -77,9 +77,9 @@ def refined(problem: Problem, cohort: Cohort, draw: Draw, tolerance: float) -> F
     total, random = math.ceil(PARTICLES / tolerance**2), model.parameters.dim > 0
     for kind in (KalmanFilter, RegimeFilter):
         with suppress(Unsuited):
-            exact, groups = partial(by_exact_filter, problem, kind), DRAWS if random else 1
+            exact = partial(by_exact_filter, problem, kind)
             exact(cohort.only(cohort.members[:1]).head(1), draw(1)[None], 1)  # most unsuited models show it here
-            passes.repeat(exact, groups, (1 << total.bit_length()) // groups)
+            passes.repeat(exact, DRAWS if random else 1, PATHS if random else 1 << total.bit_length())
             break
     if passes.best is not None and (random or model.exact):
         return passes.best
