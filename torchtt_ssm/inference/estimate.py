@@ -17,7 +17,7 @@ from ..models.pool import Pool
 from ..numerics.deadline import OutOfTime, interruptible
 from ..numerics.points import seeded
 from ..settings import MAX_SAMPLES, Settings
-from .adequacy import pit_notes, prior_notes
+from .adequacy import Pits, pit_notes, prior_notes, unknown_states
 from .forecast import current
 from .parcel import Parcel
 from .paths import Draws, Paths, default_count, sample_paths
@@ -128,7 +128,7 @@ class Estimate:
         paths = self.paths if self.has_paths else None
         with self.query("verdict"):
             verdict, model = judge(self.problem, self.recursion, self.history, paths), self.problem.model
-            misfit = pit_notes([step.pit for step in self.history], model.state_dim, model.observation_dim)
+            misfit = pit_notes(Pits.of_run(self.problem, self.history), unknown_states(self.problem))
             misfit += [] if paths is None else prior_notes(model.parameters, paths.parameters())
         return replace(verdict, notes=(*verdict.notes, *misfit))
 

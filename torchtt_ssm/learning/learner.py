@@ -324,7 +324,7 @@ class SequentialLearner:
         run.state = state
         self._reporter.check_paths(run, end)
         run.seconds += time.perf_counter() - began
-        self._reporter.end_step(self, run)
+        self._reporter.end_step(self, run, in_stream=end is None)
         return diagnostics
 
     def _refine(self) -> Posterior:

@@ -1,17 +1,19 @@
 """Telling the run folder, the loggers and the callbacks what a run does."""
 
 import time
+import warnings
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from ..inference.adequacy import RECENT, Pits, worst_stretch
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
 from ..runs import signals
 from ..runs.checkpoint.contents import Engine
 from ..runs.recorder import Recorder
-from ..runs.scalars import scalars, verdict_figures
+from ..runs.scalars import MODEL_FIT, Charts, verdict_figures
 from . import checks
 from .listeners import Listeners
 from .progress import Replays
@@ -39,6 +41,8 @@ class Reporter:
 
     def __init__(self, listeners: Listeners, recorder: Recorder | None, replays: Replays) -> None:
         self.listeners, self.recorder, self._replays = listeners, recorder, replays
+        self._charts: Charts | None = None
+        self._quiet_until = 0  # the step before which no further misfit is announced
         if recorder is not None:
             replays.save = weakref.WeakMethod(recorder.save)
         self._rescues = ([] if recorder is None else [recorder.save]) + [listeners.flush] * bool(listeners.loggers)
@@ -65,8 +69,9 @@ class Reporter:
 
     def follow(self, run: Run, finished: bool = False, engine: Engine | None = None) -> None:
         """Report on `run` from now on. One that was restored may have `finished`, with that `engine`."""
+        self._charts = Charts(run.problem, run.header)
         if self.recorder is not None:
-            self.recorder.begin(run.problem, run.snapshot(finished, engine) if run.t else None)
+            self.recorder.begin(self._charts, run.snapshot(finished, engine) if run.t else None)
 
     def rewind(self, run: Run, kept: int) -> None:
         """Report on `run` in place of one that had the same first `kept` steps."""
@@ -91,8 +96,8 @@ class Reporter:
 
     def _log_step(self, run: Run, t: int) -> None:
         if self.is_watched:
-            before = run.history[t - 2] if t > 1 else None
-            self.log(scalars(run.problem.model.parameters.names, run.history[t - 1], before), t)
+            assert self._charts is not None
+            self.log(self._charts.scalars(t, run.history, run.data, run.problem.pool), t)
 
     def announce(self, run: Run) -> None:
         """Claim the folder, and log the step that `run` has attempted. If this fails, the step must not count."""
@@ -111,17 +116,32 @@ class Reporter:
             with suppress(OutOfTime), interruptible(run.problem.out_of_time):
                 self.log(verdict_figures(checks.check(online)), run.t)
 
-    def end_step(self, learner: Any, run: Run) -> None:
-        """Call the callbacks, and offer the step for saving.
+    def _misfit(self, run: Run) -> str | None:
+        """The note, if the latest step shows that the recent bands are too narrow. It comes once in `RECENT` steps."""
+        if run.t < self._quiet_until:
+            return None
+        recent = run.history[max(run.t - RECENT, 0) : run.t]
+        stretch = worst_stretch(Pits.of(recent, run.problem.model.observation_dim))
+        if stretch is None or stretch.last < run.t:
+            return None
+        self._quiet_until = run.t + RECENT
+        self.log({MODEL_FIT: stretch.note}, run.t)
+        return stretch.note
+
+    def end_step(self, learner: Any, run: Run, in_stream: bool) -> None:
+        """Call the callbacks, and offer the step for saving. A stream has no verdict, so it is warned of a misfit.
 
         After Ctrl-C in a callback the step is not offered, so a resumed run takes it again and calls them all.
         """
+        misfit = self._misfit(run) if in_stream or self.recorder is not None else None
         try:
             self.listeners.call("on_step_end", learner=learner, diagnostics=run.history[run.t - 1])
         except Exception:
             self.offer(run)
             raise
         self.offer(run)
+        if misfit is not None and in_stream:
+            warnings.warn(misfit, stacklevel=1)
 
     def offer(self, run: Run) -> None:
         if self.recorder is not None:

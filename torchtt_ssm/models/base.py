@@ -1,6 +1,6 @@
 """What a user writes: a module whose methods return laws."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from .contract import Model
@@ -16,7 +16,14 @@ class StateSpaceModel(Model):
 
     `initial` and `transition` may return a dictionary of entries, and `x` is then a `States`. `observation` may return
     a tensor, which is observed exactly.
+
+    Attributes:
+        auxiliary_states: Entries of the state that plots and TensorBoard leave out, such as lags. `*` is a wildcard.
+        per_covariate: Entries or parameters with a coordinate for each covariate, whose names they then carry in plots.
     """
+
+    auxiliary_states: Sequence[str] = ()
+    per_covariate: Sequence[str] = ()
 
     def simulate(
         self,

@@ -20,11 +20,10 @@ from ..inference.paths import Draws
 from ..inference.recursion import Diagnostics
 from ..inference.states.panel.blocks import pool_of
 from ..limits import check_size
-from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
 from . import export, tables
 from .findings import Findings
-from .posterior import Posterior, Table
+from .posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,11 +93,14 @@ class PanelPosterior(Posterior):
     def _of_one(self, call: str) -> NoReturn:
         raise ValueError(f"each series has states of its own; choose one, as in posterior[{self.series[0]!r}].{call}")
 
-    def filtering(self, count: int | None = None, *, seed: int = 0) -> Draws:
-        self._of_one("filtering()")
+    def filtering(self, count: int | None = None, *, seed: int = 0) -> dict[str, Draws]:  # type: ignore[override]
+        """Draws (N, m) of each series' last state, by label."""
+        return {name: self[name].filtering(count, seed=seed) for name in self.series}
 
-    def smoothing(self, t: int | None = None) -> Draws:
-        self._of_one("smoothing()")
+    def smoothing(self, t: int | None = None) -> dict[str, Draws]:  # type: ignore[override]
+        """Weighted draws of each series' states given all data, by label. Those that end before `t` are left out."""
+        needed = 0 if t is None else min(t, self.t)
+        return {name: self[name].smoothing(t) for name, track in self._tracks.items() if len(track.rows) >= needed}
 
     def log_prob(self, theta: Any, x: Any = None) -> torch.Tensor:
         return super().log_prob(theta) if x is None else self._of_one("log_prob(theta, x)")
@@ -158,17 +160,7 @@ class PanelPosterior(Posterior):
             self._of_one("plot(forecast)")
         if isinstance(what, Mapping):
             return figures.fans_apart({name: (self[name].findings, ahead) for name, ahead in what.items()})
-        refuse_unknown([what], figures.KINDS, "plot")
-        if what not in figures.available(self._shared):
-            raise ValueError(f"this posterior has no {what} plot, as it has no parameters")
-        if what == "parameters":
-            return figures.parameters(self._shared)
-        if what == "corner":
-            return figures.corner(self._shared, (self.paths if self.estimate.has_paths else self).parameters())
-        if what == "diagnostics":
-            return figures.diagnostics(self._shared, np.concatenate([step.pit for step in self.history]))
-        members = [self[name] for name in self.series[: figures.MOST_SERIES]]
-        kind: Table = "smoothing" if what == "states" else "observations"
-        fits = [member.to_pandas(kind) if self.estimate.has_paths else None for member in members]
-        parts = dict(zip(self.series, zip((member.findings for member in members), fits, strict=True), strict=False))
-        return (figures.states_apart if what == "states" else figures.observations_apart)(parts, len(self.series))
+        plot = figures.named(what, self.findings)
+        if plot.of_members is None:
+            return plot.of_series(self, self._shared)
+        return plot.of_members({name: self[name] for name in self.series[: figures.MOST_SERIES]}, len(self.series))

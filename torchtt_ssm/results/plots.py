@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from itertools import cycle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class Ink(NamedTuple):
 
 
 BLUE, ORANGE, GREEN = Ink("#14558f", "#9cc4e8"), Ink("#d9772b", "#fbdfc4"), Ink("#2a7f4f", "#bfe3cc")
-DARK, RED = "#333333", "#c62828"
+DARK, PALE, RED = "#333333", "#e6e6e6", "#c62828"
 MOST_CORNERS = 8
 MOST_MARKED = 50  # steps; the dots of a longer line would merge
 DENSE = 300  # steps, from which dots must be small and two bands in one panel cannot be told apart
@@ -57,16 +57,20 @@ def _keep_in_view(axes: Axes, *parts: np.ndarray) -> None:
 
 
 def bands(
-    title: str, names: Sequence[str], tables: Mapping[str, pd.DataFrame], shares: Collection[str] = (), total: int = 0
+    title: str,
+    names: Mapping[str, str],
+    tables: Mapping[str, pd.DataFrame],
+    shares: Collection[str] = (),
+    total: int = 0,
 ) -> Figure:
     """For each name, the mean and the 90% band of a step-by-step table, and of a smoothed one if there is one.
 
-    The names in `shares` are columns of probabilities.
+    `names` gives each its caption. Those in `shares` are columns of probabilities.
     """
     index, inks = next(iter(tables.values())).index, (ORANGE, BLUE)[-len(tables) :]
     each = len(tables) if len(index) > DENSE and total <= len(names) <= MOST_APART else 1
-    figure, made = panels(title, [name for name in names for _ in range(each)], index, total)
-    for k, name in enumerate(names[: len(made) // each]):
+    figure, made = panels(title, [caption for caption in names.values() for _ in range(each)], index, total)
+    for k, name in enumerate(list(names)[: len(made) // each]):
         own, shown = made[k * each : (k + 1) * each], []
         for axes in own[1:]:
             axes.sharey(own[0])
@@ -81,29 +85,11 @@ def bands(
     return figure
 
 
-def fitted(
-    title: str, data: pd.DataFrame, surprising: pd.DataFrame, fit: pd.DataFrame | None, future: pd.DataFrame | None
+def fan(
+    title: str, captions: Sequence[str], past: pd.DataFrame, future: pd.DataFrame, shares: Collection[str], total: int
 ) -> Figure:
-    """Each column of `data` as dots, those that are `surprising` marked, over the bands of `fit` and `future`."""
-    figure, made = panels(title, list(data.columns), data.index)
-    size = 5.0 if len(data) <= DENSE else 3.0
-    for axes, name in zip(made, data.columns, strict=False):
-        shown = []
-        for table, ink, label in ((fit, BLUE, "fitted, given all data"), (future, GREEN, "predicted")):
-            if table is not None:
-                shown.append(_band(axes, table, name, ink.band))
-                _line(axes, table[f"{name}_q50"], ink.line, label)
-        _dots(axes, data[name], DARK, "observed", size)
-        if surprising[name].any():
-            _dots(axes, data[name][surprising[name]], RED, "outside 99% of the one-step prediction", size + 2)
-        _keep_in_view(axes, data[name].to_numpy(), *shown[: fit is not None])
-    legend(figure)
-    return figure
-
-
-def fan(title: str, past: pd.DataFrame, future: pd.DataFrame, shares: Collection[str] = (), total: int = 0) -> Figure:
     """Each column of `past`, followed by the median and the 50% and 90% bands that `future` has for it."""
-    figure, made = panels(title, list(past.columns), past.index, total)
+    figure, made = panels(title, captions, past.index, total)
     for axes, name in zip(made, past.columns, strict=False):
         _line(axes, past[name], DARK, "so far")
         _band(axes, future, name, GREEN.band)
@@ -124,6 +110,46 @@ class Layer(NamedTuple):
     ink: Ink
 
 
+class Observed(NamedTuple):
+    """A column of data, which of them are `surprising`, the ends (steps, 2) of their one-step `band`, and layers."""
+
+    data: pd.Series
+    surprising: np.ndarray
+    band: np.ndarray
+    layers: list[Layer]
+
+
+def observed(title: str, cells: Mapping[str, Observed], total: int) -> Figure:
+    """A panel for each column or series, on its own index: the data as dots, over their layers and their band."""
+    figure, made = panels(title, list(cells), next(iter(cells.values())).data.index, total)
+    for axes, (data, surprising, band, layers) in zip(made, cells.values(), strict=True):
+        shown, size = [data.to_numpy()], 5.0 if len(data) <= DENSE and len(cells) <= MOST_APART else 3.0
+        for layer in layers:
+            ends = _band(axes, layer.table, str(data.name), layer.ink.band)
+            shown += [ends] * layer.table.index.equals(data.index)  # a forecast's band may grow without end
+            _line(axes, layer.table[layer.column], layer.ink.line, layer.label)
+        _dots(axes, data, DARK, "observed", size)
+        if surprising.any():
+            _dots(axes, data[surprising], RED, "outside 99% of the one-step prediction", size + 2)
+        _keep_in_view(axes, *shown)
+        if np.isfinite(band).any():
+            _one_step_band(axes, data.index, band)
+    legend(figure)
+    return figure
+
+
+def _one_step_band(axes: Axes, index: pd.Index, band: np.ndarray) -> None:
+    """Behind all else. The axis grows a little for it, but not for the first steps, at which a wide prior rules."""
+    bottom, top = axes.get_ylim()
+    span, later = top - bottom, band[int(SETTLING_SHARE * len(band)) :]
+    ends = band.clip(bottom - span, top + span).T
+    axes.fill_between(
+        clock(index), *ends, color=ORANGE.band, lw=0 if len(band) > 1 else 8, zorder=0, label="one step ahead"
+    )
+    held = np.r_[bottom, top, later[np.isfinite(later)]].clip(bottom - span / 4, top + span / 4)
+    axes.set_ylim(held.min(), held.max())
+
+
 def apart(title: str, name: str, cells: Mapping[str, tuple[pd.Series | None, list[Layer]]], total: int) -> Figure:
     """A panel for each series, on its own index: its data if there are any, over layers with the bands of `name`."""
     data, layers = next(iter(cells.values()))
@@ -140,13 +166,35 @@ def apart(title: str, name: str, cells: Mapping[str, tuple[pd.Series | None, lis
     return figure
 
 
-def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[str], pit: np.ndarray) -> Figure:
-    """A panel against time for each group of columns, and a histogram of the finite values in `pit` if there are any.
+class Calibration(NamedTuple):
+    """How the one-step predictions did.
+
+    Attributes:
+        pit: All PIT values.
+        coverage: For each step, the share of the cells of the last `window` steps that lay in their 90% band.
+        counts: The number of those cells.
+        window: A number of steps.
+        correlations: The autocorrelations of the PIT, from lag 1.
+        limits: Their sizes that would get a note.
+        of_column: The words that name their column, if there are several.
+    """
+
+    pit: np.ndarray
+    coverage: np.ndarray
+    counts: np.ndarray
+    window: int
+    correlations: np.ndarray
+    limits: np.ndarray
+    of_column: str
+
+
+def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[str], checks: Calibration) -> Figure:
+    """A panel against time for each group of columns, and three for the `checks` if there are PIT values.
 
     The groups in `shares` have an axis from 0 to 1.
     """
-    pit = pit[np.isfinite(pit)]
-    figure, made = panels(title, [*groups, *["density"] * bool(len(pit))], next(iter(groups.values())).index)
+    index, more = next(iter(groups.values())).index, ["Coverage of the 90% band", "", ""] * bool(len(checks.pit))
+    figure, made = panels(title, [*groups, *more], index)
     for axes, (name, table) in zip(made, groups.items(), strict=False):
         for ink, column in zip((BLUE, ORANGE, GREEN), table.columns, strict=False):
             _line(axes, table[column], ink.line, column)
@@ -156,15 +204,44 @@ def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[st
         elif table.min().min() >= 0:
             axes.set_ylim(bottom=-0.03 * axes.get_ylim()[1])
         if len(table.columns) > 1:
-            axes.legend(loc="lower left", bbox_to_anchor=(0, 0.97), ncols=3, frameon=False, fontsize=8, borderaxespad=0)
-    if len(pit):
-        cell = made[-1].get_subplotspec()
-        made[-1].remove()
-        axes = add_axes(figure, cell)
-        axes.stairs(*np.histogram(pit.clip(0, 1), 10, (0, 1), density=True), fill=True, color=BLUE.band)
+            _legend_above(axes)
+    if more:
+        _coverage(made[-3], index, checks)
+        _autocorrelations(_without_time(figure, made[-2]), checks)
+        axes = _without_time(figure, made[-1])
+        axes.stairs(*np.histogram(checks.pit.clip(0, 1), 10, (0, 1), density=True), fill=True, color=BLUE.band)
         axes.axhline(1, color=DARK, lw=0.9)
         axes.set(xlabel="PIT (flat if the model fits)", ylabel="density")
     return figure
+
+
+def _legend_above(axes: Axes) -> None:
+    place: Any = {"loc": "lower left", "bbox_to_anchor": (0, 0.95), "borderaxespad": 0, "columnspacing": 1}
+    axes.legend(ncols=3, frameon=False, fontsize=8, handlelength=1.2, **place)
+
+
+def _without_time(figure: Figure, axes: Axes) -> Axes:
+    """Plain axes in the place of a panel against time."""
+    cell = axes.get_subplotspec()
+    axes.remove()
+    return add_axes(figure, cell)
+
+
+def _coverage(axes: Axes, index: pd.Index, checks: Calibration) -> None:
+    reach = 2 * np.sqrt(0.9 * 0.1 / checks.counts.clip(1))
+    _line(axes, pd.Series(checks.coverage, index), BLUE.line, f"last {checks.window} steps")
+    axes.fill_between(clock(index), 0.9 - reach, (0.9 + reach).clip(max=1), color=PALE, lw=0, label="90% ± 2 sd")
+    axes.set_ylim(min(0.5, np.nanmin(checks.coverage[-max(len(index) * 9 // 10, 1) :], initial=1) - 0.03), 1.03)
+    _legend_above(axes)
+
+
+def _autocorrelations(axes: Axes, checks: Calibration) -> None:
+    lags, beyond = np.arange(1, len(checks.limits) + 1), abs(checks.correlations) > checks.limits
+    limits = checks.limits.clip(max=1)
+    axes.bar(lags, 2 * limits, 1, -limits, color=PALE)
+    axes.bar(lags, checks.correlations, 0.6, color=np.where(beyond, RED, BLUE.line))
+    axes.set_xlabel(f"lag (of the PIT{checks.of_column}; in the grey if the model fits)", parse_math=False)
+    axes.set_ylabel("autocorrelation")
 
 
 def corner(title: str, names: Sequence[str], values: np.ndarray, weights: np.ndarray) -> Figure:

@@ -1,6 +1,7 @@
 """What a learner knows after some steps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -22,18 +23,13 @@ from ..suggestions import refuse_unknown
 from ..transport.distribution import TransportDistribution
 from . import export, pointwise, tables
 from .density import Densities
-from .findings import Findings, state_sizes
+from .findings import Findings
 from .future import Future
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# The plot of the observations goes on for this share of the series, within these numbers of steps.
-GLIMPSE_SHARE, GLIMPSE_STEPS = 0.1, (3, 100)
-GLIMPSE_DRAWS = 1000
-
 Table = Literal["filtering", "smoothing", "parameters", "observations"]
-Plot = Literal["observations", "states", "parameters", "corner", "diagnostics"]
 
 
 class Posterior:
@@ -65,17 +61,11 @@ class Posterior:
     def findings(self) -> Findings:
         """The plain values that tables and figures are made from."""
         problem = self._problem
-        return Findings(
-            header=self._header,
+        return replace(
+            Findings.before_data(problem, self._header),
             labels=self._labels[: self.t],
             observations=torch.stack([datum.y for datum in problem.data[: self.t]]).cpu().numpy(),
             history=self.history,
-            parameter_names=self.parameter_names,
-            state_names=problem.model.state_names,
-            state_sizes=state_sizes(problem.model),
-            categories=problem.model.categories,
-            has_particles=bool(problem.settings.particles),
-            has_sampler=problem.settings.algorithm != "basic",
         )
 
     @property
@@ -179,39 +169,19 @@ class Posterior:
         with self._query("replicates"):
             return replicate(self._problem, paths)
 
-    def _glimpse(self) -> Forecast | None:
-        """A short forecast, if there can be one without more input."""
-        horizon = min(max(round(GLIMPSE_SHARE * self.t), GLIMPSE_STEPS[0]), GLIMPSE_STEPS[1])
-        try:
-            return self.forecast(horizon, GLIMPSE_DRAWS)
-        except Exception:  # future covariates are needed, or the model is not defined beyond its data
-            return None
-
     def to_arviz(self) -> Any:
         """ArviZ's container, with one chain of equally weighted draws, as many as the paths are worth."""
         paths, reliable = self.paths, self.verdict.reliable
         with self._query("arviz"):
             return export.to_arviz(self.findings, paths, self._problem.model.parameters.sizes, reliable)
 
-    def plot(self, what: Plot | Forecast = "states") -> "Figure":
-        """A matplotlib figure. A forecast is drawn as a fan."""
+    def plot(self, what: str | Forecast = "states") -> "Figure":
+        """A matplotlib figure: observations, states, parameters, corner or diagnostics. A forecast gives a fan."""
         from . import figures
 
-        found = self.findings
         if isinstance(what, Forecast):
-            return figures.fan(found, what)
-        refuse_unknown([what], figures.KINDS, "plot")
-        if what not in figures.available(found):
-            raise ValueError(f"this posterior has no {what} plot, as it has no parameters or cannot draw them")
-        return {
-            "observations": lambda: figures.observations(
-                found, self._replicates() if self.estimate.has_paths else None, self._glimpse()
-            ),
-            "states": lambda: figures.states(found, self._any_paths),
-            "parameters": lambda: figures.parameters(found),
-            "corner": lambda: figures.corner(found, (self._any_paths or self).parameters()),
-            "diagnostics": lambda: figures.diagnostics(found),
-        }[what]()
+            return figures.fan(self.findings, what)
+        return figures.named(what, self.findings).of_series(self, self.findings)
 
 
 def _points(name: str, values: Any, width: int, like: Tensor) -> Tensor:

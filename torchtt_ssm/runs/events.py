@@ -16,9 +16,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import DATA_CLASS_SCALAR
 from tensorboard.summary.writer.record_writer import RecordWriter, masked_crc32c
 from torch.utils.tensorboard.summary import custom_scalars, text
 
+from .scalars import PROPOSAL_TAGS, STEP_TITLES
 from .storage import write, writing
 
 
@@ -132,6 +134,9 @@ def _event(entry: Entry) -> Event:
         elif isinstance(value, str):
             event.summary.value.extend(text(tag, value).value)
             event.summary.value[-1].tag = tag
+        elif entry.step == 1 and tag in PROPOSAL_TAGS:  # TensorBoard keeps the label that a tag has first
+            label = {"display_name": STEP_TITLES[tag], "plugin_data": {"plugin_name": "scalars"}}
+            add(tag=tag, simple_value=value, metadata=label | {"data_class": DATA_CLASS_SCALAR})
         else:
             add(tag=tag, simple_value=value)
     return event

@@ -19,20 +19,19 @@ COMPONENTS, LOCK = "components.csv", ".lock"
 WEIGHTS = f"{CHECKPOINT}/weights.ckpt"  # the copy of those that the command line was given
 SERIES = "series"  # among the plots of a pooled run, with a folder for each series that was asked for
 LOST = "unknown"  # the writer of a run whose marker is damaged or gone; the next writer leaves a new one
-FIGURES = ("observations", "states", "parameters", "corner", "diagnostics", "forecast")
-# The order of removal: a folder that was cleared only in part holds no result and no checkpoint of the old run.
-CONTENTS = (
-    SUMMARY,
-    FILTERING,
-    SAMPLES,
-    FORECAST,
-    COMPONENTS,
-    *(f"{PLOTS}/{name}.png" for name in FIGURES),
-    f"{PLOTS}/{SERIES}",
-    CHECKPOINT,
-    EVENTS,
-    CONFIG,
-)
+
+
+def _contents(folder: Path) -> list[str]:
+    """What a run may have in `folder`, in the order of removal.
+
+    A folder that was cleared only in part then holds no result and no checkpoint of the old run.
+    """
+    pictures = []
+    if (folder / PLOTS).is_dir():  # only then is matplotlib worth importing
+        from ..results import figures
+
+        pictures = [f"{PLOTS}/{name}.png" for name in (*figures.PLOTS, "forecast")] + [f"{PLOTS}/{SERIES}"]
+    return [SUMMARY, FILTERING, SAMPLES, FORECAST, COMPONENTS, *pictures, CHECKPOINT, EVENTS, CONFIG]
 
 
 def lock_of(folder: Path) -> BaseFileLock:
@@ -107,7 +106,7 @@ class RunFolder:
             raise RunError(f"{self.path} is a file, and a run needs a folder")
         if self.holds_run and not reuse:
             raise RunError(f"{self.path} already holds a run; ask for resume or overwrite, or choose another folder")
-        if not self.holds_run and (found := [name for name in CONTENTS if (self.path / name).exists()]):
+        if not self.holds_run and (found := [name for name in _contents(self.path) if (self.path / name).exists()]):
             raise RunError(f"{self.path} is not a run folder, and its {found[0]} would be lost; choose another folder")
 
     @property
@@ -147,7 +146,7 @@ class RunFolder:
         if self.holds_run:
             self._write_marker(self._seen, False)
         with writing(self.path):
-            for path in (self.path / name for name in CONTENTS):
+            for path in (self.path / name for name in _contents(self.path)):
                 if path.is_dir() and not path.is_symlink():
                     shutil.rmtree(path)
                 else:

@@ -12,14 +12,13 @@ from typing import Any, NamedTuple
 
 import torch
 
-from ..inference.states.problem import Problem
 from ..results.posterior import Posterior
 from . import outputs
 from .checkpoint.contents import Checkpoint, Saved, Snapshot
 from .config import read_own_config, write_config
 from .events import Entry, Tail
 from .folder import CHECKPOINT, CONFIG, EVENTS, PLOTS, RunFolder
-from .scalars import layout, scalars
+from .scalars import Charts
 from .signals import held
 from .storage import RunError, write
 
@@ -46,6 +45,7 @@ class Recorder:
         self.attachments: dict[str, bytes] = {}  # files that have yet to be written, by their path in the folder
         self._checkpoint = Checkpoint(self.folder.path / CHECKPOINT)
         self._layout: dict[str, Any] = {}
+        self._charts: Charts | None = None
         self._offer: Snapshot | None = None
         self._written = _Written(None, None, 0)
         self._log: deque[tuple[int, Entry]] = deque()
@@ -89,9 +89,9 @@ class Recorder:
         self.config = config or {}
         return saved
 
-    def begin(self, problem: Problem, restored: Snapshot | None = None) -> None:
+    def begin(self, charts: Charts, restored: Snapshot | None = None) -> None:
         """Learn which run this is. It changes no file."""
-        self._layout, self._offer = layout(problem), restored
+        self._charts, self._layout, self._offer = charts, charts.layout(), restored
 
     def rewind(self, t: int) -> None:
         """Forget what was logged after step `t`, since those steps are taken again. It changes no file."""
@@ -103,15 +103,12 @@ class Recorder:
 
     def _whole_events(self, events: Tail, t: int) -> Tail:
         """The events of steps 1..t as one tail. The steps' figures that the file has lost are logged again."""
-        history = [] if self._offer is None else self._offer.history[:t]
-        names = [] if self._offer is None else self._offer.facts.identity.parameter_names
         waiting = {(entry.step, tag) for _, entry in self._log.copy() for tag in entry.values}
         expected = []
-        for k, step in enumerate(history):
-            values = scalars(names, step, history[k - 1] if k else None)
-            expected.append(
-                Entry(k + 1, time.time(), {tag: x for tag, x in values.items() if (k + 1, tag) not in waiting})
-            )
+        if (run := self._offer) is not None and self._charts is not None:
+            for k in range(1, min(t, len(run.history)) + 1):
+                values = self._charts.scalars(k, run.history, run.data, run.pool)
+                expected.append(Entry(k, time.time(), {tag: x for tag, x in values.items() if (k, tag) not in waiting}))
         whole, lost = events.whole(self.folder.path / EVENTS, Tail.first(self._layout), expected, t)
         self._events_lost |= lost
         return whole

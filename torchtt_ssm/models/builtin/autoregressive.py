@@ -59,6 +59,8 @@ class ARMA(StateSpaceModel):
         doubt: The prior's sd of its logarithm. The default serves data in any unit.
     """
 
+    auxiliary_states = ("lags",)
+
     def __init__(self, p: int = 1, q: int = 1, mean: bool = True, scale: float = 1.0, doubt: float = 7.0) -> None:
         super().__init__()
         _require_counts(p=p, q=q)
@@ -117,6 +119,7 @@ class Switching(StateSpaceModel):
         scale: The rough size of y - location. Data 30 times beyond it are refused; smaller data are served.
     """
 
+    auxiliary_states = ("past_*",)
     _checks_units = True
 
     def __init__(

@@ -39,6 +39,9 @@ class Structural(StateSpaceModel):
         doubt: The prior's sd of its logarithm.
     """
 
+    auxiliary_states = ("*_lags", "*_waves")
+    per_covariate = ("effect",)
+
     def __init__(
         self,
         slope: bool = False,
