@@ -22,6 +22,7 @@ CHILD_VARIABLES = {
     "OMP_NUM_THREADS": "1",
 }
 VERDICT_TAGS = ("accuracy/path_ess", "accuracy/path_hellinger", "accuracy/reliable")
+VERDICT_TAGS += ("1_posterior/ess", "1_posterior/hellinger", "1_posterior/reliable")
 
 
 class Level(StateSpaceModel):

@@ -127,7 +127,7 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
 
     logged = scalars(tmp_path)
     assert {"accuracy/particle_ess", "parameters/noise/sd", "work/replayed", "mine/double"} < set(logged)
-    assert [logged.pop(tag)[-1][0] for tag in VERDICT_TAGS] == [len(Y)] * 3
+    assert [logged.pop(tag)[-1][0] for tag in VERDICT_TAGS] == [len(Y)] * len(VERDICT_TAGS)
     assert all([step for step, _ in values] == steps for values in logged.values())
     assert [value for _, value in logged["evidence/log_evidence"]] == pytest.approx(list(table.log_evidence))
     events = EventAccumulator(str(tmp_path / "tensorboard")).Reload()
@@ -135,7 +135,7 @@ def test_the_folder_and_tensorboard_hold_the_whole_run(make, tmp_path):
         (image,) = events.Images(f"plots/{name}")
         assert image.encoded_image_string == (tmp_path / "plots" / f"{name}.png").read_bytes()
     layout = Layout.FromString(events.Tensors("custom_scalars__config__")[0].tensor_proto.string_val[0])
-    assert layout.category[0].chart[0].title == "ESS of whole paths"
+    assert layout.category[0].chart[0].title == "ESS of the posterior (1 is exact)"
     (named,), (verdict,) = events.Tensors("filter"), events.Tensors("verdict")
     assert named.tensor_proto.string_val[0].decode() == summary["filter"] == table["filter"][0]
     assert (verdict.step, verdict.tensor_proto.string_val[0][:8]) == (len(Y), b"reliable")

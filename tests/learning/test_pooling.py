@@ -147,8 +147,9 @@ def test_what_cannot_be_pooled_is_refused(make):
         learner.fit(as_panel({"a": [0.1], "b": [0.2]}))
     posterior = make().fit(as_panel({1: [0.1], 2: [0.2, 0.3]}))
     assert posterior[2].t == 2
-    with pytest.raises(ValueError, match=r"posterior\['1'\].smoothing"):
-        posterior.smoothing()
+    assert [draws.values.shape[1] for draws in posterior.smoothing().values()] == [2, 3]
+    assert list(posterior.smoothing(2)) == ["2"]
+    assert posterior.filtering(8)["1"].values.equal(posterior[1].filtering(8).values)
     with pytest.raises(KeyError, match="no series '3'"):
         posterior[3]
 

@@ -9,7 +9,7 @@ from torch.distributions import Normal
 from tests.learning.support import Level, assert_same_run, found, scalars, series
 from torchtt_ssm import DataError, RunError
 from torchtt_ssm.models import Growth, Kalman, StochasticVolatility
-from torchtt_ssm.results.figures import KINDS
+from torchtt_ssm.results.figures import PLOTS
 
 pytestmark = [pytest.mark.usefixtures("no_plots"), pytest.mark.filterwarnings("ignore::torchtt_ssm.ReliabilityWarning")]
 Y = series(40)
@@ -184,7 +184,7 @@ def test_a_run_goes_on_with_less_memory(make, tmp_path):
 def test_overwriting_removes_the_runs_own_plots_and_no_others(make, tmp_path):
     make(out=tmp_path).fit(Y[:2])
     (tmp_path / "plots").mkdir()
-    for name in ("mine", "forecast", *KINDS):
+    for name in ("mine", "forecast", *PLOTS):
         (tmp_path / f"plots/{name}.png").touch()
     make(out=tmp_path, overwrite=True).fit(Y[:2])
     assert [path.name for path in (tmp_path / "plots").iterdir()] == ["mine.png"]

@@ -5,16 +5,19 @@ from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import norm
 from torch.distributions import HalfNormal, Normal
 
 from tests.learning.support import Level, series
+from torchtt_ssm import ModelError
 from torchtt_ssm.data.header import Header
 from torchtt_ssm.inference.forecast import Forecast
 from torchtt_ssm.inference.paths import Draws, Paths
 from torchtt_ssm.inference.recursion import Diagnostics
+from torchtt_ssm.models import Structural
 from torchtt_ssm.results import export, figures, tables
 from torchtt_ssm.results.findings import Findings
 
@@ -46,6 +49,11 @@ def made_up(steps=5):
     return found, Paths(states[:, 0, :0], states, 0 * first, (1 + 2 * first).log())
 
 
+def source(paths=None):
+    """A posterior that has these paths, and cannot forecast."""
+    return SimpleNamespace(estimate=SimpleNamespace(has_paths=paths is not None, paths=paths))
+
+
 def labels(figure):
     return [axes.get_ylabel() for axes in figure.axes]
 
@@ -55,7 +63,7 @@ def test_named_and_discrete_states_reach_tables_and_figures(monkeypatch):
     whole = tables.smoothing(found, paths)
     assert list(whole.regime_p1) == pytest.approx([0.5] * 5)
     assert list(tables.filtering(found).iloc[0][["regime_p1", "level_q05", "season[3]_q95"]]) == [0.7, -1, 2]
-    figure = figures.states(found, paths)
+    figure = figures.states(source(paths), found)
     assert labels(figure) == shown
     assert list(figure.axes[-1].lines[1].get_ydata()) == list(whole.regime_p1)
     ahead = Forecast(Draws(paths.states[:, :2], paths.weights), Draws(paths.states[:, :2, :1], paths.weights), (6, 7))
@@ -78,15 +86,56 @@ def test_the_bands_of_a_long_series_have_a_panel_each():
         name: getattr(found.history[0], name)[:1] for name in ("state_mean", "state_sd", "state_low", "state_high")
     }
     plain = replace(plain, history=[replace(step, **first) for step in found.history])
-    above, below = figures.states(plain, replace(paths, states=paths.states[..., :1])).axes
+    above, below = figures.states(source(replace(paths, states=paths.states[..., :1])), plain).axes
     assert len(above.lines) == len(below.lines) == 1 and above.get_ylim() == below.get_ylim()
 
 
 def test_the_data_are_shown_and_surprises_marked():
-    figure = figures.observations(made_up()[0], None, None)
+    figure = figures.observations(source(), made_up()[0])
     data, marked = figure.axes[0].lines
     assert (labels(figure), list(data.get_ydata()), list(marked.get_xdata())) == (["sales"], [0, 1, 2, 3, 4], [2])
     assert figure._repr_png_().startswith(b"\x89PNG")
+
+
+def test_the_one_step_band_is_drawn_and_a_count_inside_it_is_no_surprise():
+    found, _ = made_up()
+    history = [replace(step, predicted_low=[step.t - 1.5], predicted_high=[step.t - 0.5]) for step in found.history]
+    (axes,) = figures.observations(source(), replace(found, history=history)).axes
+    band = axes.collections[0]
+    corners = {(t, t - gap) for t in range(1, 6) for gap in (0.5, 1.5)}
+    assert (band.get_label(), set(map(tuple, band.get_paths()[0].vertices))) == ("one step ahead", corners)
+    assert [line.get_label() for line in axes.lines] == ["observed"]
+
+
+@pytest.mark.parametrize(("harmonics", "names"), [(0, ["price"]), (1, ["price", "rain", "a", "b", "c", "d", "e"])])
+def test_effects_carry_their_names_and_lags_and_harmonics_stay_out(make, harmonics, names):
+    model = Structural(period=4, harmonics=harmonics, covariates=len(names))
+    fixed = dict.fromkeys(model.prior(), 1.0)
+    posterior = make(model, parameters=fixed).fit(series(2), covariates=pd.DataFrame(1.0, range(2), names))
+    assert labels(posterior.plot("states")) == ["level", "season", *(f"effect[{name}]" for name in names)]
+    columns = {"season_waves[1]_mean", "effect[6]_mean"} if harmonics else {"season_lags[1]_mean", "effect_mean"}
+    assert columns < set(posterior.to_pandas())
+
+
+def test_any_model_can_name_its_parameters_after_the_covariates(make):
+    class Own(Level):
+        per_covariate, auxiliary_states = "noise", ["*"]
+
+    posterior = make(Own()).fit(series(2), covariates=pd.DataFrame({"wind": [0.0, 1.0]}))
+    assert (labels(posterior.plot("parameters")), labels(posterior.plot("states"))) == (["noise[wind]"], ["x1"])
+    Own.auxiliary_states = [0]
+    with pytest.raises(ModelError, match="auxiliary_states must be a list of names"):
+        make(Own()).update(0.1)
+
+
+def test_the_diagnostics_lead_with_the_posterior_and_show_the_checks(make):
+    posterior = make().fit(series(20))
+    figure, pit = posterior.plot("diagnostics"), posterior.to_pandas().y1_pit
+    assert figure.texts[0].get_text().startswith(f"Posterior: ESS {posterior.paths.ess:.2f}")
+    coverage, lags, _ = figure.axes[-3:]
+    np.testing.assert_allclose(coverage.lines[0].get_ydata(), pit.between(0.05, 0.95).expanding().mean())
+    now, before = pit.to_numpy()[2:] - 0.5, pit.to_numpy()[1:-1] - 0.5
+    assert lags.containers[1][0].get_height() == pytest.approx(now @ before / np.sqrt(now @ now * (before @ before)))
 
 
 class Known(Level):

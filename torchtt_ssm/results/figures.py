@@ -71,15 +71,14 @@ def _observed(source: Source, found: Findings) -> list[plots.Observed]:
     """The first columns of a series, with what was predicted for them and what is fitted to them."""
     data, steps = tables.observations(found), tables.filtering(found)
     fit = source.to_pandas("observations") if source.estimate.has_paths else None
-    return [
-        plots.Observed(
-            data[name],
-            (steps[f"{name}_pit"] - 0.5).abs().to_numpy() > 0.5 - SURPRISE,
-            steps[[f"{name}_predicted_q05", f"{name}_predicted_q95"]].to_numpy(float),
-            [] if fit is None else [plots.Layer("fitted, given all data", fit, f"{name}_q50", plots.BLUE)],
-        )
-        for name in found.observed_names[:MOST_PANELS]
-    ]
+    cells = []
+    for name in found.observed_names[:MOST_PANELS]:
+        band, values = steps[[f"{name}_predicted_q05", f"{name}_predicted_q95"]].to_numpy(float), data[name].to_numpy()
+        inside = (band[:, 0] <= values) & (values <= band[:, 1])  # the randomised PIT of a common count can be extreme
+        surprising = ~inside & (abs(steps[f"{name}_pit"].to_numpy() - 0.5) > 0.5 - SURPRISE)
+        layers = [] if fit is None else [plots.Layer("fitted, given all data", fit, f"{name}_q50", plots.BLUE)]
+        cells.append(plots.Observed(data[name], surprising, band, layers))
+    return cells
 
 
 def observations(source: Source, found: Findings) -> Figure:
@@ -157,7 +156,9 @@ def _calibration(found: Findings) -> plots.Calibration:
     j = int((abs(correlations) / limits).max(0).argmax())
     of_column = f" of {found.observed_names[j]}" if len(found.observed_names) > 1 else ""
     pit = pits.values[np.isfinite(pits.values)]
-    return plots.Calibration(pit, *pits.recent_coverage(), adequacy.RECENT, correlations[:, j], limits[:, j], of_column)
+    (coverage, cells), shown = pits.recent_coverage(), np.where(limits < 1, correlations, np.nan)
+    counts = cells / len(found.observed_names)
+    return plots.Calibration(pit, coverage, counts, adequacy.RECENT, shown[:, j], limits[:, j], of_column)
 
 
 def fan(found: Findings, ahead: Forecast) -> Figure:

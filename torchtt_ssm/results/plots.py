@@ -123,7 +123,7 @@ def observed(title: str, cells: Mapping[str, Observed], total: int) -> Figure:
     """A panel for each column or series, on its own index: the data as dots, over their layers and their band."""
     figure, made = panels(title, list(cells), next(iter(cells.values())).data.index, total)
     for axes, (data, surprising, band, layers) in zip(made, cells.values(), strict=True):
-        shown, size = [data.to_numpy()], 5.0 if len(data) <= DENSE and len(cells) <= MOST_APART else 3.0
+        shown, size = [data.to_numpy()], 5.0 if len(data) <= DENSE else 3.0
         for layer in layers:
             ends = _band(axes, layer.table, str(data.name), layer.ink.band)
             shown += [ends] * layer.table.index.equals(data.index)  # a forecast's band may grow without end
@@ -139,13 +139,18 @@ def observed(title: str, cells: Mapping[str, Observed], total: int) -> Figure:
 
 
 def _one_step_band(axes: Axes, index: pd.Index, band: np.ndarray) -> None:
-    """Behind all else. The axis grows a little for it, but not for the first steps, at which a wide prior rules."""
+    """Behind the other bands, with its edges over them unless the steps are dense.
+
+    The axis grows a little for it, but not for the first steps, at which a wide prior rules.
+    """
     bottom, top = axes.get_ylim()
     span, later = top - bottom, band[int(SETTLING_SHARE * len(band)) :]
     ends = band.clip(bottom - span, top + span).T
     axes.fill_between(
         clock(index), *ends, color=ORANGE.band, lw=0 if len(band) > 1 else 8, zorder=0, label="one step ahead"
     )
+    if len(band) <= DENSE:
+        axes.fill_between(clock(index), *ends, facecolor="none", edgecolor=ORANGE.line, lw=0.5, zorder=1.5)
     held = np.r_[bottom, top, later[np.isfinite(later)]].clip(bottom - span / 4, top + span / 4)
     axes.set_ylim(held.min(), held.max())
 
@@ -172,9 +177,9 @@ class Calibration(NamedTuple):
     Attributes:
         pit: All PIT values.
         coverage: For each step, the share of the cells of the last `window` steps that lay in their 90% band.
-        counts: The number of those cells.
+        counts: The number of those cells for each column, since the columns may well err together.
         window: A number of steps.
-        correlations: The autocorrelations of the PIT, from lag 1.
+        correlations: The autocorrelations of the PIT, from lag 1. They are NaN where there are too few pairs.
         limits: Their sizes that would get a note.
         of_column: The words that name their column, if there are several.
     """
@@ -193,7 +198,7 @@ def traces(title: str, groups: Mapping[str, pd.DataFrame], shares: Collection[st
 
     The groups in `shares` have an axis from 0 to 1.
     """
-    index, more = next(iter(groups.values())).index, ["Coverage of the 90% band", "", ""] * bool(len(checks.pit))
+    index, more = next(iter(groups.values())).index, ["Recent coverage", "", ""] * bool(len(checks.pit))
     figure, made = panels(title, [*groups, *more], index)
     for axes, (name, table) in zip(made, groups.items(), strict=False):
         for ink, column in zip((BLUE, ORANGE, GREEN), table.columns, strict=False):
@@ -242,6 +247,7 @@ def _autocorrelations(axes: Axes, checks: Calibration) -> None:
     axes.bar(lags, checks.correlations, 0.6, color=np.where(beyond, RED, BLUE.line))
     axes.set_xlabel(f"lag (of the PIT{checks.of_column}; in the grey if the model fits)", parse_math=False)
     axes.set_ylabel("autocorrelation")
+    axes.use_sticky_edges = False
 
 
 def corner(title: str, names: Sequence[str], values: np.ndarray, weights: np.ndarray) -> Figure:
