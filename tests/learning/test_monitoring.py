@@ -38,9 +38,11 @@ def test_a_stream_logs_its_observations_states_and_checks(make, tmp_path):
         learner.update(pd.Series({"sales": value}))
     learner.close()
     logged, table = scalars(tmp_path), learner.posterior.to_pandas()
-    assert_logged(logged, "observations/sales/observed", y)
-    assert_logged(logged, "observations/sales/predicted_q95", table.sales_predicted_q95.where(table.sales_pit.notna()))
-    assert_logged(logged, "states/x1/q05", table.x1_q05)
+    assert_logged(logged, "3_observations/sales/observed", y)
+    assert_logged(
+        logged, "3_observations/sales/predicted_q95", table.sales_predicted_q95.where(table.sales_pit.notna())
+    )
+    assert_logged(logged, "4_states/x1/q05", table.x1_q05)
     assert_logged(logged, "2_model_fit/pit/sales", table.sales_pit)
     assert_logged(logged, "2_model_fit/coverage", [1, 1, 1 / 2, (1 + (0.05 < table.sales_pit[4] < 0.95)) / 3])
     bands = [band for group in charts(tmp_path).values() for chart in group for band in chart.margin.series]
@@ -52,7 +54,7 @@ def test_the_posteriors_own_accuracy_comes_first_and_the_proposal_is_labelled(ma
     logged = scalars(tmp_path)
     assert logged[min(logged)] == logged["accuracy/path_ess"] == [(3, pytest.approx(posterior.paths.ess))]
     assert "proposal" in events(tmp_path).SummaryMetadata("accuracy/parameter_hellinger").display_name
-    assert_logged(logged, "states/high_p1/mean", posterior.to_pandas().high_p1)
+    assert_logged(logged, "4_states/high_p1/mean", posterior.to_pandas().high_p1)
 
 
 def test_a_panel_has_charts_for_its_first_series_whatever_their_lengths(make, tmp_path):
@@ -63,9 +65,9 @@ def test_a_panel_has_charts_for_its_first_series_whatever_their_lengths(make, tm
     logged = scalars(tmp_path)
     for label in "abcd":
         table = posterior[label].to_pandas()
-        assert_logged(logged, f"observations/{label}/y1/observed", data[label])
-        assert_logged(logged, f"observations/{label}/y1/predicted_q05", table.y1_predicted_q05)
-        assert_logged(logged, f"states/{label}/x1/mean", table.x1_mean)
+        assert_logged(logged, f"3_observations/{label}/y1/observed", data[label])
+        assert_logged(logged, f"3_observations/{label}/y1/predicted_q05", table.y1_predicted_q05)
+        assert_logged(logged, f"4_states/{label}/x1/mean", table.x1_mean)
     assert not [tag for tag in logged if "/e/" in tag]
 
 
@@ -86,7 +88,7 @@ def test_a_wide_model_has_a_bounded_number_of_charts(make, tmp_path):
     learner.close()
     groups = charts(tmp_path)
     assert len(groups["Observations"]) == len(groups["States"]) == MOST_CHARTS
-    assert sum(tag.startswith(("observations/", "states/")) for tag in scalars(tmp_path)) == 2 * 3 * MOST_CHARTS
+    assert sum(tag.startswith(("3_observations/", "4_states/")) for tag in scalars(tmp_path)) == 2 * 3 * MOST_CHARTS
 
 
 def test_a_stream_is_warned_once_soon_after_its_noise_triples_and_loses_nothing(make, tmp_path):

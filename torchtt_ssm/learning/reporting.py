@@ -42,7 +42,7 @@ class Reporter:
     def __init__(self, listeners: Listeners, recorder: Recorder | None, replays: Replays) -> None:
         self.listeners, self.recorder, self._replays = listeners, recorder, replays
         self._charts: Charts | None = None
-        self._quiet_until = 0  # the step before which no further misfit is announced
+        self._quiet_until = {True: 0, False: 0}  # the step before which a stream, or a fit, notes no further misfit
         if recorder is not None:
             replays.save = weakref.WeakMethod(recorder.save)
         self._rescues = ([] if recorder is None else [recorder.save]) + [listeners.flush] * bool(listeners.loggers)
@@ -116,15 +116,15 @@ class Reporter:
             with suppress(OutOfTime), interruptible(run.problem.out_of_time):
                 self.log(verdict_figures(checks.check(online)), run.t)
 
-    def _misfit(self, run: Run) -> str | None:
+    def _misfit(self, run: Run, in_stream: bool) -> str | None:
         """The note, if the latest step shows that the recent bands are too narrow. It comes once in `RECENT` steps."""
-        if run.t < self._quiet_until:
+        if run.t < self._quiet_until[in_stream]:
             return None
         recent = run.history[max(run.t - RECENT, 0) : run.t]
         stretch = worst_stretch(Pits.of(recent, run.problem.model.observation_dim))
         if stretch is None or stretch.last < run.t:
             return None
-        self._quiet_until = run.t + RECENT
+        self._quiet_until[in_stream] = run.t + RECENT
         self.log({MODEL_FIT: stretch.note}, run.t)
         return stretch.note
 
@@ -133,7 +133,7 @@ class Reporter:
 
         After Ctrl-C in a callback the step is not offered, so a resumed run takes it again and calls them all.
         """
-        misfit = self._misfit(run) if in_stream or self.recorder is not None else None
+        misfit = self._misfit(run, in_stream) if in_stream or self.recorder is not None else None
         try:
             self.listeners.call("on_step_end", learner=learner, diagnostics=run.history[run.t - 1])
         except Exception:

@@ -102,7 +102,7 @@ class Charts:
         values = {}
         for k, name in enumerate(self._columns, place * len(self._found.header.names)):
             band = seen, step.predicted_low, step.predicted_high
-            values |= _banded(f"observations/{prefix}{name}", OBSERVED_FIGURES, band, k)
+            values |= _banded(f"3_observations/{prefix}{name}", OBSERVED_FIGURES, band, k)
             values[f"2_model_fit/pit/{prefix}{name}"] = step.pit[k]
         return values
 
@@ -111,7 +111,7 @@ class Charts:
         for line in self._lines:
             band = [step.state_probabilities] if line.share else [step.state_mean, step.state_low, step.state_high]
             k = place * (self._shares if line.share else len(self._found.state_names)) + line.place
-            values |= _banded(f"states/{prefix}{line.caption}", STATE_FIGURES, band, k)
+            values |= _banded(f"4_states/{prefix}{line.caption}", STATE_FIGURES, band, k)
         return values
 
     def layout(self) -> dict[str, Any]:
@@ -121,9 +121,9 @@ class Charts:
         groups: dict[str, Any] = {
             "Posterior": {title: _plain(tag) for tag, title in POSTERIOR_TITLES.items()},
             "Observations": {
-                f"{name}, in its one-step 90% band": _margin(f"observations/{name}", OBSERVED_FIGURES)
+                f"{name}, in its one-step 90% band": _margin(f"3_observations/{name}", OBSERVED_FIGURES)
                 if found.has_sampler
-                else _plain(f"observations/{name}/observed")
+                else _plain(f"3_observations/{name}/observed")
                 for name in columns
             },
             "Model fit": {f"Share of the last {RECENT} steps in their 90% band": _plain(COVERAGE)}
@@ -158,8 +158,8 @@ def _margin(stem: str, kinds: Sequence[str]) -> list[Any]:
 def _state_chart(prefix: str, line: _Line) -> tuple[str, list[Any]]:
     name = prefix + line.caption
     if line.share:
-        return f"{name}: probability", _plain(f"states/{name}/mean")
-    return f"{name}: mean and 90% band", _margin(f"states/{name}", STATE_FIGURES)
+        return f"{name}: probability", _plain(f"4_states/{name}/mean")
+    return f"{name}: mean and 90% band", _margin(f"4_states/{name}", STATE_FIGURES)
 
 
 def verdict_figures(estimate: Estimate | None) -> dict[str, float | str]:
