@@ -11,7 +11,7 @@ from ..inference.adequacy import RECENT, Pits, worst_stretch
 from ..numerics.deadline import OutOfTime, interruptible
 from ..results.posterior import Posterior
 from ..runs import signals
-from ..runs.checkpoint.contents import Engine
+from ..runs.checkpoint.contents import Engine, Snapshot
 from ..runs.recorder import Recorder
 from ..runs.scalars import MODEL_FIT, Charts, verdict_figures
 from . import checks
@@ -69,14 +69,18 @@ class Reporter:
 
     def follow(self, run: Run, finished: bool = False, engine: Engine | None = None) -> None:
         """Report on `run` from now on. One that was restored may have `finished`, with that `engine`."""
+        self._chart(run, run.snapshot(finished, engine) if self.recorder is not None and run.t else None)
+
+    def _chart(self, run: Run, restored: Snapshot | None = None) -> None:
         self._charts = Charts(run.problem, run.header)
         if self.recorder is not None:
-            self.recorder.begin(self._charts, run.snapshot(finished, engine) if run.t else None)
+            self.recorder.begin(self._charts, restored)
 
     def rewind(self, run: Run, kept: int) -> None:
         """Report on `run` in place of one that had the same first `kept` steps."""
         if self.recorder is not None:
             self.recorder.rewind(kept)
+        self._chart(run)  # a panel may have gained series
         for t in range(kept + 1, run.t + 1):
             self._log_step(run, t)
         if run.t > kept:

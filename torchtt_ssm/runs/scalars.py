@@ -99,7 +99,7 @@ class Charts:
                 yield prefix, going.index(label)
 
     def _observations(self, step: Diagnostics, seen: list[float], prefix: str, place: int) -> dict[str, float]:
-        values = {}
+        values: dict[str, float] = {}
         for k, name in enumerate(self._columns, place * len(self._found.header.names)):
             band = seen, step.predicted_low, step.predicted_high
             values |= _banded(f"3_observations/{prefix}{name}", OBSERVED_FIGURES, band, k)
@@ -107,7 +107,7 @@ class Charts:
         return values
 
     def _states(self, step: Diagnostics, prefix: str, place: int) -> dict[str, float]:
-        values = {}
+        values: dict[str, float] = {}
         for line in self._lines:
             band = [step.state_probabilities] if line.share else [step.state_mean, step.state_low, step.state_high]
             k = place * (self._shares if line.share else len(self._found.state_names)) + line.place
