@@ -160,7 +160,9 @@ class SequentialLearner:
         def scored(device: torch.device) -> Score:
             run, steps, _ = make(self._setup.to(device), replace(self._started().to(device)) if self.t else None)
             with blaming(run.t + len(steps)):
-                return score(run.problem, run.state and run.state.recursion, [datum for datum, _ in steps])
+                return score(
+                    run.problem, None if run.state is None else run.state.recursion, [datum for datum, _ in steps]
+                )
 
         return with_cpu_fallback(scored, self.device, allowed=self._may_move)
 
@@ -363,6 +365,14 @@ class ManagedLearner(SequentialLearner):
     def header(self) -> Header | None:
         """That of the steps so far, if there are any."""
         return self._started().header if self.t else None
+
+    @property
+    def labels(self) -> dict[str, list[float]]:
+        """Those of the steps so far, for each series of a panel, or under "" for a single series."""
+        run = self._started()
+        if run.problem.pool is None:
+            return {"": run.labels[: run.t]}
+        return {name: track.labels for name, track in run.problem.pool.taken(run.t).items()}
 
     @property
     def seconds(self) -> float:
