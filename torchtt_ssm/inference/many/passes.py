@@ -146,8 +146,8 @@ def _of_runs(seen: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor, Tensor]:
     """
     log_weights, (means, variances) = seen[..., 0], seen[..., 3:].chunk(2, -1)
     within, everyone = normalised(log_weights.mT).mT, normalised(log_weights.flatten(1, 2).mT).mT
-    parts = (part.flatten(0, 1) for part in (means, variances, within[..., None]))
-    filtered = torch.stack(mixed_moments(*parts, dtype=dtype)[:2], 2).unflatten(0, seen.shape[:2])
+    own = mixed_moments(means.flatten(0, 1), variances.flatten(0, 1), within.flatten(0, 1)[..., None], dtype)
+    filtered = torch.stack(own[:2], 2).unflatten(0, seen.shape[:2])
     scatter = mixed_moments(means.flatten(1, 2), variances.flatten(1, 2), everyone[..., None], dtype)[2].amax(2)
     log_likelihoods = log_mean(log_weights.mT)
     share = normalised(log_likelihoods.mT).square().sum(2)  # of a filter's variance, that is left in their mixture
