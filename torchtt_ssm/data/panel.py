@@ -116,8 +116,8 @@ def as_panel(data: Any, by: Any = None, *, times: Any = None, covariates: Any = 
     if by is None:
         if not (isinstance(data, Mapping | list | tuple) or is_batch(data)):
             raise DataError(
-                "many series are an array (B, T, n), a data set, or a mapping or a list of series. For a frame in long "
-                "format, give by=, the column of the series' labels, to as_panel"
+                "many series are an array (B, T, n), a data set, or a mapping or a list of series. Pass one series as "
+                "[y], and an array (B, T) as y[..., None]. For a frame in long format, give by= to as_panel"
             )
         if isinstance(data, Panel) and times is None and covariates is None:
             return data

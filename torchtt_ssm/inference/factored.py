@@ -90,7 +90,7 @@ class Factored:
             sampler, found, watch = search(problem, sampler, found, watch)
         state, found = self._with(sampler, found, watch)._audited(problem, found)
         sampler, count = _unrationed(state.sampler), len(problem.model.parameters.names)
-        behind = sampler.rounds is not None and sampler.rounds.urgent
+        behind = watch.scouting is not None or (sampler.rounds is not None and sampler.rounds.urgent)
         if not math.isfinite(found.log_evidence):
             last = sampler.nodes.states
             raise Impossible(t, last.hopeless(problem) if isinstance(last, PanelFilter) else None)

@@ -33,6 +33,8 @@ def score(problem: Problem, before: Recursion | None, data: Sequence[Datum]) -> 
     If the present filter cannot take the value, as it may not a far one, the draws of `prediction` judge it.
     """
     model, t = problem.model, (0 if before is None else before.t) + len(data)
+    if data[-1].empty:
+        return Score(0.0, [math.nan] * len(data[-1].y))
     settings = replace(problem.settings, budget=0)
     problem = replace(problem, data=[*problem.data[: t - len(data)], *data], settings=settings, climbs=before is None)
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):

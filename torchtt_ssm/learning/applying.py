@@ -126,8 +126,11 @@ def inferred(
                         with model.quietly():
                             found = refined(problem, cohort, draw, tolerance)
                         sheet.enter(found, [(chunk[j], whole[j], given[j]) for j in cohort.members])
-        result = sheet.result(tolerance, Source(model.module, model.like, first, header))
-    if poor := [label for label, good in zip(result.series, result.reliable.tolist(), strict=True) if not good]:
+        sound = posterior is None or _check_posterior(posterior, header)
+        result = sheet.result(tolerance if sound else -1.0, Source(model.module, model.like, first, header))
+    if sound and (
+        poor := [label for label, good in zip(result.series, result.reliable.tolist(), strict=True) if not good]
+    ):
         warnings.warn(
             f"{len(poor)} of {len(cases)} series are not reliable, from {poor[:SHOWN]}, as their errors are above "
             f"{tolerance}. Raise budget, or give them to SequentialLearner, and check that the model suits them",
@@ -135,6 +138,20 @@ def inferred(
             stacklevel=5,
         )
     return result
+
+
+def _check_posterior(posterior: Posterior, header: Header) -> bool:
+    """Whether it is reliable. A warning says so if it is not, or if its data were on another scale."""
+    if posterior.findings.header.standardization not in (None, header.standardization):
+        warnings.warn(
+            "the posterior was fitted to standardised data, so these series must be on that scale; see the learner's "
+            "standardization",
+            stacklevel=6,
+        )
+    if not posterior.verdict.reliable:
+        message = f"no series is reliable, as the posterior of the parameters is {posterior.verdict}"
+        warnings.warn(message, ReliabilityWarning, stacklevel=6)
+    return posterior.verdict.reliable
 
 
 def _from_posterior(model: BoundModel, posterior: Posterior | None, seed: int) -> Draw:

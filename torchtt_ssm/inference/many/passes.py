@@ -31,6 +31,9 @@ from .twisting import Twists
 
 # The twist's constant. Two particles in seven then follow the filtering law, and the rest head for the later data.
 CONSTANT = 0.4
+# A lattice that resolves the state's law is all but exact. One that does not may drop a whole mode, and so be off by far
+# more than its measured error. That counts this many times.
+LATTICE_DOUBT = 10.0
 RUNS = 4  # of neighbouring particles in a filter, whose scatter measures the error of each step
 # The particles of the first steps, as multiples of the later ones'. A wide initial law leaves few of them any weight.
 OPENING = (8, 2, 2)
@@ -92,7 +95,15 @@ def by_lattices(problem: Problem, cohort: Cohort, theta: Tensor, points: int) ->
         filtered, smoothed = (moments(model, x[..., None], own) for own in weights)
         starts, nothing = _starts(theta[block], paths, lengths), torch.zeros_like(increments)
         found.append(
-            Filters(increments.cumsum(2), filtered, smoothed, starts, nothing, noise, missed + _missed(undefined))
+            Filters(
+                increments.cumsum(2),
+                filtered,
+                smoothed,
+                starts,
+                nothing,
+                noise,
+                missed + LATTICE_DOUBT * noise.sqrt() + _missed(undefined),
+            )
         )
     return Filters.join(found)
 

@@ -94,6 +94,36 @@ def refined(problem: Problem, cohort: Cohort, draw: Draw, tolerance: float) -> F
     return passes.best
 
 
+class _Purse:
+    """The work that the `series` of a method may still get. It is counted in the points of one group of filters.
+
+    Attributes:
+        done: What each of the remaining series has had. It starts at the `first` pass.
+    """
+
+    def __init__(self, problem: Problem, series: int, steps: int, first: float) -> None:
+        """A point of work stands for this many `steps` of single particles."""
+        self.done, self._series, self._budget = first, series, problem.settings.budget
+        self._allowed, self._least_pool = (1 + self._budget) * first, self._budget * POOL_STEPS / steps
+        self._pool = max(self._budget * POOL_SHARE * first * series, self._least_pool)
+
+    def spend(self, short: int, excess: float) -> tuple[int, float]:
+        """How many of the `short` series get another pass, and its work. Typically their errors are `excess` times
+        the tolerance. A pass that would add less than half to a series' work is not worth its calls.
+        """
+        work = min(min(max(MARGIN * excess**2 - 1, GROWTH[0]), GROWTH[1]) * self.done, self._allowed - self.done)
+        if work < self.done / 2:
+            return 0, 0.0
+        if 2 * short > self._series:
+            self._pool = max(self._budget * POOL_SHARE * (self.done + work) * short, self._least_pool)
+        else:
+            work = min(work, max(self._pool / short, self.done / 2))
+            short = int(min(self._pool / work + 1e-6, short))
+            self._pool -= work * short
+        self.done += work
+        return short, work
+
+
 class _Passes:
     """The `best` figures of each series of a cohort so far, and the rows of those that are `short` of the tolerance."""
 
@@ -102,6 +132,8 @@ class _Passes:
         self._lengths = torch.tensor(cohort.lengths, device=problem.model.device)
         self.short = torch.arange(len(cohort.members), device=problem.model.device)
         self.best: Figures | None = None
+        self._steps = len(cohort.data)
+        self._point_numbers = 4 * self._steps * (problem.model.state_dim + 1)  # of a particle's line, or of a path
 
     def cohort(self, rows: Tensor) -> Cohort:
         """Of these rows. It keeps all the steps, so that all figures have the same shape."""
@@ -111,48 +143,49 @@ class _Passes:
     def repeat(self, method: Method, groups: int, count: int, twists: Twists | None = None) -> None:
         """Passes over the short series, which begin with `groups` filters of `count` points.
 
-        Every later pass adds to each of these groups, and work is counted in the points of one. Only particles, which
-        come with their `twists`, can get more points. Other filters get more draws, if they are accurate themselves.
+        Every later pass adds to each of these groups. Only particles, which come with their `twists`, can get more
+        points. Other filters get more draws of the parameters, if they are accurate themselves.
         """
-        model, budget, everyone = self._problem.model, self._problem.settings.budget, len(self.short)
-        if not everyone:
+        problem, model, rival = self._problem, self._problem.model, self.best
+        if not len(self.short):
             return
-        filters, rival = self._pass(method, groups, 1, count), self.best
-        done, allowed, pool, noise = count, (1 + budget) * count, 0.0, float(filters.noise.median())
+        filters = self._pass(method, groups, 1, count)
+        noise, purse = float(filters.noise.median()), _Purse(problem, len(self.short), groups * self._steps, count)
         while True:
-            if 2 * len(self.short) > everyone:
-                pool = budget * max(POOL_SHARE * done * len(self.short), POOL_STEPS / (groups * len(self._whole.data)))
             error = self._noted(filters, rival)
             still = (error > self._tolerance).nonzero()[:, 0]
-            self.short, filters, error = self.short[still], filters.rows(still), error[still]
             if not len(still) or not (twists or (model.parameters.dim and noise < self._tolerance**2)):
+                self.short = self.short[still]
                 return
-            need = MARGIN * float(error.median() / self._tolerance) ** 2 - 1
-            work = min(min(max(need, GROWTH[0]), GROWTH[1]) * done, allowed - done)
-            if 2 * len(still) <= everyone:  # those nearest to the tolerance, as far as the pool goes
-                work = min(work, max(pool / len(still), done / 2))
-                kept = error.argsort()[: int(min(pool / max(work, 1) + 1e-6, len(still)))].sort().values
-                self.short, filters, pool = self.short[kept], filters.rows(kept), pool - work * len(kept)
-            if work < done / 2 or not len(self.short):
+            done, (served, work) = purse.done, purse.spend(len(still), float(error[still].median()) / self._tolerance)
+            kept = still[error[still].argsort()[:served]].sort().values  # those nearest to the tolerance
+            self.short, filters = self.short[kept if served else still], filters.rows(kept)
+            if not served:
                 return
             size = count
             if twists:
                 # A filter with a draw of its own needs only the particles that bring its variance to one half.
-                size = int(min(work, count * max(2 * noise, 1)) if model.parameters.dim else work)
-                if float(filters.noise.mean(1).median()) > groups * self._tolerance**2 / 2:
-                    twists.refit(self._problem, self.cohort(self.short), max(size // 6, count))
+                size = min(work, count * max(2 * noise, 1)) if model.parameters.dim else work
+                size = max(int(min(size, problem.rows(groups * self._point_numbers))), count)
+                if float(filters.noise.mean(1).median()) > groups * self._tolerance**2 / 2:  # the evidence is noisy
+                    twists.refit(problem, self.cohort(self.short), max(size // 6, count))
             draws = max(round(work / size), 1)
             both = Filters.join([filters, self._pass(method, groups, draws, size)], 1)
-            filters, done = both.pooled(groups, model.dtype, [done, draws * size]), done + draws * size
+            filters = both.pooled(groups, model.dtype, [done, draws * size])
 
     def _pass(self, method: Method, groups: int, draws: int, count: int) -> Filters:
-        """Over the short series, with `draws` filters of `count` points in each group."""
-        model, parts = self._problem.model, []
-        for rows in self.short.split(
-            self._problem.rows(groups * draws * filter_numbers(model, self._whole.lengths[0]))
-        ):
-            theta = self._draw(len(rows) * groups * draws).unflatten(0, (len(rows), -1))
-            parts.append(method(self.cohort(rows), theta, count).pooled(groups, model.dtype))
+        """Over the short series, with `draws` filters of `count` points in each group, as many at once as fit."""
+        problem, model, parts = self._problem, self._problem.model, []
+        kept = groups * filter_numbers(model, self._steps)
+        most = min(problem.rows(kept + groups * count * self._point_numbers), draws)
+        for rows in self.short.split(problem.rows(most * kept)):
+            found, cohort = None, self.cohort(rows)
+            for done in range(0, draws, most):
+                theta = self._draw(len(rows) * groups * min(most, draws - done)).unflatten(0, (len(rows), -1))
+                new = method(cohort, theta, count).pooled(groups, model.dtype)
+                work = [done, theta.shape[1] / groups]
+                found = new if found is None else Filters.join([found, new], 1).pooled(groups, model.dtype, work)
+            parts += [found] if found else []
         return Filters.join(parts)
 
     def _noted(self, filters: Filters, rival: Figures | None) -> Tensor:

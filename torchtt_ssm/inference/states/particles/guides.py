@@ -157,7 +157,7 @@ class Filtered:
     def twists(self, rows: Rows, steps: Steps, block: slice, filtering: bool = False) -> Sequence[Twist]:
         if steps[0] is not None:
             return untwisted(rows, steps, block)
-        links, subspaces = about_filter(rows, steps)
+        links, subspaces = about_filter(rows, steps, wary=filtering)
         pairs = zip(backward(links, None, filtering), [subspaces[0], *subspaces], subspaces, strict=False)
         return [twist.lifted(before, now) for twist, before, now in pairs]
 

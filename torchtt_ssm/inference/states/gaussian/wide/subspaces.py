@@ -21,10 +21,12 @@ from ...protocol import even
 from ...vector import Rows
 from ..algebra import Gaussian, eigh, identity, jittered_root, lower_inverse
 from .chain import Link, Site
+from .modes import other_share
 from .observation import FULL_HESSIAN, fit
 from .prediction import Form, Regression, regress
 from .signals import find_signals
 
+OTHER_MODE = 1e-3  # the share of the mass from which a mode counts, since later data may favour it
 SPARE_RANK = 8  # the directions that a curved step keeps, beyond one for each coordinate of its noise
 
 
@@ -42,8 +44,11 @@ def widest_subspace(model: BoundModel) -> int:
     return Form.of(model).width + SPARE_RANK if model.vast else model.state_dim
 
 
-def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], list[Subspace]]:
-    """The steps from 0 on, each in its own coordinates u_t. It needs no guess, and takes a state of any width."""
+def about_filter(rows: Rows, data: Sequence[Datum | None], wary: bool = False) -> tuple[list[Link], list[Subspace]]:
+    """The steps from 0 on, each in its own coordinates u_t. It needs no guess, and takes a state of any width.
+
+    A `wary` filter ignores an observation that has a second mode, so that a twist cannot lead the particles past it.
+    """
     links, subspaces, form = list[Link](), list[Subspace](), Form(0)
     previous = own = None  # the filtering law of x_{t-1}, and that of u_{t-1}
     for datum in data:
@@ -57,7 +62,7 @@ def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], 
         if own is not None:
             slope = torch.linalg.solve_ex(own.root, slope, left=False)[0]
             offset = -slope @ own.mean[..., None]
-        site, own = _observed(now, step, basis)
+        site, own = _observed(now, step, basis, wary)
         links.append(Link(zero, offset, slope, loading, residual, site))
         subspaces.append(Subspace(step.mean[..., None], whitening))
         form = Form.of(rows.model) if previous is None else step.form
@@ -85,7 +90,7 @@ def _subspace(step: Regression, model: BoundModel) -> tuple[Tensor, Tensor]:
     return basis, ((basis / sd.square()).mT / values).where(values > torch.finfo(dtype).eps ** 0.5, 0.0)
 
 
-def _observed(rows: Rows, step: Regression, basis: Tensor) -> tuple[Site, Gaussian]:
+def _observed(rows: Rows, step: Regression, basis: Tensor, wary: bool) -> tuple[Site, Gaussian]:
     """The step's site and the filtering law of u_t. The site is the likelihood that would have this effect.
 
     The search for a few signals may overlook a faint one, so it is spared a linear step, whose twist can be exact.
@@ -96,8 +101,12 @@ def _observed(rows: Rows, step: Regression, basis: Tensor) -> tuple[Site, Gaussi
         return Site(0 * unit, 0 * unit[..., :1], invalid), Gaussian(0 * unit[..., 0], unit)
     signals = find_signals(rows, predicted, relevance, 0 if step.left is None else min(rank // 2, FULL_HESSIAN))
     found, axes = fit(signals, relevance), unit if signals.basis is None else signals.basis
-    (mean, root), undo = found.law, torch.linalg.inv_ex(found.law.root)[0]
-    precision, one = undo.mT @ undo, identity(root)
+    (mean, root), one = found.law, identity(found.law.root)
+    if wary:
+        alone = other_share(signals, found.law, torch.ones_like(relevance)) < OTHER_MODE
+        mean, root = mean * alone[:, None], root.where(alone[:, None, None], one)
+    undo = torch.linalg.inv_ex(root)[0]
+    precision = undo.mT @ undo
     error = rows.unless_ended((found.error + invalid).nan_to_num(1.0).clamp(0, 1))
     site = Site(axes @ (precision - one) @ axes.mT, axes @ (precision @ mean[..., None]), error)
     return site, Gaussian((axes @ mean[..., None])[..., 0], unit + axes @ (root - one) @ axes.mT)
