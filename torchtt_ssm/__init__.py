@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .inference.states.problem import InferenceError
     from .inference.verdict import ReliabilityWarning
     from .learning.applying import infer
+    from .learning.backtesting import backtest
     from .learning.learner import SequentialLearner
     from .learning.reference import ReferenceErrors
     from .models.base import StateSpaceModel
@@ -34,6 +35,7 @@ __all__ = [
     "StateSpaceModel",
     "as_panel",
     "as_series",
+    "backtest",
     "compare",
     "fit_transport",
     "infer",
@@ -56,6 +58,7 @@ _HOMES = {
     "StateSpaceModel": "models.base",
     "as_panel": "data.panel",
     "as_series": "data.series",
+    "backtest": "learning.backtesting",
     "compare": "runs.comparing",
     "undo_transform": "results.units",
     "fit_transport": "transport.distribution",

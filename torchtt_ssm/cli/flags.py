@@ -16,6 +16,7 @@ COMMANDS = {
     "simulate": "Draw a series from a model, as CSV that fit reads.",
     "inspect": "Print a series exactly as fit would use it.",
     "forecast": "Forecast the observations and states of a run.",
+    "backtest": "Forecast from many earlier steps of the data, and score the forecasts.",
     "plot": "Draw the figures of a run.",
     "compare": "Compare the models of runs on the same data, by their evidence.",
     "doctor": "Check the installation and a device on small models with exact answers, in about a minute.",
@@ -127,6 +128,15 @@ FLAGS = {
     ],
     "doctor": [*_MACHINE, _DTYPE],
 }
+_FIT_ALONE = ("out", "resume", "overwrite", "devices", "reference", "components", "horizon", "units", "keep_history")
+FLAGS["backtest"] = [
+    Flag("horizon", int, 1, "Forecast up to this many steps from each origin."),
+    Flag("first_origin", int | str | None, None, "The first step to forecast from, or its date. Default: the middle."),
+    Flag("period", int | None, None, "The season of the naive forecast, in steps. Default: the model's, or 1."),
+    Flag("out", str | None, None, "A folder for the table of all forecasts, the summary and the plot.", "DIR"),
+    Flag("overwrite", bool, False, "Replace these files if they exist."),
+    *(flag for flag in FLAGS["fit"] if flag.name not in _FIT_ALONE),
+]
 
 
 def pick(cls: type, options: Options) -> Options:

@@ -15,13 +15,14 @@ from .console import say
 from .flags import COMMANDS, FLAGS, LAYOUT, SPELLING, Options
 from .values import Flag
 
-REQUIRED = {"fit": ("model", "data", "out"), "simulate": ("model",)}
+REQUIRED = {"fit": ("model", "data", "out"), "simulate": ("model",), "backtest": ("model", "data")}
 CONFIGURABLE = {flag.name: flag for flag in FLAGS["fit"] if flag.name not in ("config", "resume", "overwrite")}
 # These flags of a command mean something else than fit's, so a configuration does not supply them.
 OWN = {
     "simulate": ("out", "seed", *SPELLING, *LAYOUT),
     "forecast": ("seed", "samples", "device", "horizon", "series", *LAYOUT),
     "plot": ("out", "device", "series"),
+    "backtest": ("out",),
 }
 
 

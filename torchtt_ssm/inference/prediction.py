@@ -77,7 +77,7 @@ def _laws(problem: Problem, before: Recursion | None, t: int) -> Iterator[tuple[
 
     Yields:
         Those series, their step with N rows for each, the law, standard normal noise (N, n) for drawing from it, and
-        what `_heavy` says of the transition.
+        what `heavy_tails` says of the transition.
     """
     model, pool, dim = problem.model, problem.pool, problem.model.state_dim
     count, width = DRAWS if pool is None else PANEL_DRAWS, sum(kind != "determined" for kind in model.kinds(1))
@@ -104,10 +104,10 @@ def _laws(problem: Problem, before: Recursion | None, t: int) -> Iterator[tuple[
         law = model.flat.transition(model.with_valid_categories(start), p, datum.step)
         moved = Move(law, dim)(shocks[:, :width].repeat(len(own), 1))
         seen = model.flat.observation(model.with_valid_categories(moved), p, datum.step)
-        yield own, datum, seen, shocks[:, width:], _heavy(law, moved)
+        yield own, datum, seen, shocks[:, width:], heavy_tails(law, moved)
 
 
-def _heavy(law: Any, x: Tensor) -> Tensor:
+def heavy_tails(law: Any, x: Tensor) -> Tensor:
     """(2, N): whether the transition's law states that it has no mean, and no variance, at each of the points `x`."""
     found = torch.zeros(2, len(x), dtype=torch.bool, device=x.device)
 
@@ -122,20 +122,38 @@ def _heavy(law: Any, x: Tensor) -> Tensor:
     return found
 
 
+def by_cell(values: Tensor, count: int) -> Tensor:
+    """From (S N, n) to (S n, N) in float64, where each of S series has N = `count` rows."""
+    return values.double().unflatten(0, (-1, count)).mT.flatten(0, 1)
+
+
 def _figures(datum: Datum, law: Any, shocks: Tensor, heavy: Tensor) -> Tensor:
     """The fields of `Prediction`, (5, S n), from the law at N rows of each of S series."""
     (count, cells), rows = shocks.shape, heavy.shape[1]
-
-    def by_cell(values: Tensor) -> Tensor:
-        """From (S N, n) to (S n, N)."""
-        return values.double().expand(rows, cells).unflatten(0, (-1, count)).mT.flatten(0, 1)
-
-    draws = by_cell(Move(law, cells)(shocks.repeat(rows // count, 1)))
-    defined = ~draws.isnan()
-    total = defined.sum(1, keepdim=True)
+    draws = by_cell(Move(law, cells)(shocks.repeat(rows // count, 1)), count)
+    total = (~draws.isnan()).sum(1, keepdim=True)
     low, high = draws.sort(1).values.gather(1, (total * _levels(draws)).long()).T  # NaN sorts last
+    y = by_cell(datum.y.expand(rows, cells), count)[:, :1]
+    ranks = (draws < y).sum(1) + torch.rand_like(low) * (1 + (draws == y).sum(1))
+    pit = (ranks / (total[:, 0] + 1)).masked_fill_(y[:, 0].isnan(), math.nan)
+    found = torch.cat([mixture_moments(law, draws, low, high, heavy), torch.stack([low, high, pit])])
+    return found.masked_fill_(total[:, 0] < (1 - UNDEFINED_SHARE) * count, math.nan)
 
-    means, variances = map(by_cell, stated) if (stated := laws.moments(law)) else (draws, torch.zeros_like(draws))
+
+def mixture_moments(law: Any, draws: Tensor, low: Tensor, high: Tensor, heavy: Tensor) -> Tensor:
+    """The mean and the sd, (2, S n), of each cell under the mixture of its N laws. NaN where one does not exist.
+
+    Args:
+        law: The observation's law at N rows of each of S series.
+        draws: (S n, N) one draw at each row, as `by_cell` arranges them.
+        low: (S n,) their 5% quantile.
+        high: Their 95% quantile.
+        heavy: What `heavy_tails` says of the transitions that led to the rows.
+    """
+    count, rows, defined = draws.shape[1], heavy.shape[1], ~draws.isnan()
+    cells, total = draws.numel() // rows, defined.sum(1, keepdim=True)
+    stated = [by_cell(moment.expand(rows, cells), count) for moment in laws.moments(law) or ()]
+    means, variances = stated or (draws, torch.zeros_like(draws))
     mean = means.where(defined, 0.0).sum(1, keepdim=True) / total
     gaps = (means - mean).where(defined, 0.0).square_()
     squares = gaps + variances.where(defined, 0.0)
@@ -146,12 +164,7 @@ def _figures(datum: Datum, law: Any, shocks: Tensor, heavy: Tensor) -> Tensor:
     exists = moments.isfinite() & ((errors <= ROUGHEST) | (high == low))
     if None in bounds(declared(laws.elementwise(law))):  # a bounded observation has moments, whatever the state has
         exists &= ~heavy.view(2, -1, count).any(2).repeat_interleave(cells, 1)
-
-    y = by_cell(datum.y)[:, :1]
-    ranks = (draws < y).sum(1) + torch.rand_like(low) * (1 + (draws == y).sum(1))
-    pit = (ranks / (total[:, 0] + 1)).masked_fill_(y[:, 0].isnan(), math.nan)
-    found = torch.cat([moments.where(exists.cumprod(0).bool(), math.nan), torch.stack([low, high, pit])])
-    return found.masked_fill_(total[:, 0] < (1 - UNDEFINED_SHARE) * count, math.nan)
+    return moments.where(exists.cumprod(0).bool(), math.nan)
 
 
 def _levels(like: Tensor) -> Tensor:

@@ -7,7 +7,6 @@ its steps again. So rows give the same steps whether they arrive at once or one 
 
 import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from heapq import merge
 from typing import Any
@@ -21,12 +20,10 @@ from ..data.header import Header
 from ..data.series import YEARS, DataError, time_stamps
 from ..models import BUILT_IN, Structural
 from ..models.calling.bound import BoundModel
-from ..models.calling.reading import PartialStep
+from ..models.calling.fields import reads
 from ..models.contract import Model, Step
 from ..models.datum import Datum
-from ..models.distributions import laws
 from ..models.pool import Track
-from ..numerics.points import seeded
 
 SETTLED = 256  # After so many even steps, one more cannot change the calendar.
 FEWEST = 8  # Fewer stamps than this may seem uneven only because their calendar has yet to show.
@@ -138,7 +135,7 @@ def _first_uneven(indexes: Mapping[str, pd.Index], calendars: Mapping[str, Calen
 def _point_out(model: BoundModel, name: str, step: Step) -> None:
     if isinstance(model.module, tuple(BUILT_IN.values())):
         cause = "this run takes each row as one step"
-    elif _reads_dt(model, step):
+    elif reads(model, step, "dt"):
         return
     else:
         cause = "the model never reads step.dt, so it takes each row as one step"
@@ -147,14 +144,3 @@ def _point_out(model: BoundModel, name: str, step: Step) -> None:
         f"the time stamps{where} are uneven or have gaps, and {cause}; give each absent step as a missing row",
         stacklevel=2,
     )
-
-
-def _reads_dt(model: BoundModel, step: Step) -> bool:
-    asked: set[str] = set()
-    lacking = PartialStep.of({name: value for name, value in vars(step).items() if name != "dt"}, asked)
-    with suppress(Exception), torch.no_grad(), model.context(), seeded(model.device, "reads"):
-        p = model.parameters.view(model.parameters.sample(3))
-        x = model.with_valid_categories(laws.draw(model.flat.initial(p), 3))
-        x = model.with_valid_categories(laws.draw(model.flat.transition(x, p, lacking), 3))
-        laws.draw(model.flat.observation(x, p, lacking), 3)
-    return bool(asked)

@@ -355,6 +355,20 @@ class ManagedLearner(SequentialLearner):
             self.vet(self._run.problem, self.t + len(steps))
         return steps
 
+    def walk(
+        self, visit: Callable[[Run, list[tuple[Datum, float]]], None], data: Any, times: Any, covariates: Any, by: Any
+    ) -> None:
+        """Take the steps of a first `fit`, without its refinement. Before each, `visit` gets the run and all steps."""
+        clock = self._setup.clock
+        with clock.running(self.settings.max_seconds), self._reporter.saving_on_failure(), suppress(OutOfTime):
+            steps = self._take_in(data, times, covariates, None, by)
+            with self._progress.showing(0, len(steps), "backtesting"):
+                for k, (datum, label) in enumerate(steps):
+                    assert self._run is not None
+                    visit(self._run, steps)
+                    self._progress.step(self._step(datum, label, len(steps), clock.is_up if k else None))
+        self.close()
+
     @property
     def setup(self) -> Setup:
         return self._setup
