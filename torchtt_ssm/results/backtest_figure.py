@@ -1,5 +1,6 @@
 """The figure of a backtest."""
 
+import textwrap
 from typing import Any
 
 import pandas as pd
@@ -8,7 +9,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from .canvas import add_axes, clock, grid, legend
+from .canvas import LABEL_WIDTH, add_axes, clock, grid, legend
 from .plots import BLUE, DARK, GREEN, ORANGE, RED
 
 MOST_COLUMNS = 4
@@ -22,10 +23,11 @@ def figure(table: pd.DataFrame, summary: pd.DataFrame, naive: str) -> Figure:
     rows = 1 + timed
     picture, cells = grid(f"{title}; naive is {naive}", rows * len(names[:MOST_COLUMNS]), 3, 2.4, 2.0, (0.9, 0.65))
     for k, name in enumerate(names[:MOST_COLUMNS]):
+        label = textwrap.fill(name, LABEL_WIDTH, max_lines=2, placeholder="…")
         if timed:
-            _in_time(add_axes(picture, cells[rows * k, :]), table[table["column"] == name], name)
+            _in_time(add_axes(picture, cells[rows * k, :]), table[table["column"] == name], label)
         made = [add_axes(picture, cells[rows * k + timed, j]) for j in range(3)]
-        _by_horizon(made, summary[summary["column"] == name], name)
+        _by_horizon(made, summary[summary["column"] == name], "" if timed else f"{label}\n")
     legend(picture)
     return picture
 
@@ -48,11 +50,11 @@ def _in_time(axes: Axes, rows: pd.DataFrame, name: str) -> None:
     axes.set_ylabel(name, parse_math=False)
 
 
-def _by_horizon(made: list[Axes], summary: pd.DataFrame, name: str) -> None:
+def _by_horizon(made: list[Axes], summary: pd.DataFrame, heading: str) -> None:
     errors, scores, coverage = made
     style: dict[str, Any] = {"marker": ".", "lw": 1}
     errors.plot(summary["naive_mae"], color=ORANGE.line, label="naive error", **style)
-    errors.plot(summary["mae"], color=BLUE.line, label="error", **style)
+    errors.plot(summary["mae"], color=BLUE.line, label="error of the median", **style)
     errors.plot(summary["crps"], color=GREEN.line, label="CRPS", **style)
     errors.set_ylim(bottom=0)
     scores.plot(summary["log_score"], color=DARK, **style)
@@ -61,7 +63,7 @@ def _by_horizon(made: list[Axes], summary: pd.DataFrame, name: str) -> None:
         coverage.plot(summary[f"coverage_{share}"], color=DARK, **style)
     coverage.set(ylim=(0, 1.03), yticks=[0, 0.5, 0.9])
     coverage.yaxis.set_major_formatter(PercentFormatter(1))
-    labels = f"mean error of {name}", "mean log score", "coverage of the bands"
+    labels = f"{heading}mean absolute error", "mean log score", "coverage of the bands"
     for axes, label in zip(made, labels, strict=True):
         axes.set(xlabel="steps ahead", xlim=(0.5, summary.index.max() + 0.5))
         axes.set_ylabel(label, parse_math=False)
