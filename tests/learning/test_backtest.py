@@ -1,6 +1,7 @@
 """Backtests against exact predictive laws: a Kalman filter on a grid of the parameter, and closed forms."""
 
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special, stats
-from torch.distributions import Cauchy, Dirichlet, MultivariateNormal, Normal, Poisson, Uniform
+from torch.distributions import Cauchy, Dirichlet, LogNormal, MultivariateNormal, Normal, Poisson, Uniform
 
 from torchtt_ssm import ReliabilityWarning, StateSpaceModel, as_panel, as_series, backtest
 from torchtt_ssm.data.transforms import standardize
@@ -93,6 +94,20 @@ def test_every_row_is_that_of_the_exact_filter(run, noise):
         last = row.origin + row.horizon
         assert row.time == gaps[:last].sum()
         agrees(row, total, mean, variance + gaps[row.origin : last].sum() * DRIFTS**2 + noise**2)
+
+
+def test_a_wide_state_puts_off_its_early_replays_and_is_right_at_the_first_origin(run):
+    model = changed(
+        prior=lambda self: {"drift": LogNormal(0.0, 9.0)},
+        initial=lambda self, p: Normal(torch.zeros(7), 3.0),
+        observation=lambda self, x, p, step: Normal(x[:, :1], 0.5),
+    )
+    y, rows = walk(61), []
+    watcher = SimpleNamespace(on_step_end=lambda learner, diagnostics: rows.append(diagnostics))
+    (row,) = run(model, y, start=60, callbacks=[watcher]).to_pandas().itertuples()
+    assert {1} < {step.t for step in rows[:60] if step.replayed} | {1} <= {1, 3, 7, 15, 30, 60} and row.settled
+    total, mean, variance = kalman(y[:60], 0.5)
+    agrees(row, total + stats.lognorm.logpdf(DRIFTS, 9.0), mean, variance + DRIFTS**2 + 0.25)
 
 
 def test_narrow_laws_that_no_draw_hits_count_in_the_log_score(run):

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date
 from numbers import Integral
 from typing import Any
@@ -13,6 +14,7 @@ import torch
 from ..data.header import Header
 from ..inference.backtest.draws import FIGURES, forecasts
 from ..inference.parcel import copy_to
+from ..inference.states.ladder import CHEAP_STATES
 from ..inference.verdict import ReliabilityWarning
 from ..limits import check_size
 from ..models import Structural
@@ -104,6 +106,19 @@ class _Origins:
             with blaming(f"{run.t}, in its forecast"):
                 self.found.append(forecasts(run.problem, run.state.recursion, ahead, self._feedback(run, ahead)))
             self.settled.append(run.history[run.t - 1].settled)
+        settings = replace(run.setup.settings, budget=0) if self._puts_off_replays(run) else run.setup.settings
+        run.problem = replace(run.problem, settings=settings)
+
+    def _puts_off_replays(self, run: Run) -> bool:
+        """Whether the next step does without a replay. No forecast needs the posteriors before the first origin.
+
+        Replays then wait for the steps first, first / 2, first / 4 and so on. This holds only for a wide Kalman filter,
+        whose replays take most of the time and whose likelihood stays exact without them.
+        """
+        if run.state is None or run.t >= self._first or run.setup.settings.max_replay_steps:
+            return False
+        wide = run.history[run.t - 1].filter == "kalman" and run.problem.model.state_dim > CHEAP_STATES
+        return wide and run.t + 1 not in (self._first >> k for k in range(self._first.bit_length()))
 
     def _feedback(self, run: Run, ahead: Sequence[Datum]) -> int:
         """How many steps ahead the model takes before it reads an observation from after the origin."""
