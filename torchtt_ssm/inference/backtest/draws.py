@@ -27,7 +27,7 @@ from ...models.distributions import laws
 from ...models.pool import Block
 from ...numerics.points import FixedUniforms, Uniforms, seeded
 from ...settings import Settings
-from ..prediction import DRAWS, PANEL_DRAWS, ROUGHEST, UNDEFINED_SHARE, by_cell, heavy_tails, mixture_moments
+from ..prediction import DRAWS, ROUGHEST, UNDEFINED_SHARE, by_cell, heavy_tails, mixture_moments
 from ..recursion import Recursion
 from ..states.particles.loop import particle_cost
 from ..states.problem import Problem
@@ -46,13 +46,11 @@ def forecasts(problem: Problem, origin: Recursion, ahead: Sequence[Datum], feedb
         problem: Its data end at the origin.
         origin: The posterior there.
         ahead: The steps that follow. Only the scores see their observations.
-        feedback: The number of the first steps ahead that the model takes without an observation that it lacks. At the
-            next one it reads `step.previous`.
+        feedback: How many steps ahead the model takes before it reads, as `step.previous`, a value after the origin.
     """
     model, pool, t = problem.model, problem.pool, origin.t
-    count = problem.settings.samples
-    if count == Settings.samples:
-        count = DRAWS if pool is None else PANEL_DRAWS
+    samples = problem.settings.samples
+    count = DRAWS if pool is not None and samples == Settings.samples else samples  # as each series needs so many
     shape = 1 if pool is None else len(pool.series), len(ahead), model.observation_dim, len(FIGURES)
     found = model.like.new_full(shape, math.nan, dtype=torch.float64)
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "backtest", t):
