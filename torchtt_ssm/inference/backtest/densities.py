@@ -36,23 +36,23 @@ def log_scores(problem: Problem, origin: Recursion, ahead: Sequence[Datum], want
     """
     found = np.full((*wanted.shape, 2), np.nan)
     if not isinstance(origin, Factored):  # the paper's recursion has no nodes, and states no error
-        for _, h, column in np.argwhere(wanted):
+        for _, h, column in np.argwhere(wanted).tolist():
             with suppress(ModelError):
-                data = [*(_only(datum, None) for datum in ahead[:h]), _only(ahead[h], column)]
-                found[0, h, column, 0] = log_score_after(problem, origin, data)
+                masked = [*(_only(datum, None) for datum in ahead[:h]), _only(ahead[h], column)]
+                found[0, h, column, 0] = log_score_after(problem, origin, masked)
         return found
     nodes, tolerance = origin.sampler.nodes, origin.sampler.schedule.tolerance(problem, origin.t + 1)
-    for members, own, ladder, data in _blocks(problem, origin, ahead, wanted.any((1, 2))):
+    for members, own, ladder, data in _blocks(problem, origin, ahead, wanted):
         log_weights = nodes.log_weights.expand(len(ladder.theta) // len(nodes), -1)
         relevance = (FLATTENING * log_weights.flatten()).softmax(0)
         accuracy = Accuracy(tolerance if problem.pool is None else tolerance_of_one(problem, tolerance), relevance)
-        cells = wanted[members].any(0)
+        cells = np.asarray(wanted[members].any(0))
         steps = _Unobserved(own.data, origin.t, data[: np.flatnonzero(cells.any(1))[-1] + 1])
         for h, datum in enumerate(steps.ahead):
             if h:
                 ladder, step = ladder.advance(replace(own, data=steps), steps[origin.t + h - 1], accuracy)
                 log_weights = log_weights + step.log_likelihood.view_as(log_weights)
-            for column in np.flatnonzero(cells[h]):
+            for column in np.flatnonzero(cells[h]).tolist():
                 with suppress(ModelError):
                     last = steps.ending(h, _only(datum, column))
                     step = ladder.advance(replace(own, data=last), last[origin.t + h], accuracy)[1]
@@ -63,10 +63,10 @@ def log_scores(problem: Problem, origin: Recursion, ahead: Sequence[Datum], want
 def _blocks(
     problem: Problem, origin: Factored, ahead: Sequence[Datum], wanted: np.ndarray
 ) -> Iterator[tuple[list[int], Problem, Ladder, Sequence[Datum]]]:
-    """For each filter that has a `wanted` series: its series, their problem, the filter, and their steps ahead."""
+    """For each filter that has a `wanted` cell: its series, their problem, the filter, and their steps ahead."""
     states, t = origin.states, origin.t
     if isinstance(states, Ladder):
-        yield from [([0], problem, states, ahead)] * bool(wanted[0])
+        yield from [([0], problem, states, ahead)] * bool(wanted.any())
         return
     for block, ladder in zip(states.blocks, states.ladders, strict=True):
         if wanted[members := pool_of(problem).members(block)].any():
@@ -93,7 +93,7 @@ def _only(datum: Datum, column: int | None) -> Datum:
         return datum
     y = torch.full_like(datum.y, math.nan)
     if column is not None:
-        y[..., int(column)] = datum.y[..., int(column)]
+        y[..., column] = datum.y[..., column]
     return replace(datum, y=y, present=~y.isnan(), empty=column is None)
 
 
