@@ -183,6 +183,16 @@ def test_later_data_change_no_bit_of_a_forecast(run, pooled):
     assert not one["mean"].equals(two["mean"])
 
 
+def test_a_filter_that_gives_way_at_a_far_value_does_not_see_the_steps_before_it(run):
+    counts = np.random.default_rng(0).poisson(8, size=(2, 24)).astype(float)
+    counts[1, -1], model, scores = 3000, Structural(family="poisson"), []
+    for between in (8, 30):
+        counts[:, 12:-1] = between
+        table = run(model, as_panel(list(counts)), start=12, horizon=12, parameters={"level_sd": 0.3}).to_pandas()
+        scores.append(table.query("horizon == 12")["log_score"].iloc[-1])
+    assert scores[0] == pytest.approx(scores[1]) and -30 < scores[0] < -20
+
+
 def test_moments_that_do_not_exist_are_empty(run):
     model = changed(prior=lambda self: {}, transition=lambda self, x, p, step: Cauchy(0 * x, 1.0))
     table = run(model, [0.1, 0.2, -0.3], start=1, horizon=2).to_pandas()
