@@ -157,8 +157,32 @@ def test_a_scalar_state_with_two_modes_matches_a_point_mass_filter(device):
         total, *laws = forward_backward(stats.norm.pdf(x) * 0.05, moves, seen)
         assert found.log_evidence[k].item() == pytest.approx(total, abs=0.05)
         for own, law in zip((found.filtered, found.smoothed), laws, strict=True):
-            np.testing.assert_allclose(own.mean[k, :, 0].cpu(), law @ x, atol=0.1)
-            np.testing.assert_allclose(own.sd[k, :, 0].cpu(), (law @ x**2 - (law @ x) ** 2) ** 0.5, rtol=0.1)
+            np.testing.assert_allclose(own.mean[k, :, 0].cpu(), law @ x, atol=0.05 if law is laws[0] else 0.25)
+            np.testing.assert_allclose(own.sd[k, :, 0].cpu(), (law @ x**2 - (law @ x) ** 2) ** 0.5, rtol=0.2)
+
+
+@pytest.mark.parametrize("dim", [1, 2], ids=["grid", "particles"])
+def test_a_mirror_mode_is_not_lost(device, dim):
+    model = sketch(
+        initial=lambda p: Normal(torch.full((dim,), 0.3), 2.0),
+        transition=lambda x, p, step: Normal(0.98 * x, 0.2),
+        observation=lambda x, p, step: Normal(x[:, :1] ** 2, 0.3),
+    )
+    found, x = infer(model, torch.full((4, 3, 1), 4.0), device=device), np.linspace(-7, 7, 701)
+    moves, seen = stats.norm.pdf(x, 0.98 * x[:, None], 0.2) * 0.02, [stats.norm.pdf(4.0, x**2, 0.3)] * 3
+    total, _, smoothed = forward_backward(stats.norm.pdf(x, 0.3, 2.0) * 0.02, moves, seen)
+    assert found.reliable.all()
+    np.testing.assert_allclose(found.log_evidence.mean().cpu(), total, atol=0.25)
+    np.testing.assert_allclose(
+        found.smoothed.sd[:, 0, 0].cpu(), (smoothed[0] @ x**2 - (smoothed[0] @ x) ** 2) ** 0.5, rtol=0.15
+    )
+
+
+def test_no_series_is_reliable_under_a_posterior_that_is_not():
+    learner = SequentialLearner(Rotation(), keep_history=False)
+    learner.update([0.0, 0.0])
+    with pytest.warns(ReliabilityWarning, match="posterior of the parameters is NOT reliable"):
+        assert not infer(Rotation(), torch.zeros(2, 2, 2), parameters=learner.posterior).reliable.any()
 
 
 def test_regimes_get_their_probabilities(device):

@@ -73,6 +73,11 @@ def test_counts_have_whole_quantiles_and_a_uniform_pit(device):
     [
         (dist.Normal, lambda x: dist.StudentT(5.0, x, 1.0), [True, True]),
         (dist.Normal, lambda x: dist.StudentT(2.0, x, 1.0), [True, False]),
+        (
+            dist.Normal,
+            lambda x: dist.TransformedDistribution(dist.StudentT(2.0, x, 1.0), dist.AffineTransform(0.0, 2.0)),
+            [True, False],
+        ),
         (dist.Normal, lambda x: dist.Cauchy(x, 1.0), [False, False]),
         (lambda x, scale: dist.StudentT(2.0, x, scale), lambda x: dist.Normal(x, 1.0), [True, False]),
         (dist.Cauchy, lambda x: dist.Bernoulli(logits=x), [True, True]),

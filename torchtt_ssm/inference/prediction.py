@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import AffineTransform, Normal, TransformedDistribution
 
 from ..models.datum import Datum
 from ..models.distributions import laws, noise
@@ -108,11 +108,11 @@ def _laws(problem: Problem, before: Recursion | None, t: int) -> Iterator[tuple[
 
 
 def heavy_tails(law: Any, x: Tensor) -> Tensor:
-    """(2, N): whether the transition's law states that it has no mean, and no variance, at each of the points `x`."""
+    """(2, N): whether a law states that it has no mean, and no variance, at each of the points `x`."""
     found = torch.zeros(2, len(x), dtype=torch.bool, device=x.device)
 
     def stated(part: Part) -> Tensor:
-        if not (noise.is_gaussian(part.law) or part.categories) and (moments := laws.moments(part.law)):
+        if not (noise.is_gaussian(part.law) or part.categories) and (moments := laws.moments(_unshifted(part.law))):
             lacking = [~moment.expand(len(x), -1).isfinite().all(1) for moment in map(torch.atleast_2d, moments)]
             found.logical_or_(torch.stack(lacking))
         return x[:, part.columns]
@@ -120,6 +120,13 @@ def heavy_tails(law: Any, x: Tensor) -> Tensor:
     if type(law) is not Normal:
         noise.assemble(law, len(x), x.shape[1], stated)
     return found
+
+
+def _unshifted(law: Any) -> Any:
+    """The base of a law that is only shifted and scaled. It has the same moments to lack, and torch states them."""
+    law = laws.elementwise(law)
+    affine = type(law) is TransformedDistribution and all(type(part) is AffineTransform for part in law.transforms)
+    return _unshifted(law.base_dist) if affine else law
 
 
 def by_cell(values: Tensor, count: int) -> Tensor:
@@ -165,6 +172,7 @@ def mixture_moments(law: Any, draws: Tensor, low: Tensor, high: Tensor, heavy: T
     inner = laws.elementwise(law)
     unbounded = any(end is None for end in bounds(declared(inner)))
     if unbounded and not getattr(inner, "has_enumerate_support", False):  # else it has moments, whatever the state has
+        heavy = heavy if stated else heavy | heavy_tails(law, draws.new_empty(rows, cells))
         exists &= ~heavy.view(2, -1, count).any(2).repeat_interleave(cells, 1)
     return moments.where(exists.cumprod(0).bool(), math.nan)
 

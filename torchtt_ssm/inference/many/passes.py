@@ -1,4 +1,4 @@
-"""One pass over the series of a cohort, by an exact filter, by lattices or by particles.
+"""One pass over the series of a cohort, by one of the learner's filters, by lattices or by particles.
 
 Each takes theta (n, R, D), with a draw for each of a series' R filters. It works on a few series at a time, and keeps
 only their moments.
@@ -31,9 +31,10 @@ from .twisting import Twists
 
 # The twist's constant. Two particles in seven then follow the filtering law, and the rest head for the later data.
 CONSTANT = 0.4
-# A lattice that resolves the state's law is all but exact. One that does not may drop a whole mode, and so be off by far
-# more than its measured error. That counts this many times.
-LATTICE_DOUBT = 10.0
+# A lattice that resolves the state's law is all but exact. One that does not may drop a whole mode, and so be off by
+# far more than its measured error. That counts this many times.
+LATTICE_DOUBT = 25.0
+FILTER_ERROR = 0.002  # the squared errors that all steps of a grid may add up to
 RUNS = 4  # of neighbouring particles in a filter, whose scatter measures the error of each step
 # The particles of the first steps, as multiples of the later ones'. A wide initial law leaves few of them any weight.
 OPENING = (8, 2, 2)
@@ -54,8 +55,11 @@ def _starts(theta: Tensor, paths: Tensor, lengths: Tensor) -> Tensor:
     return starts_of(theta, paths[torch.arange(len(lengths), device=lengths.device), :, :, lengths])
 
 
-def by_exact_filter(problem: Problem, kind: type[StateFilter], cohort: Cohort, theta: Tensor, paths: int) -> Filters:
-    """The smoothing law comes from this many quasi-random `paths` of each filter. It may raise `Unsuited`."""
+def by_filter(problem: Problem, kind: type[StateFilter], cohort: Cohort, theta: Tensor, paths: int) -> Filters:
+    """By one of the learner's filters, which may raise `Unsuited`.
+
+    The smoothing law comes from this many quasi-random `paths` of each filter.
+    """
     model, copies, found = problem.model, theta.shape[1], []
     steps = len(cohort.data)
     size = min(problem.rows(4 * copies * (paths + 4) * (steps + 1) * model.state_dim), problem.filter_rows // copies)
@@ -63,18 +67,18 @@ def by_exact_filter(problem: Problem, kind: type[StateFilter], cohort: Cohort, t
         rows, own, figures, laws = theta[block].flatten(0, 1), replace(problem, data=data), [], []
         state = kind.start(own, rows)
         for datum in data:
-            state, step = state.advance(own, datum, Accuracy(0.0, even(rows)))
+            state, step = state.advance(own, datum, Accuracy(FILTER_ERROR / steps, even(rows), online=True))
             mean, variance, shares = state.moments(own)
             if shares is not None:
                 mean, variance = torch.cat([mean, shares], 1), torch.cat([variance, shares * (1 - shares)], 1)
-            figures.append(torch.stack([step.log_likelihood, step.error, step.invalid]))
+            figures.append(torch.stack([step.log_likelihood, step.error, step.invalid + step.missed]))
             laws.append(torch.stack([mean, variance], 1))
-        drawn = state.paths(own, data, rows, paths, 0.0, Uniforms(len(rows) * paths, model.device, sobol=True))
+        drawn = state.paths(own, data, rows, paths, FILTER_ERROR, Uniforms(len(rows) * paths, model.device, sobol=True))
         increments, errors, undefined = torch.stack(figures, 2).unflatten(1, (-1, copies))
         states = drawn.states.unflatten(0, (-1, copies, paths))
         smoothed, starts = moments(model, states.transpose(2, 3)[:, :, 1:]), _starts(theta[block], states, lengths)
         filtered = torch.stack(laws, 1).nan_to_num_(0.0).unflatten(0, (-1, copies))
-        # The squares stand for the error of the paths' means, and for that of a row whose model is not quite linear.
+        # The squares stand for the error of the paths' means, and for the filter's own.
         squares, missed = 4 * errors.cumsum(2) + 1 / paths, _missed(undefined)
         found.append(
             Filters(increments.cumsum(2), filtered, smoothed, starts, squares, torch.zeros_like(missed), missed)

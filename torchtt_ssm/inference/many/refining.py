@@ -1,8 +1,8 @@
 """Passes over a cohort, until the figures of each series are as accurate as is asked.
 
-The filters are tried from the cheapest up: the exact ones, then lattices for a scalar state, and then particles. A
-series whose error is small enough leaves. The others get more particles, or more draws of the parameters if their
-filters are not the cause.
+The filters are tried from the cheapest up: the exact ones, lattices and then the grid for a scalar state, and last
+particles. A series whose error is small enough leaves. The others get more particles, or more draws of the parameters
+if their filters are not the cause.
 
 The `budget` is the most work that one series may get, in first passes. And so that a few hard series cannot hold up a
 large batch, those that remain once most have left share a pool of work, which is less than the others have cost.
@@ -21,13 +21,14 @@ from ...models.calling.bound import BoundModel
 from ...models.calling.cohorts import Cohort
 from ..states import lattice
 from ..states.finite.discrete import RegimeFilter
+from ..states.finite.grid.filter import GridFilter
 from ..states.kalman.filter import KalmanFilter
 from ..states.particles.filter import PointsFilter
 from ..states.particles.loop import twist_numbers
 from ..states.problem import Problem
 from ..states.protocol import Unsuited
 from .filters import Filters
-from .passes import by_exact_filter, by_lattices, by_particles
+from .passes import by_filter, by_lattices, by_particles
 from .twisting import Twists
 
 Draw = Callable[[int], Tensor]  # that many draws (count, D) of the parameters
@@ -35,7 +36,6 @@ Method = Callable[[Cohort, Tensor, int], Filters]  # a pass at theta (n, R, D), 
 
 PARTICLES = 12  # of a series at first, times the squared tolerance. Its worst step typically leaves a sixth effective
 FILTERS, DRAWS = 6, 32  # of a series at first: without parameters to draw, and with them
-LATTICES = (lattice.POINTS, 4 * lattice.POINTS)  # their points, at the first try and at the second
 FEWEST, PATHS = 16, 8  # particles of a filter, and paths of an exact filter that has a draw of its own
 GROWTH = (1.25, 16.0)  # the least and the most that a pass adds to a series' work so far, as multiples of it
 MARGIN = 1.5  # times the work that a typical error asks for, so that most series end with the next pass
@@ -75,16 +75,19 @@ def refined(problem: Problem, cohort: Cohort, draw: Draw, tolerance: float) -> F
     """
     model, passes = problem.model, _Passes(problem, cohort, draw, tolerance)
     total, random = math.ceil(PARTICLES / tolerance**2), model.parameters.dim > 0
+    groups, paths = (DRAWS, PATHS) if random else (1, 1 << total.bit_length())
     for kind in (KalmanFilter, RegimeFilter):
         with suppress(Unsuited):
-            exact = partial(by_exact_filter, problem, kind)
+            exact = partial(by_filter, problem, kind)
             exact(cohort.only(cohort.members[:1]).head(1), draw(1)[None], 1)  # most unsuited models show it here
-            passes.repeat(exact, DRAWS if random else 1, PATHS if random else 1 << total.bit_length())
+            passes.repeat(exact, groups, paths)
             break
     if passes.best is not None and (random or model.exact):
         return passes.best
-    for points in LATTICES if passes.best is None and lattice.can_lattice(model) else ():
-        passes.repeat(partial(by_lattices, problem), DRAWS if random else 2, points)
+    if passes.best is None and lattice.can_lattice(model):
+        passes.repeat(partial(by_lattices, problem), max(groups, 2), lattice.POINTS)
+        with suppress(Unsuited):
+            passes.repeat(partial(by_filter, problem, GridFilter), groups, paths)
     if len(passes.short):
         PointsFilter.start(problem, draw(1))  # it refuses a model that particles cannot take
         groups = DRAWS if random else FILTERS

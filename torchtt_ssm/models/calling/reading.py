@@ -47,17 +47,17 @@ class PartialStep(Step):
 
 
 class StepUse:
-    """Finds whether a series of calls depends on the step. They get a step without fields until one fails on it."""
+    """Finds whether a series of calls depends on the step. They get only the `given` fields until one fails on that."""
 
-    def __init__(self) -> None:
-        self.ignored = True
+    def __init__(self, **given: Any) -> None:
+        self.ignored, self._given = True, given
 
     def __call__(self, work: Callable[[Step], T], step: Step) -> T:
         """`work(step)`, which must be safe to repeat, and must also evaluate the entries that are functions."""
         if self.ignored:
             asked: set[str] = set()
             with suppress(Exception):  # a fault of the model's own is raised by the second call
-                result = work(PartialStep.of({}, asked))
+                result = work(PartialStep.of(self._given, asked))
                 if not asked:  # the model may have caught the error
                     return result
             self.ignored = False

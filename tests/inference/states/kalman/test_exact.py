@@ -278,3 +278,21 @@ def test_many_channels_keep_no_square_matrix_unless_their_noises_are_correlated(
     exact = kalman_filter(y, np.eye(1), 0.25 * np.eye(1), np.ones((cells, 1)), covariance, np.zeros(1), np.eye(1))
     np.testing.assert_allclose(log_likelihoods(increments)[:, 0], exact.log_evidence, atol=1e-8)
     assert (states[-1].observation.mixing is None) == (not shared_noise)
+
+
+@pytest.mark.parametrize("reads", ["nothing", "offset", "matrix"])
+def test_a_replay_reuses_matrices_only_at_steps_with_their_own_gap(device, reads):
+    calls = []
+
+    def transition(x, p, step):
+        calls.append(step.dt)
+        return dist.Normal((0.9**step.dt if reads == "matrix" else 0.9) * x + step.dt * (reads == "offset"), 0.5)
+
+    y, times = np.random.default_rng(0).normal(size=(30, 1)), np.cumsum([1.0, 2.0, 2.0] * 10)
+    with posed(sketch(transition=transition), y, device, times=times) as problem:
+        theta = problem.model.like.new_zeros(1, 0)
+        first = KalmanFilter.start(problem, theta).through(problem, problem.data)
+        calls.clear()
+        again = first.restart(problem, theta).through(problem, problem.data)
+    assert again.log_likelihood.item() == pytest.approx(first.log_likelihood.item(), abs=1e-10)
+    assert reads != "nothing" or len(calls) < 10

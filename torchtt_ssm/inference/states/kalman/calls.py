@@ -39,7 +39,7 @@ class Call:
 
     @property
     def timeless(self) -> bool:
-        """Whether the calls so far have ignored the step, so that the law is the same at every step."""
+        """Whether the calls so far have ignored the step, but for the fields that `use` gives them."""
         return self.use is not None and self.use.ignored
 
     def law(self, x: Tensor, step: Step | None) -> Any:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -19,9 +19,19 @@ from ..problem import Problem
 from ..protocol import Accuracy, Increment, Moments, Trajectories, Unsuited
 from ..rows import Rows
 from . import roots, smoother, steps
-from .affine import Affine, Checked, Probes
+from .affine import SLACK, Affine, Checked, Probes
 from .calls import Call
 from .smoother import Anchor, Move
+
+MOST_GAPS = 12  # pairs of a method and a gap that are remembered. Months have four gaps
+
+
+def _has_offset(checked: Checked, centre: Tensor) -> bool:
+    """Whether the offset that was read at another step gives this step's mean too."""
+    affine = checked.affine
+    size = affine.size(centre.abs()[None])[0] + affine.offset.abs()
+    gap = (affine.matrix(centre[None])[0] + affine.offset - checked.mean).abs()
+    return bool((gap <= SLACK[torch.float64] * size).all())
 
 
 @contextmanager
@@ -48,8 +58,8 @@ class KalmanFilter:
         log_likelihood: (n,) log p(y_1..y_t | theta).
         transition: The matrices that last held, as is `observation`.
         floor: See `steps.Corrected`.
-        timeless: The methods whose matrices and offsets hold at these rows and do not depend on the step.
-        checked: The steps that earlier passes have checked, at rows nearby. A replay of them skips those methods.
+        timeless: Pairs of a method and a gap. At every step with that gap, the method has these matrices and offsets.
+        checked: The steps that earlier passes have checked, at rows nearby. A replay of them skips those pairs.
     """
 
     name: ClassVar[str] = "kalman"
@@ -62,7 +72,7 @@ class KalmanFilter:
     transition: Affine | None = None
     observation: Affine | None = None
     floor: Tensor | None = None
-    timeless: tuple[str, ...] = ()
+    timeless: tuple[tuple[str, float | None], ...] = ()
     checked: int = 0
 
     @cached_property
@@ -112,23 +122,31 @@ class KalmanFilter:
         alive, zero = self.log_likelihood > -math.inf, torch.zeros_like(self.log_likelihood)
         found, timeless = Increment(zero, zero, zero, zero), self.timeless
         trusted = timeless if self.t < self.checked else ()
+        # A model may read the gap, as to tell replicates apart, and find that there are no covariates. The rows of a
+        # panel differ in their gaps, so there it must read nothing.
+        gap = datum.step.dt if datum.shared else None
+        given: dict[str, Any] = {} if gap is None else {"dt": gap}
+        given |= {"covariates": None} if datum.step.covariates is None else {}
 
         def law(
             method: str, centre: Tensor, spread: Callable[[], Tensor], present: Tensor | None, cells: int
         ) -> Checked:
             nonlocal found, alive, timeless
             known = getattr(self, method)
-            if method in trusted:
+            if (method, gap) in trusted:
                 return Checked(known, known.matrix(centre[None])[0].add_(known.offset))
             probes = Probes(self.t, centre, spread(), alive if present is None else alive & present, self.rows.theta)
-            checked = probes.check(call := Call(model, method, self.rows, datum, use=StepUse()), cells, known)
+            checked = probes.check(call := Call(model, method, self.rows, datum, use=StepUse(**given)), cells, known)
             wrong = call.require_linear(checked, probes, accuracy.relevance)
-            timeless = tuple(name for name in timeless if name != method)
+            kept = checked.affine is known
+            timeless = tuple(pair for pair in timeless[-MOST_GAPS:] if pair[0] != method or (kept and pair[1] != gap))
             if wrong is not None and checked.broken is not None:
                 undefined, alive = checked.broken & checked.mean.isnan().any(0), alive & ~checked.broken
                 found = found._replace(error=found.error.maximum(wrong), invalid=found.invalid.maximum(undefined))
             elif call.timeless and not checked.mean.requires_grad:
-                timeless += (method,)
+                proven = not kept or (method, gap) in self.timeless or gap is None
+                if proven or (self.t < self.checked and _has_offset(checked, centre)):
+                    timeless += ((method, gap),)
             return checked
 
         def before() -> Tensor:
