@@ -22,6 +22,7 @@ from ..factored import Factored
 from ..parameters.sampler import FLATTENING
 from ..recursion import Recursion
 from ..scoring import log_score_after
+from ..states.kalman.filter import KalmanFilter
 from ..states.ladder import Ladder
 from ..states.panel.blocks import narrowed, pool_of, tolerance_of_one
 from ..states.panel.resting import woken
@@ -46,6 +47,8 @@ def log_scores(problem: Problem, origin: Recursion, ahead: Sequence[Datum], want
         log_weights = nodes.log_weights.expand(len(ladder.theta) // len(nodes), -1)
         relevance = (FLATTENING * log_weights.flatten()).softmax(0)
         accuracy = Accuracy(tolerance if problem.pool is None else tolerance_of_one(problem, tolerance), relevance)
+        if isinstance(ladder.filter, KalmanFilter):  # matrices that do not depend on the step hold for these steps too
+            ladder = replace(ladder, filter=replace(ladder.filter, checked=origin.t + len(data)))
         cells = np.asarray(wanted[members].any(0))
         steps = _Unobserved(own.data, origin.t, data[: np.flatnonzero(cells.any(1))[-1] + 1])
         for h, datum in enumerate(steps.ahead):
