@@ -2,7 +2,16 @@
 
 from ..models.transitions import MixtureTransition, ResidualTransition
 from .evidence import Evidence
+from .laplace.integrating import integrate_weights
 from .module import HybridModule
 from .windows import Window, windows
 
-__all__ = ["Evidence", "HybridModule", "MixtureTransition", "ResidualTransition", "Window", "windows"]
+__all__ = [
+    "Evidence",
+    "HybridModule",
+    "MixtureTransition",
+    "ResidualTransition",
+    "Window",
+    "integrate_weights",
+    "windows",
+]

@@ -42,7 +42,7 @@ def differentiable(bound: BoundModel) -> Iterator[None]:
             torch.backends.cudnn.enabled = enabled
 
 
-class _Runner(nn.Module):
+class Runner(nn.Module):
     """`functional_call` lends weights to a module only during its `forward`, which a model does not have."""
 
     def __init__(self, model: nn.Module) -> None:
@@ -92,7 +92,7 @@ class PathScorer:
             f"model.{name}": weight.to(bound.device, bound.dtype if weight.is_floating_point() else weight.dtype)
             for name, weight in live.named_parameters()
         }
-        run = partial(torch.func.functional_call, _Runner(bound.module))
+        run = partial(torch.func.functional_call, Runner(bound.module))
         with differentiable(bound):
             if self._stacks is None:
                 with torch.no_grad():
