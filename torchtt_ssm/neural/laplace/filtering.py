@@ -10,8 +10,9 @@ Kalman update is
 
     v | y ~ N(G' L^-1 (y - mu), I - G' G).
 
-If the observation is not normal, that law only places the points of a quadrature with the true density, whose moments
-take its place (assumed-density filtering). See Särkkä and Svensson (2023), Bayesian Filtering and Smoothing, ch. 8.
+If the observation is not normal, or its variance depends on the state, that law only places the points of a quadrature
+with the true density, whose moments take its place (assumed-density filtering).
+See Särkkä and Svensson (2023), Bayesian Filtering and Smoothing, ch. 8.
 """
 
 import math
@@ -41,7 +42,7 @@ class Filtered(NamedTuple):
         log_scores: (T, W), log p(y_t | y_1..y_{t-1}).
         moments: (T, W, n + n^2), L^-1 mu beside L^-1 S L^-T / sqrt(2), where L counts as a constant. If J is their
             Jacobian, J'J is the Fisher information of the laws N(mu, S).
-        normal: Whether every observation is normal given the state.
+        normal: Whether every observation is normal given the state, with a variance that does not depend on it.
         last: Each series' last state.
     """
 
@@ -140,7 +141,7 @@ def _updated(rows: Rows, predicted: Gaussian) -> tuple[Gaussian, Tensor, Tensor,
 
     innovation, gain = whiten @ (y.nan_to_num(0.0) - mean)[..., None], whiten @ gaps @ (v / len(v))
     given = Gaussian((gain.mT @ innovation)[..., 0], _root(identity(gain) - gain.mT @ gain))
-    if is_normal := noise.is_gaussian(law):
+    if is_normal := noise.is_gaussian(law) and bool((spreads == spreads[:, :1]).all()):
         score = -innovation.square().sum((1, 2)) / 2 - _log_volume(root) - seen.sum(1) * math.log(2 * math.pi) / 2
     else:
         kalman, observed = given, seen.any(1)

@@ -21,7 +21,10 @@ def judge(objective: Objective, mode: Mode, typical: Mode, law: Laplace, checked
     # A simplex has one coordinate fewer than it has cells.
     names = space.names if space.dim == len(space.names) else [f"coordinate {j + 1}" for j in range(space.dim)]
     effective, reasons = mode.curvature.effective_weights(space.dim), []
-    if not mode.distance <= MOST_SHIFT:
+    # At a kink, as of a ReLU, the gradient never vanishes. So it is judged for each parameter and a typical direction.
+    covariance = mode.curvature.covariance[: space.dim]
+    left = covariance @ (mode.curvature.basis @ mode.gradient) / covariance.diagonal().sqrt()
+    if not (mode.distance**2 <= MOST_SHIFT**2 * max(effective, 1) and bool((left.abs() <= MOST_SHIFT).all())):
         reasons.append(f"the search for the mode stopped {mode.distance:.1f} sds from it. {SIMPLER}, or train longer")
     if not typical.distance <= 2 * typical_distance(objective):
         reasons.append(f"no typical weights were found that fit the data, so intervals may be too narrow. {SIMPLER}")

@@ -13,6 +13,7 @@ import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -55,40 +56,25 @@ class _Laws:
         return dist.Normal(self._model.natural(self._linear(moved, x, step), 1), x.new_zeros(()))
 
     def observation(self, x: Tensor, p: Parameters, step: Step) -> Any:
-        flat, width = self._model.flat, self._model.observation_dim
+        width = self._model.observation_dim
 
-        def described(x: Tensor, p: Parameters, step: Step) -> Any:
-            law = laws.elementwise(flat.observation(x, p, step))
-            return law, _charts(law), centre_and_spread(law)[0]
+        def own(x: Tensor, p: Parameters, step: Step) -> Any:
+            return laws.elementwise(self._model.flat.observation(x, p, step))
 
-        law, charts, centre = self._at(self._mode, described, x, step)
-        if not charts:  # a law of another kind keeps its shape, and moves with its mean
+        def centre(x: Tensor, p: Parameters, step: Step, e: Tensor | None = None) -> Tensor:
+            return centre_and_spread(own(x, p, step))[0].expand(len(x), width)
 
-            def centred(x: Tensor, p: Parameters, step: Step, e: Tensor) -> Tensor:
-                return centre_and_spread(flat.observation(x, p, step))[0].expand(len(x), width)
+        def argument(name: str, x: Tensor, p: Parameters, step: Step, e: Tensor) -> Any:
+            cells = () if law.event_shape else (width,)
+            value = getattr(own(x, p, step), name).expand(len(x), *cells, *moved[name].shape[len(law.batch_shape) :])
+            return charts[name].inv(value)
 
-            drawn = self._at(self._mode, lambda *_: laws.draw(law, len(x)), x, step)
-            return dist.Normal(drawn + self._linear(centred, x, step) - centre, x.new_zeros(()))
-
-        def shape(name: str) -> tuple[int, ...]:
-            value = getattr(law, name)
-            return (
-                value.shape[len(law.batch_shape) :]
-                if law.event_shape
-                else (width, *value.shape[len(law.batch_shape) :])
-            )
-
-        def free(name: str) -> RowFunction:
-            def argument(x: Tensor, p: Parameters, step: Step, e: Tensor) -> Tensor:
-                value = getattr(laws.elementwise(flat.observation(x, p, step)), name).expand(len(x), *shape(name))
-                return charts[name].inv(value)  # type: ignore[no-any-return]
-
-            return argument
-
-        moved = {
-            name: getattr(law, name) if chart is None else chart(self._linear(free(name), x, step))
-            for name, chart in charts.items()
-        }
+        law = self._at(self._mode, own, x, step)
+        if not (charts := _charts(law)):  # a law of another kind keeps its shape, and moves with its mean
+            error = self._at(self._mode, lambda *given: laws.draw(own(*given), len(x)) - centre(*given), x, step)
+            return dist.Normal(self._linear(centre, x, step) + error, x.new_zeros(()))
+        moved = {name: getattr(law, name) for name in charts}
+        moved |= {name: to(self._linear(partial(argument, name), x, step)) for name, to in charts.items() if to}
         return type(law)(**moved)
 
     def _at(self, u: Tensor, function: Callable[..., Any], x: Tensor, step: Step, *more: Tensor) -> Any:
@@ -107,12 +93,13 @@ class _Laws:
             )
             return found[0]
 
-        centre, parts = self._at(self._mode, function, x, step, e), []
+        centre: Tensor = self._at(self._mode, function, x, step, e)
+        parts = []
         for block in torch.arange(len(x), device=x.device).split(max(WEIGHTS_AT_ONCE // len(self._mode), 1)):
             u = self._mode + DIFFERENCE * self._offsets[self._owners[block]]
             parts.append(_by_rows(one, u, unknowns.theta(u), {name: part[block] for name, part in own.items()}))
         # A value on its bound, such as a rate of zero, is infinite in these coordinates and stays where it is.
-        return centre.where(centre.isinf(), centre + (torch.cat(parts) - centre) / DIFFERENCE)  # type: ignore[no-any-return]
+        return centre.where(centre.isinf(), centre + (torch.cat(parts) - centre) / DIFFERENCE)
 
 
 def _by_rows(one: Callable[..., Tensor], u: Tensor, theta: Tensor, rows: dict[str, Tensor]) -> Tensor:

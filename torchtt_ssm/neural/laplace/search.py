@@ -18,8 +18,8 @@ from .objective import Objective
 
 STARTS = 8  # draws from the prior that are tried beside its median
 ROUNDS, ITERATIONS = 30, 15  # at most, and of L-BFGS in each
-NEAR, ROUGHLY = 0.1, 2.0  # sds from a mode at which a search ends: for the result, and for the other points
-STALLED = 1e-3  # nats gained in a round, below which it ends too
+NEAR, ROUGHLY = 0.2, 2.0  # sds from a mode at which a search ends: for the result, and for the other points
+STALLED = 0.01  # nats gained in a round, below which it ends too
 MOST_DIRECTIONS = 1024
 PENALTY = 100.0  # nats below a round's start, which a point without a likelihood counts for
 
@@ -90,10 +90,6 @@ def _climbed(objective: Objective, u: Tensor, near: float, weights: bool = True,
         if distance < near or gain < STALLED or done == ROUNDS:
             break
         u, gain = _round(log_posterior, u, float(height.detach()), curvature, weights)
-        import os
-
-        if os.environ.get("DBG"):
-            print(weights, done, round(float(height.detach()), 3), round(distance, 3), len(whitener), u[:2].exp())
     return Mode(u, curvature, gradient, distance)
 
 
@@ -115,6 +111,8 @@ def _round(
             best, gain = at.detach(), -value
         return value
 
-    search = torch.optim.LBFGS([v], max_iter=ITERATIONS, tolerance_change=STALLED / 10, line_search_fn="strong_wolfe")
+    search = torch.optim.LBFGS(
+        [v], max_iter=min(ITERATIONS, 2 * len(v)), tolerance_change=STALLED / 100, line_search_fn="strong_wolfe"
+    )
     search.step(loss)
     return best, gain
