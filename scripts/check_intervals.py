@@ -3,7 +3,7 @@
     python scripts/check_intervals.py --sets 20
 
 A room cools towards the outdoor temperature in proportion to the difference, and a heater warms it by an unknown law, for which
-a network stands. Each data set has 24 series of 10 readings, and 4 more of each series test the forecasts.
+a network stands. Each data set has 24 series of 6 readings, and 3 more of each series test the forecasts.
 
     identified    The network reads the heater's setting alone, so the data determine the rate of cooling.
     confounded    Heat is also lost through a draught, and the network reads the temperature too. It can then mimic the
@@ -24,10 +24,10 @@ from torch import Tensor, nn
 from torch.distributions import LogNormal, Normal
 from torch.utils.data import DataLoader
 
-from torchtt_ssm import ReliabilityWarning, StateSpaceModel, infer
+from torchtt_ssm import StateSpaceModel, infer
 from torchtt_ssm.neural import Evidence, HybridModule, integrate_weights, windows
 
-SERIES, STEPS, AHEAD = 24, 10, 4
+SERIES, STEPS, AHEAD = 24, 6, 3
 TRUTH = {"cooling": 0.3, "disturbance": 0.15}
 LEVELS = [0.05, 0.95]
 
@@ -57,7 +57,7 @@ class Heat(nn.Module):
     def __init__(self, confounded: bool) -> None:
         super().__init__()
         self.first = 0 if confounded else 1
-        self.network = nn.Sequential(nn.Linear(2 - self.first, 12), nn.Tanh(), nn.Linear(12, 1))
+        self.network = nn.Sequential(nn.Linear(2 - self.first, 8), nn.Tanh(), nn.Linear(8, 1))
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.network(inputs[:, self.first :])
@@ -83,10 +83,10 @@ def one_set(confounded: bool, seed: int) -> list[dict[str, Any]]:
 
     model = Room(Heat(confounded))
     quiet = dict.fromkeys(("enable_progress_bar", "enable_model_summary", "enable_checkpointing", "logger"), False)
-    trainer = Trainer(max_epochs=10, accelerator="cpu", **quiet)
+    trainer = Trainer(max_epochs=6, accelerator="cpu", **quiet)
     trainer.fit(HybridModule(model, pooled=True), DataLoader(parts, SERIES))
 
-    evidence = Evidence(model, parts, pooled=True, seed=seed)
+    evidence = Evidence(model, parts, pooled=True, seed=seed, target_ess=0.99)  # for enough draws of the parameters
     given = evidence.paths[0].parameters()
     plugged = infer(model, past, covariates=used, parameters=dict(zip(TRUTH, given.mean, strict=True)), device="cpu")
     integrated = integrate_weights(model, parts, pooled=True, seed=seed)
@@ -110,7 +110,7 @@ def main() -> None:
     sets = parser.parse_args().sets
     torch.set_num_threads(1)
     logging.disable(logging.INFO)
-    warnings.simplefilter("ignore", ReliabilityWarning)  # the table counts them
+    warnings.simplefilter("ignore")  # the table counts the unreliable results
     rows = [row for confounded in (False, True) for seed in range(sets) for row in one_set(confounded, seed)]
     print(pd.DataFrame(rows).groupby(["network", "weights"], sort=False).mean().round(3).to_string())
     print(f"Means over {sets} data sets, in {time.process_time():.0f} CPU seconds")

@@ -272,7 +272,12 @@ def changed(**methods):
         (Linear(), {"parameters": {"gian": 1.0}}, ValueError, "gian"),
         (Linear().requires_grad_(False), {}, ModelError, "no nn.Parameter that requires a gradient"),
         (changed(observation=lambda self, x, p, step: x), {}, ModelError, "observation.. has no noise"),
-        (changed(initial=lambda *_: Bernoulli(0.5), transition=lambda *_: Bernoulli(0.5)), {}, ModelError, "is discrete"),
+        (
+            changed(initial=lambda *_: Bernoulli(0.5), transition=lambda *_: Bernoulli(0.5)),
+            {},
+            ModelError,
+            "is discrete",
+        ),
         (changed(transition=lambda self, x, p, step: StudentT(4.0, x)), {}, ModelError, "inverse CDF"),
     ],
 )

@@ -45,6 +45,12 @@ class Curvature(NamedTuple):
         """How many directions of the weights the data determine, beside `dim` parameters: P - trace Var(weights)."""
         return float((1 - self.covariance.diagonal()[dim:]).sum())
 
+    def solved(self, gradient: Tensor, damping: float = 0.0) -> Tensor:
+        """(H + damping I)^-1 gradient."""
+        inside, root = self.basis @ gradient, torch.linalg.cholesky(self.precision + damping * identity(self.precision))
+        within = torch.cholesky_solve(inside[:, None], root)[:, 0]
+        return within @ self.basis + (gradient - inside @ self.basis) / (1 + damping)
+
     def coloured(self, v: Tensor, whitener: Tensor) -> Tensor:
         """Standard normal rows `v` (..., D + P) as draws from N(0, H^-1)."""
         inside = v @ self.basis.T

@@ -12,6 +12,7 @@ from .search import Mode, typical_distance
 MOST_SHIFT = 0.5  # sds; a 90% interval that is this far off still holds 86%
 MOST_GAP = 0.05  # nats for each observed row
 MOST_CORRECTION = 2.0  # sds, up to which the first-order term of the weights' volume is trusted
+LEAST_TYPICAL = 1.5  # times the distance that was aimed at, by which the weights have half of their prior's spread
 SIMPLER = "Lower weight_sd, or use a smaller network with smooth activations"
 
 
@@ -26,7 +27,7 @@ def judge(objective: Objective, mode: Mode, typical: Mode, law: Laplace, checked
     left = covariance @ (mode.curvature.basis @ mode.gradient) / covariance.diagonal().sqrt()
     if not (mode.distance**2 <= MOST_SHIFT**2 * max(effective, 1) and bool((left.abs() <= MOST_SHIFT).all())):
         reasons.append(f"the search for the mode stopped {mode.distance:.1f} sds from it. {SIMPLER}, or train longer")
-    if not typical.distance <= 2 * typical_distance(objective):
+    if not typical.distance <= LEAST_TYPICAL * typical_distance(objective):
         reasons.append(f"no typical weights were found that fit the data, so intervals may be too narrow. {SIMPLER}")
     if max(mode.curvature.missed, typical.curvature.missed) > MISSED:
         reasons.append(f"the data inform more directions of the weights than are kept. {SIMPLER}")

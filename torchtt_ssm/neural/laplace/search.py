@@ -1,8 +1,8 @@
-"""The joint mode of the parameters and the weights, by L-BFGS in the coordinates that the curvature whitens.
+"""The joint mode of the parameters and the weights, by the Levenberg-Marquardt method.
 
-A curvature costs as much as many gradients, and it lacks the second derivatives of the network. So it is renewed only
-between rounds of L-BFGS, which learns what it lacks. The distance that is left to the mode, in posterior sds, is taken
-to be sqrt(g' H^-1 g) for the gradient g.
+A step is (H + damping I)^-1 g for the gradient g. A network's posterior is a curved valley, which a straight step leaves.
+So each curvature H serves a few steps, of which the first may go downhill, since the next lead back into the valley. The
+distance that is left to the mode, in posterior sds, is taken to be sqrt(g' H^-1 g).
 """
 
 import math
@@ -17,11 +17,17 @@ from .curvature import Curvature, curvature_at
 from .objective import Objective
 
 STARTS = 8  # draws from the prior that are tried beside its median
-ROUNDS, ITERATIONS = 30, 15  # at most, and of L-BFGS in each
+ROUNDS, TRIES, STEPS = 50, 8, 3  # at most: curvatures, dampings that are tried with each, and steps with each of these
+FIRST_DAMPING, DAMPING_FACTOR = 10.0, 4.0
 NEAR, ROUGHLY = 0.2, 2.0  # sds from a mode at which a search ends: for the result, and for the other points
-STALLED = 0.01  # nats gained in a round, below which it ends too
+STALLED, PATIENCE = 0.1, 3  # a search also ends once it has gained less than these nats in so many rounds
 MOST_DIRECTIONS = 1024
-PENALTY = 100.0  # nats below a round's start, which a point without a likelihood counts for
+
+
+class _Point(NamedTuple):
+    u: Tensor
+    height: float  # the log posterior, or -inf if that or its gradient is not finite
+    gradient: Tensor
 
 
 class Mode(NamedTuple):
@@ -40,18 +46,19 @@ def find_mode(objective: Objective) -> Mode:
 
 
 def typical_fit(objective: Objective, mode: Mode) -> Mode:
-    """Weights that fit the data, and are otherwise a draw from their prior (randomised maximum likelihood).
+    """Weights that fit the data, and are otherwise like a draw from their prior.
 
-    They are about the mode under a prior whose centre is such a draw.
+    The mode under a prior that is centred on such a draw would do (randomised maximum likelihood). But the last part of
+    the way there is slow, so the centre is twice as far out, and the search goes half of the way.
     """
-    centre = torch.randn_like(mode.u)
+    centre = 2 * torch.randn_like(mode.u)
     centre[: objective.unknowns.dim] = 0
     return _climbed(objective, mode.u, typical_distance(objective), centre=centre)
 
 
 def typical_distance(objective: Objective) -> float:
-    """The sds from its mode at which `typical_fit` ends. It starts about sqrt(P) away, and goes most of the way."""
-    return max(ROUGHLY, math.sqrt(objective.unknowns.weight_count) / 4)
+    """The sds from its centre at which `typical_fit` ends. It starts about twice as far away."""
+    return max(ROUGHLY, math.sqrt(objective.unknowns.weight_count))
 
 
 def _start(objective: Objective) -> Tensor:
@@ -72,47 +79,39 @@ def _climbed(objective: Objective, u: Tensor, near: float, weights: bool = True,
 
     The weights' prior has its mean at `centre`.
     """
-    gain = math.inf
 
-    def log_posterior(at: Tensor) -> Tensor:
-        return objective.log_posterior(at) + (centre * at).sum()
-
-    for done in range(ROUNDS + 1):
-        curvature = curvature_at(objective, u, MOST_DIRECTIONS * weights)
-        whitener, at = curvature.whitener, u.detach().requires_grad_()
+    def visit(at: Tensor) -> _Point:
+        at = at.detach().requires_grad_()
         with torch.enable_grad():
-            height = log_posterior(at)
+            height = objective.log_posterior(at) + (centre * at).sum()
             gradient = torch.autograd.grad(height, at)[0]
-        if not bool(gradient.isfinite().all()):
-            raise InferenceError("the model's laws have no finite gradient at states that the data make likely")
-        whitened = curvature.coloured(gradient, whitener.T)
-        distance = float((whitened if weights else whitened[: len(whitener)]).norm())
-        if distance < near or gain < STALLED or done == ROUNDS:
+        if not weights:
+            gradient[objective.unknowns.dim :] = 0
+        valid = height.isfinite() & gradient.isfinite().all()
+        return _Point(at.detach(), float(height.detach().where(valid, -math.inf)), gradient)
+
+    point, damping, heights = visit(u), FIRST_DAMPING, [-math.inf] * PATIENCE
+    if point.height == -math.inf:
+        raise InferenceError("the model's laws have no finite gradient at states that the data make likely")
+    for done in range(ROUNDS + 1):
+        curvature = curvature_at(objective, point.u, MOST_DIRECTIONS * weights)
+        distance = math.sqrt(float(point.gradient @ curvature.solved(point.gradient)))
+        if distance < near or point.height - heights[-PATIENCE] < STALLED or done == ROUNDS:
             break
-        u, gain = _round(log_posterior, u, float(height.detach()), curvature, weights)
-    return Mode(u, curvature, gradient, distance)
+        heights.append(point.height)
+        point, damping = _round(visit, point, curvature, damping)
+    return Mode(point.u, curvature, point.gradient, distance)
 
 
 def _round(
-    log_posterior: Callable[[Tensor], Tensor], u: Tensor, height: float, curvature: Curvature, weights: bool
-) -> tuple[Tensor, float]:
-    """The best point that L-BFGS visits from `u`, whose log posterior is `height`, and the nats that it gains."""
-    whitener, best, gain = curvature.whitener, u, 0.0
-    v = u.new_zeros(len(u) if weights else len(whitener), requires_grad=True)
-
-    def loss() -> float:
-        nonlocal best, gain
-        at = u + curvature.coloured(torch.nn.functional.pad(v, (0, len(u) - len(v))), whitener)
-        lost = height - log_posterior(at)
-        v.grad, value = torch.autograd.grad(lost, v)[0], float(lost.detach())
-        if not (math.isfinite(value) and bool(v.grad.isfinite().all())):
-            v.grad, value = torch.zeros_like(v), PENALTY
-        if -value > gain:
-            best, gain = at.detach(), -value
-        return value
-
-    search = torch.optim.LBFGS(
-        [v], max_iter=min(ITERATIONS, 2 * len(v)), tolerance_change=STALLED / 100, line_search_fn="strong_wolfe"
-    )
-    search.step(loss)
-    return best, gain
+    visit: Callable[[Tensor], _Point], start: _Point, curvature: Curvature, damping: float
+) -> tuple[_Point, float]:
+    """The best point of a few steps with one curvature, and the damping for the next round."""
+    for _ in range(TRIES):
+        path = [start]
+        while len(path) <= STEPS and path[-1].height > (-math.inf if len(path) < 3 else path[-2].height):
+            path.append(visit(path[-1].u + curvature.solved(path[-1].gradient, damping)))
+        if (best := max(path, key=lambda point: point.height)) is not start:
+            return best, damping / DAMPING_FACTOR if best is path[-1] else damping
+        damping = max(damping, 1.0) * DAMPING_FACTOR
+    return start, damping
