@@ -2,8 +2,9 @@
 
     python scripts/check_intervals.py --sets 20
 
-A room cools towards the outdoor temperature in proportion to the difference, and a heater warms it by an unknown law, for which
-a network stands. Each data set has 24 series of 6 readings, and 3 more of each series test the forecasts.
+A room cools in proportion to its excess over the outdoor temperature. A heater warms it by an unknown law, for which a
+network stands. Each data set has 24 series of 6 readings, and 3 more of each series test the forecasts. The forecasts
+for fixed weights also hold the parameters fixed, at their mean.
 
     identified    The network reads the heater's setting alone, so the data determine the rate of cooling.
     confounded    Heat is also lost through a draught, and the network reads the temperature too. It can then mimic the

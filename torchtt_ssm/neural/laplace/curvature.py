@@ -51,10 +51,10 @@ class Curvature(NamedTuple):
         within = torch.cholesky_solve(inside[:, None], root)[:, 0]
         return within @ self.basis + (gradient - inside @ self.basis) / (1 + damping)
 
-    def coloured(self, v: Tensor, whitener: Tensor) -> Tensor:
+    def coloured(self, v: Tensor) -> Tensor:
         """Standard normal rows `v` (..., D + P) as draws from N(0, H^-1)."""
         inside = v @ self.basis.T
-        return v + (inside @ whitener - inside) @ self.basis
+        return v + (inside @ self.whitener - inside) @ self.basis
 
 
 def curvature_at(objective: Objective, u: Tensor, most: int) -> Curvature:
@@ -85,7 +85,7 @@ def _prior_precision(unknowns: Unknowns, u: Tensor) -> Tensor:
     z = u[: unknowns.dim].detach()
     if not unknowns.dim:
         return identity(z)
-    hessian = torch.autograd.functional.hessian(lambda z: unknowns.log_prior(z), z)
+    hessian = torch.autograd.functional.hessian(unknowns.log_prior, z)
     values, vectors = torch.linalg.eigh(-hessian)
     return (vectors * values.clamp_min(FLATTEST)) @ vectors.T
 

@@ -96,7 +96,7 @@ def _predicted(rows: Rows, previous: Gaussian | None) -> Gaussian:
     except NotImplementedError as error:
         raise ModelError(
             f"integrate_weights needs states that are normal, or whose law has an inverse CDF, but {error}. "
-            "Give the state normal noise, or fit the trained model with SequentialLearner, which holds the weights fixed"
+            "Give the state normal noise, or use SequentialLearner, which holds the weights fixed"
         ) from None
     mean = x.mean(2, keepdim=True)
     return Gaussian(mean[..., 0], _root((x - mean) @ (x - mean).mT / len(z)))

@@ -1,9 +1,10 @@
 """`integrate_weights`: the parameters' posterior and forecasts that include the uncertainty of a network's weights.
 
 With the states integrated out by a Gaussian filter (`filtering.py`), the posterior of the parameters and the weights is
-taken to be normal about its mode (`search.py`). Its precision is the prior's plus the Fisher information of the one-step
-predictive laws (`curvature.py`), and `normal.py` corrects the parameters' mean and covariance. Particles check the filter (`audit.py`), and forecasts come from the model linearised
-about the mode (`linearised.py`). See MacKay (1992), A practical Bayesian framework for backpropagation networks.
+taken to be normal about its mode (`search.py`). Its precision is the prior's plus the Fisher information of the
+one-step predictive laws (`curvature.py`), and `normal.py` corrects the parameters' mean and covariance. Particles check
+the filter (`audit.py`), and forecasts come from the model linearised about the mode (`linearised.py`). See MacKay
+(1992), A practical Bayesian framework for backpropagation networks.
 """
 
 import math
@@ -18,6 +19,7 @@ import torch
 from ...data.batches import is_batch
 from ...data.header import Header
 from ...data.panel import as_panel
+from ...data.series import DataError
 from ...inference.forecast import Origin
 from ...inference.verdict import ReliabilityWarning
 from ...learning.rows import rows_of
@@ -30,7 +32,7 @@ from ...numerics.points import seeded
 from ...results.inferred import Source
 from ..drawing import make_setup, training_settings
 from ..scoring import differentiable
-from ..windows import Window, as_windows, series_of, window_rows
+from ..windows import Window, as_windows, observed, series_of, window_rows
 from .audit import audit
 from .judging import judge
 from .normal import Laplace, normal_law, paired, weight_share
@@ -80,6 +82,8 @@ def integrate_weights(
     with setup.drawing():
         setup = replace(setup, fixed=checked_values(model, parameters))
         windows, labels = _windows(setup, data, times, covariates)
+        if not any(map(observed, windows)):
+            raise DataError("the data hold no observation")
         rows = [window_rows(window, setup.like) for window in windows]
         bound, lasts = setup.bind([], rows[0][0].step).model, _last_windows(windows)
         header, unknowns = Header.of(series_of(windows[0])), Unknowns(bound, float(weight_sd))
@@ -88,12 +92,10 @@ def integrate_weights(
         if unknowns.dim and len(lasts) > 1 and not pooled:
             raise ValueError(
                 f"with pooled=False each of the {len(lasts)} series has its own {bound.parameters.names}, so there is "
-                "no one posterior. Pass pooled=True if the series share them, fix them with parameters=, or give one series"
+                "no one posterior. Pass pooled=True if they share these, fix them with parameters=, or give one series"
             )
         with blaming(f"1 to {max(map(len, rows))}"), differentiable(bound), seeded(bound.device, setup.seed, "laplace"):
             objective = Objective(unknowns, cohorts(bound, rows), [window.burn_in for window in windows])
-            if not objective.rows:
-                raise ModelError("the data hold no observation")
             mode = find_mode(objective)
             typical = typical_fit(objective, mode) if unknowns.dim else mode
             law = normal_law(objective, mode, typical)

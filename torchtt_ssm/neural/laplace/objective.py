@@ -18,7 +18,7 @@ DIRECTIONS = 64  # that share one backward pass, whose memory grows with them
 class Evaluation(NamedTuple):
     """The fields of `Filtered` for all windows at one point u, without their burn-ins and their padding.
 
-    The Fisher information is J'J for the Jacobian J of the `innovations`. With normal observations these are the
+    The Fisher information is J'J for the Jacobian J of the `innovations`. If `Filtered.normal` holds, these are the
     `moments`. Otherwise they are the `log_scores`, whose gradients' outer products estimate it for any law.
     """
 

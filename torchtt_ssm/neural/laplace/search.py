@@ -1,8 +1,8 @@
 """The joint mode of the parameters and the weights, by the Levenberg-Marquardt method.
 
-A step is (H + damping I)^-1 g for the gradient g. A network's posterior is a curved valley, which a straight step leaves.
-So each curvature H serves a few steps, of which the first may go downhill, since the next lead back into the valley. The
-distance that is left to the mode, in posterior sds, is taken to be sqrt(g' H^-1 g).
+A step is (H + damping I)^-1 g for the gradient g. A network's posterior is a curved valley, which a straight step
+leaves. So each curvature H serves a few steps, of which the first may go downhill, since the next lead back into the
+valley. The distance that is left to the mode, in posterior sds, is taken to be sqrt(g' H^-1 g).
 """
 
 import math
