@@ -12,6 +12,7 @@ import json
 import statistics
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -149,7 +150,8 @@ def step(name: str, count: int, like: Tensor) -> dict[str, float]:
     found = learner.posterior.estimate
     problem, sampler = found.problem, found.recursion.sampler  # type: ignore[attr-defined]
     with found.query("benchmark"), problem.model.quietly():
-        sampler = sampler.replay(problem, [sampler.prior], count)
+        sampler, replay = sampler.resume(problem, sampler.begin(problem, [sampler.prior], count))
+        sampler = replace(sampler, nodes=replay.nodes)
         problem.data.append(problem.data[-1])  # type: ignore[attr-defined]
 
         def work() -> None:

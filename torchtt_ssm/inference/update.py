@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 
@@ -11,7 +12,8 @@ from ..numerics.points import Uniforms, seeded
 from .factored import Factored
 from .joint.state import Joint
 from .particles import Particles
-from .recursion import Diagnostics, Recursion
+from .prediction import Prediction, predict
+from .recursion import PREDICTED, Diagnostics, Recursion
 from .states.problem import Impossible, InferenceError, Problem
 
 WITNESSES = 64  # draws of the last posterior, at which a failed step is examined
@@ -25,7 +27,7 @@ class State:
     particles: Particles | None = None
 
 
-def _first(problem: Problem) -> Recursion:
+def first_recursion(problem: Problem) -> Recursion:
     if problem.settings.joint:
         problem.model.require_density("the paper's recursion")
         return Joint()
@@ -46,19 +48,28 @@ def _cause(problem: Problem, last: Recursion, series: str | None) -> str:
     return explain(model, datum, theta, x[:, own])
 
 
+def _with_prediction(step: Diagnostics, found: Prediction) -> Diagnostics:
+    figures: dict[str, Any] = dict(zip(PREDICTED, found, strict=False))
+    return replace(step, pit=found.completed(step.pit), **figures)
+
+
 def update(problem: Problem, state: State | None) -> tuple[State, Diagnostics]:
     """Absorb the step after `state`, or the first step."""
     began, model = time.perf_counter(), problem.model
     t = 1 if state is None else state.recursion.t + 1
     with model.context(), model.quietly(), seeded(model.device, problem.seed, "update", t):
+        before = None if state is None else state.recursion
         if state is None:
-            state = State(_first(problem), Particles.start(problem) if problem.settings.particles else None)
+            state = State(first_recursion(problem), Particles.start(problem) if problem.settings.particles else None)
         try:
             recursion, diagnostics = state.recursion.advance(problem)
         except Impossible as error:
             cause = _cause(problem, state.recursion, error.series)
             raise InferenceError(f"{error}: {cause}. Check the data and the model, or pass NaN to skip it") from None
         particles = None if state.particles is None else state.particles.advance(problem, recursion)
+        if problem.settings.algorithm != "basic":  # which has no sampler
+            with seeded(model.device, problem.seed, "prediction", t):
+                diagnostics = _with_prediction(diagnostics, predict(problem, before))
     if particles is not None:
         ess, evidence = torch.stack(
             [weights.ess(particles.log_weights), weights.log_mean(particles.log_weights)]

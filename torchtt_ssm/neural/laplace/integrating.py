@@ -10,15 +10,12 @@ the filter (`audit.py`), and forecasts come from the model linearised about the 
 import math
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import torch
 
-from ...data.batches import is_batch
 from ...data.header import Header
-from ...data.panel import as_panel
 from ...data.series import DataError
 from ...inference.forecast import Origin
 from ...inference.verdict import ReliabilityWarning
@@ -78,9 +75,8 @@ def integrate_weights(
     require_model(model)
     if not (isinstance(weight_sd, Real) and 0 < weight_sd < math.inf):
         raise ValueError(f"weight_sd must be a positive number, got {weight_sd!r}")
-    setup = make_setup(model, training_settings({}), seed, "float64")
+    setup = make_setup(model, training_settings({}), seed, "float64", checked_values(model, parameters))
     with setup.drawing():
-        setup = replace(setup, fixed=checked_values(model, parameters))
         windows, labels = _windows(setup, data, times, covariates)
         if not any(map(observed, windows)):
             raise DataError("the data hold no observation")
@@ -112,17 +108,15 @@ def integrate_weights(
 
 def _windows(setup: Setup, data: Any, times: Any, covariates: Any) -> tuple[list[Window], tuple[str, ...] | None]:
     """The windows, and the labels of their series. A series that is given alone, or as its windows, has none."""
-    labels = None
-    if isinstance(data, Mapping) or is_batch(data):
-        data, times, covariates = as_panel(data, times=times, covariates=covariates), None, None
-        labels = tuple(data)
     found = as_windows(data, times, covariates, lambda step: setup.bind([], step).model.observation_dim, setup.like)
     if isinstance(found, Window):
         return [found], None
-    count = len(_last_windows(found))
-    if labels is None and (count > 1 or found[0] is not data[0]):
-        labels = tuple(str(k + 1) for k in range(count))
-    return found, labels
+    labels = [found[k].label for k in _last_windows(found)]
+    if labels == [None] and isinstance(data[0], Window):
+        return found, None
+    if None in labels or len(set(labels)) < len(labels):
+        return found, tuple(str(k + 1) for k in range(len(labels)))
+    return found, tuple(map(str, labels))
 
 
 def _last_windows(windows: Sequence[Window]) -> list[int]:

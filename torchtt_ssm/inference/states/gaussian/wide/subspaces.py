@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 
 from .....models.calling.bound import BoundModel
-from .....models.calling.probing import MAX_STATES
 from .....models.datum import Datum
 from ...protocol import even
 from ...vector import Rows
@@ -33,10 +32,14 @@ class Subspace(NamedTuple):
     centre: Tensor  # (n, m, 1)
     whitening: Tensor  # (n, r, m)
 
+    def coordinates(self, x: Tensor) -> Tensor:
+        """(n, r, P), of unconstrained states (n, m, P)."""
+        return torch.baddbmm(self.whitening @ self.centre, self.whitening, x, beta=-1)
+
 
 def widest_subspace(model: BoundModel) -> int:
-    """The most coordinates that u_t has. Only coordinates without noise can make a state wider than `MAX_STATES`."""
-    return model.state_dim if model.state_dim <= MAX_STATES else Form.of(model).width + SPARE_RANK
+    """The most coordinates that u_t has."""
+    return Form.of(model).width + SPARE_RANK if model.vast else model.state_dim
 
 
 def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], list[Subspace]]:
@@ -54,7 +57,7 @@ def about_filter(rows: Rows, data: Sequence[Datum | None]) -> tuple[list[Link], 
         if own is not None:
             slope = torch.linalg.solve_ex(own.root, slope, left=False)[0]
             offset = -slope @ own.mean[..., None]
-        site, own = _observed(now, Gaussian(step.mean, basis), step.invalid)
+        site, own = _observed(now, step, basis)
         links.append(Link(zero, offset, slope, loading, residual, site))
         subspaces.append(Subspace(step.mean[..., None], whitening))
         form = Form.of(rows.model) if previous is None else step.form
@@ -82,13 +85,16 @@ def _subspace(step: Regression, model: BoundModel) -> tuple[Tensor, Tensor]:
     return basis, ((basis / sd.square()).mT / values).where(values > torch.finfo(dtype).eps ** 0.5, 0.0)
 
 
-def _observed(rows: Rows, predicted: Gaussian, invalid: Tensor) -> tuple[Site, Gaussian]:
-    """The step's site and the filtering law of u_t. The site is the likelihood that would have this effect."""
-    size, _, rank = predicted.root.shape
-    unit, relevance = identity(predicted.root).expand(size, -1, -1), even(rows.theta)
+def _observed(rows: Rows, step: Regression, basis: Tensor) -> tuple[Site, Gaussian]:
+    """The step's site and the filtering law of u_t. The site is the likelihood that would have this effect.
+
+    The search for a few signals may overlook a faint one, so it is spared a linear step, whose twist can be exact.
+    """
+    (size, _, rank), predicted, invalid = basis.shape, Gaussian(step.mean, basis), step.invalid
+    unit, relevance = identity(basis).expand(size, -1, -1), even(rows.theta)
     if not rows.observed:
         return Site(0 * unit, 0 * unit[..., :1], invalid), Gaussian(0 * unit[..., 0], unit)
-    signals = find_signals(rows, predicted, relevance, min(rank // 2, FULL_HESSIAN))
+    signals = find_signals(rows, predicted, relevance, 0 if step.left is None else min(rank // 2, FULL_HESSIAN))
     found, axes = fit(signals, relevance), unit if signals.basis is None else signals.basis
     (mean, root), undo = found.law, torch.linalg.inv_ex(found.law.root)[0]
     precision, one = undo.mT @ undo, identity(root)
