@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..models.transitions import MixtureTransition, ResidualTransition
 from .evidence import Evidence
+from .laplace.integrating import integrate_weights
 from .windows import Window, windows
 
 if TYPE_CHECKING:

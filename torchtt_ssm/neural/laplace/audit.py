@@ -15,9 +15,9 @@ from torch import Tensor
 
 from ...inference.verdict import LEAST_ESS
 from ...learning.setup import Setup
-from ...models.calling.bound import snapshot
 from ...models.calling.cohorts import cohorts
 from ...models.datum import Datum
+from ...models.devices import moved
 from ...numerics.weights import log_mean
 from ..batch import filter_batch
 from ..samples import stacked
@@ -89,11 +89,11 @@ class _Particles:
         self, setup: Setup, objective: Objective, u: Tensor, windows: Sequence[Window], rows: Sequence[list[Datum]]
     ) -> None:
         unknowns, model = objective.unknowns, objective.unknowns.model
-        moved, p = snapshot(model.module, model.dtype, model.device), model.parameters.view(unknowns.theta(u[None]))
+        at_mode, p = moved(setup.model, model.device, model.dtype), model.parameters.view(unknowns.theta(u[None]))
         for name, weight in unknowns.weights(u).items():
-            moved.get_parameter(name).copy_(weight)
+            at_mode.get_parameter(name).copy_(weight)
         fixed = (setup.fixed or {}) | {name: p[name][0].tolist() for name in model.parameters.sizes}
-        self._problem = replace(setup, model=moved, fixed=fixed).bind([], rows[0][0].step)
+        self._problem = replace(setup, model=at_mode, fixed=fixed).bind([], rows[0][0].step)
         self._unknowns, self._z, self._whole = unknowns, u[: unknowns.dim].detach().requires_grad_(), len(rows)
 
         heads = [own[: window.burn_in] for own, window in zip(rows, windows, strict=True) if window.burn_in]

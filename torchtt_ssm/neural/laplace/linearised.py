@@ -84,7 +84,9 @@ class _Laws:
     def _linear(self, function: RowFunction, x: Tensor, step: Step) -> Tensor:
         """The `function` at each row, to first order in that row's unknowns."""
         e, unknowns = torch.randn_like(x), self._unknowns
-        own = {"x": x, "e": e} | ({"previous": step.previous} if getattr(step.previous, "ndim", 0) == 2 else {})
+        own = {"x": x, "e": e}
+        if step.previous is not None and step.previous.dim() == 2:  # the rows have drawn their own
+            own["previous"] = step.previous
 
         def one(u: Tensor, theta: Tensor, row: dict[str, Tensor]) -> Tensor:
             p, seen = self._model.parameters.view(theta[None]), row.get("previous", step.previous)
