@@ -52,6 +52,7 @@ def normal_law(objective: Objective, mode: Mode, typical: Mode) -> Laplace:
     curvature, dim = mode.curvature, objective.unknowns.dim
     covariance = curvature.covariance
     shift = covariance[:, :dim] @ volume_slope(objective, mode.u, curvature) @ curvature.basis
+    shift = shift + curvature.solved(mode.gradient)  # the last step to the mode, which is exact once linearised
     spread = curvature.coloured(torch.randn_like(mode.u.expand(DRAWN_PAIRS, -1)))
     widened = larger(covariance[:dim, :dim], typical.curvature.covariance[:dim, :dim])
     return Laplace(objective.unknowns.weight_sd, mode.u, shift, spread, widened)
