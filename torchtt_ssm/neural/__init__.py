@@ -4,12 +4,21 @@ from typing import TYPE_CHECKING, Any
 
 from ..models.transitions import MixtureTransition, ResidualTransition
 from .evidence import Evidence
+from .laplace.integrating import integrate_weights
 from .windows import Window, windows
 
 if TYPE_CHECKING:
     from .module import HybridModule
 
-__all__ = ["Evidence", "HybridModule", "MixtureTransition", "ResidualTransition", "Window", "windows"]
+__all__ = [
+    "Evidence",
+    "HybridModule",
+    "MixtureTransition",
+    "ResidualTransition",
+    "Window",
+    "integrate_weights",
+    "windows",
+]
 
 
 def __getattr__(name: str) -> Any:
