@@ -168,8 +168,8 @@ class _Passes:
             size = count
             if twists:
                 # A filter with a draw of its own needs only the particles that bring its variance to one half.
-                size = min(work, count * max(2 * noise, 1)) if model.parameters.dim else work
-                size = max(int(min(size, problem.rows(groups * self._point_numbers))), count)
+                wanted = min(work, count * max(2 * noise, 1)) if model.parameters.dim else work
+                size = max(int(min(wanted, problem.rows(groups * self._point_numbers))), count)
                 if float(filters.noise.mean(1).median()) > groups * self._tolerance**2 / 2:  # the evidence is noisy
                     twists.refit(problem, self.cohort(self.short), max(size // 6, count))
             draws = max(round(work / size), 1)
