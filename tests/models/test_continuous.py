@@ -16,7 +16,7 @@ from torch.distributions import LogNormal, MultivariateNormal, Normal
 from torch.utils.data import DataLoader
 
 from tests.sketch import fit, sketch
-from torchtt_ssm import ModelError, StateSpaceModel, as_series
+from torchtt_ssm import ModelError, ReliabilityWarning, StateSpaceModel, as_series
 from torchtt_ssm.models import States, discretize
 from torchtt_ssm.models.calling.vmapping import first_attempt, vmapped
 from torchtt_ssm.models.distributions import noise
@@ -211,6 +211,21 @@ def test_a_round_that_overflows_leaves_the_gradient_finite():
     means = discretize(lambda x: -weight * x**3, rows([4.0], [1e9]), 2.0, max_substeps=512).mean
     means[0].backward()
     assert means[1].isnan() and float(weight.grad) == pytest.approx(-2 * (4 + 1 / 16) ** -1.5, rel=0.01)
+
+
+def test_a_posterior_that_too_few_substeps_cut_off_is_not_reliable(device):
+    def model(most):
+        def transition(x, p, step):
+            return discretize(lambda x: -p.rate * x**2, x, step.dt, max_substeps=most)
+
+        return sketch(lambda: {"rate": LogNormal(0.0, 1.0)}, lambda p: 1.0, transition, lambda x, p, s: Normal(x, 0.1))
+
+    y = 1 / (1 + 2.0 * np.arange(1, 4))  # the solution at a rate of 2
+    with pytest.warns(ReliabilityWarning, match="the posterior is cut off .* raise max_substeps"):
+        cut = fit(model(2), y, device, samples=300)
+    whole = fit(model(64), y, device, samples=300)
+    assert whole.verdict.reliable and not cut.verdict.reliable
+    assert cut.paths.parameters().mean < 0.8 * whole.paths.parameters().mean
 
 
 @pytest.mark.parametrize("recording", [True, False])

@@ -57,7 +57,8 @@ class Paths:
     Attributes:
         theta: (N, D), in the order of the prior.
         states: (N, T + 1, m). A panel has those of its series one after another, along the second axis.
-        log_proposal: (N,) the normalised log-density that each was drawn from.
+        log_proposal: (N,) the normalised log-density that each was drawn from. Particles have none for the states, so
+            the model's joint density over their estimate of the likelihood takes its place.
         log_weights: (N,) the model's joint log-density less `log_proposal`.
         invalid: How many paths have weight zero because that density was NaN or +inf.
     """

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..models.bad_rows import noting_failures
 from ..models.distributions import laws
 from ..models.distributions.named import Part
 from ..models.distributions.noise import assemble
@@ -26,7 +27,9 @@ NOISE_SDS = 3  # the Monte Carlo error that is allowed on top
 ROUGH_LIMIT = 0.25  # nats more for an approximate filter, whose gap is then noted
 ONLINE_EVIDENCE_LIMIT = 0.5  # nats; the step-by-step estimate has had no refinement, so it gets twice the room
 INVALID_LIMIT = 0.01  # the share of paths that may be dropped without moving a 5% quantile much
-ROUNDING_PATHS, ROUNDED_SHARE = 256, 0.1  # that are looked at, and their share at which rounding must hide the noise
+PROBED_PATHS = 256  # at which the model is called again, to find a cause
+ROUNDED_SHARE = 0.1  # of those, at which rounding must hide the noise
+STRETCH = 1.25  # of the parameters about their mean; 1% of a normal law then lies beyond 2.9 of its former sds
 NOTED_INVALID = 0.001  # a step's share that earns a note
 
 
@@ -74,8 +77,8 @@ def _rounding(problem: Problem, paths: Paths) -> str | None:
     model = problem.model
     if model.dtype != torch.float32 or problem.pool is not None:
         return None
-    states = paths.states[:ROUNDING_PATHS]
-    p, step = model.parameters.view(paths.theta[:ROUNDING_PATHS]), problem.data[states.shape[1] - 2].step
+    states = paths.states[:PROBED_PATHS]
+    p, step = model.parameters.view(paths.theta[:PROBED_PATHS]), problem.data[states.shape[1] - 2].step
     spacings = torch.finfo(model.dtype).eps * states[:, -1].abs()
     shares = []
 
@@ -89,6 +92,23 @@ def _rounding(problem: Problem, paths: Paths) -> str | None:
     if not (shares and float(torch.stack(shares).max()) > ROUNDED_SHARE):
         return None
     return "The transition's noise is near or below the precision of float32 at these states; use dtype float64"
+
+
+def _cut_off(problem: Problem, t: int, paths: Paths) -> str | None:
+    """The cause, if the posterior of the parameters borders on values at which the model could not be solved.
+
+    Those values got weight zero, so no path lies among them, and the paths' weights cannot show the loss.
+    """
+    space, kept = problem.model.parameters, paths.log_weights.isfinite().nonzero()[:PROBED_PATHS, 0]
+    if not len(kept):
+        return None
+    theta = paths.theta[kept]
+    z = space.unconstrain(theta)
+    centre = z.nanmedian(0).values
+    stretched = space.constrain(centre + STRETCH * (z - centre))[0].to(theta.dtype)
+    with problem.model.quietly(), noting_failures() as failures:
+        problem.log_joint(t, stretched.where(stretched.isfinite(), theta), paths.states[kept])
+    return next((failure.cause for failure in failures if failure.unsolved and failure.share > INVALID_LIMIT), None)
 
 
 def _steps(steps: Sequence[int]) -> str:
@@ -129,6 +149,8 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"
         (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")
+    if (paths.invalid or any(row.invalid for row in history)) and (cause := _cut_off(problem, state.t, paths)):
+        reasons.append(f"the posterior is cut off where the model {cause}")
     if not reasons and ess < problem.settings.target_ess:
         notes.append(f"path ESS is {ess:.3f}, short of target_ess {problem.settings.target_ess}; use the weights")
     if count < problem.settings.samples:

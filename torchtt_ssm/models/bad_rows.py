@@ -26,7 +26,8 @@ FIRST_ARGUMENTS = ("input", "A")
 
 class Failure(NamedTuple):
     cause: str  # as in "calls inv on a singular matrix"
-    bad: Tensor  # bool, for each matrix or cell of the call
+    share: float  # of the call's matrices or cells; under vmap, the largest over its slices
+    unsolved: bool  # whether the law exists there, and was only too hard to compute
 
 
 _failures: ContextVar[list[Failure] | None] = ContextVar("failures", default=None)
@@ -52,10 +53,10 @@ class RowsApart(TorchFunctionMode):
         return replacement(func, *args, **named) if args and "out" not in named else func(*args, **named)
 
 
-def note_failure(cause: str, bad: Tensor) -> None:
+def note_failure(cause: str, bad: Tensor, *, unsolved: bool = False) -> None:
     """Add a `Failure` to the list of `noting_failures`, if one is being kept."""
     if (found := _failures.get()) is not None:
-        found.append(Failure(cause, with_hidden_axes(bad)))
+        found.append(Failure(cause, float(with_hidden_axes(bad.double().mean()).max()), unsolved))
 
 
 def _note(function: Function, what: str, bad: Tensor) -> None:

@@ -109,11 +109,13 @@ def _refined(
         f"calls discretize over a gap that is not integrated accurately within max_substeps={most}, as it is long, or "
         "the drift is stiff or blows up; raise max_substeps",
         pending,
+        unsolved=True,
     )
     note_failure(
         "calls discretize over a gap in which the noise spreads too far for a normal law; add missing rows within the "
         "gap, or write the transition as a simulator",
         curved,
+        unsolved=True,
     )
     return found, counts, undefined | pending | curved
 

@@ -105,7 +105,7 @@ def _walk(
 
 
 def _failed_calls(method: str, failures: list[Failure], share: float) -> list[str]:
-    return [f"{method}() {cause}" for cause, bad in failures if float(bad.double().mean()) > share]
+    return [f"{method}() {failure.cause}" for failure in failures if failure.share > share]
 
 
 def _bad_arguments(source: str, law: Any, count: int, present: Tensor | None, share: float) -> Iterator[str]:
