@@ -149,8 +149,8 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     if paths.invalid:
         found = f"the model's density was NaN or +inf on {paths.invalid} of {count} paths, which got weight zero"
         (reasons if paths.invalid > INVALID_LIMIT * count else notes).append(f"{found}. Check the model's laws")
-    if (paths.invalid or any(row.invalid for row in history)) and (cause := _cut_off(problem, state.t, paths)):
-        reasons.append(f"the posterior is cut off where the model {cause}")
+    if (paths.invalid or any(row.invalid for row in history)) and (edge := _cut_off(problem, state.t, paths)):
+        reasons.append(f"the posterior is cut off where the model {edge}")
     if not reasons and ess < problem.settings.target_ess:
         notes.append(f"path ESS is {ess:.3f}, short of target_ess {problem.settings.target_ess}; use the weights")
     if count < problem.settings.samples:
