@@ -1,13 +1,13 @@
 """Conditional flows from zuko as transition densities, against a bootstrap filter that uses only `sample`."""
 
+import importlib
 import math
 from types import SimpleNamespace
 
 import pytest
 import torch
-from torch.distributions import Normal
+from torch.distributions import Distribution, Normal
 from torch.utils.data import DataLoader, TensorDataset
-from zuko.flows import MAF, NSF
 
 from tests.neural.support import make_trainer
 from torchtt_ssm import SequentialLearner, StateSpaceModel, infer
@@ -16,11 +16,19 @@ from torchtt_ssm.neural import Evidence, HybridModule
 NOISE, STEPS = 0.7, 4
 
 
+@pytest.fixture(autouse=True)
+def as_zuko_leaves_torch(monkeypatch):
+    """Importing zuko makes these changes for good, so it is imported only where they are undone for the other tests."""
+    monkeypatch.setattr(Distribution, "_validate_args", False)
+    monkeypatch.setattr(Distribution, "arg_constraints", {})
+
+
 class Plain(StateSpaceModel):
     def __init__(self, kind, dim):
         super().__init__()
         torch.manual_seed(0)
-        self.dim, self.flow = dim, kind(dim, dim + 1, transforms=1, hidden_features=(8,))
+        make = getattr(importlib.import_module("zuko.flows"), kind)
+        self.dim, self.flow = dim, make(dim, dim + 1, transforms=1, hidden_features=(8,))
 
     def initial(self, p):
         return Normal(torch.zeros(self.dim), 1.0)
@@ -65,7 +73,7 @@ def bootstrap(model, y, u, count=10_000):
 
 
 # Each form of state, kind of flow and dimension meets each of the others.
-CASES = [(Plain, NSF, 1), (Named, NSF, 2), (Named, MAF, 1), (Plain, MAF, 2)]
+CASES = [(Plain, "NSF", 1), (Named, "NSF", 2), (Named, "MAF", 1), (Plain, "MAF", 2)]
 
 
 @pytest.mark.parametrize(("form", "kind", "dim"), CASES)

@@ -42,7 +42,7 @@ def test_counts(device, high):
     posterior = check(
         model, 8, device, grid, line, start, autoregression, lambda r, x, y: stats.poisson.pmf(y, r * np.exp(x))
     )
-    assert np.isnan(posterior.history[-1].pit[0])
+    assert 0 < posterior.history[-1].pit[0] < 1
 
 
 def test_a_positive_state(device):
