@@ -162,7 +162,7 @@ def test_a_forecast_that_needs_the_cpu_is_drawn_there(make, gpu):
 @pytest.mark.usefixtures("gpu")
 def test_a_stored_run_that_names_no_device_opens_on_the_cpu_if_it_must(make, tmp_path, capfd):
     make(WithNumPy(), device="cpu", out=tmp_path).fit(Y)
-    (tmp_path / "config.yaml").write_text(f"model: {__file__}:WithNumPy\n")
+    (tmp_path / "config.yaml").write_text(f"model: {__file__}:WithNumPy\nmemory_mb: 1024\n")
     assert main(["forecast", str(tmp_path), "--horizon", "1"]) == 0
     assert "the CPU takes over" in capfd.readouterr().err
     with pytest.warns(UserWarning, match="the CPU takes over"):
