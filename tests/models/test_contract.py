@@ -180,3 +180,14 @@ def test_float32_tensors_in_lists_and_stored_laws_follow_the_run(device):
     model = Stored()
     assert fit(model, [[0.0, 0.0]], device).log_evidence == pytest.approx(2 * stats.norm.logpdf(0, 0, 1.5))
     assert model.matrices[0].dtype == torch.float32
+
+
+def test_counting_a_models_arithmetic_calls_it_in_the_runs_dtype_and_device(device):
+    made = set()
+
+    def transition(x, p, step):
+        made.add(((scale := torch.ones(1)).dtype, scale.device))
+        return dist.Normal(x, scale)
+
+    assert BoundModel(sketch(transition=transition), torch.float64, device, FIRST).arithmetic > 0
+    assert made == {(torch.float64, device)}

@@ -116,7 +116,7 @@ class BoundModel:
         """About how many numbers the model's methods compute for one row: dozens, or thousands for a stiff flow."""
         totals = []
         for count in (11, 211):  # what does not depend on the rows cancels
-            with seeded(self.device, 0, "arithmetic"), CountedNumbers() as counted:
+            with self.context(), seeded(self.device, 0, "arithmetic"), CountedNumbers() as counted:
                 self._probe(count, self._step)
             totals.append(counted.total)
         return max(totals[1] - totals[0], 0) // 200
