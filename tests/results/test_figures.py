@@ -154,7 +154,7 @@ def test_fitted_observations_are_the_exact_posterior_predictive(make):
     posterior = make(Known(), samples=2000).fit(y)
     table = posterior.to_pandas("observations")
     np.testing.assert_array_equal(table.y1_observed, y)
-    for name, level in tables.LEVELS.items():
+    for name, level in tables.QUANTILES.items():
         np.testing.assert_allclose(table[f"y1_{name}"], exact.ppf(level), atol=0.15)
     assert [line.get_label() for line in posterior.plot("observations").axes[0].lines][:2] == [
         "fitted, given all data",

@@ -121,7 +121,7 @@ def unknown_states(problem: Problem) -> int:
 
     A panel gets one more, as its second step is the first to say anything of the transition, for all series at once.
     """
-    return sum(kind != "determined" for kind in problem.model.kinds(0)) + (problem.pool is not None)
+    return problem.model.noise_width(0) + (problem.pool is not None)
 
 
 def pit_notes(pits: Pits, unknown: int) -> list[str]:

@@ -16,6 +16,7 @@ from .states.ladder import likelihood_of
 from .states.particles.loop import particle_work
 from .states.problem import Problem
 
+QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}  # that tables show
 DEAR_STEPS = 60_000  # of all paths that each need a particle filter or a Gaussian filter of their own: 5 to 20 seconds
 GRID_STEPS = 80_000  # the same for paths that each need a grid
 DEAR_WORK = 128  # of a particle, as `particle_work` counts it; a model with several times as much gets fewer steps

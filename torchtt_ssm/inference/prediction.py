@@ -80,7 +80,7 @@ def _laws(problem: Problem, before: Recursion | None, t: int) -> Iterator[tuple[
         what `heavy_tails` says of the transition.
     """
     model, pool, dim = problem.model, problem.pool, problem.model.state_dim
-    count, width = DRAWS if pool is None else PANEL_DRAWS, sum(kind != "determined" for kind in model.kinds(1))
+    count, width = DRAWS if pool is None else PANEL_DRAWS, model.noise_width(1)
     fixed = FixedUniforms(count, model.device)
     shocks = torch.special.ndtri(fixed.take(width + model.observation_dim)).to(model.dtype)
     if before is None:

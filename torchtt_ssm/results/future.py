@@ -1,11 +1,13 @@
 """The steps of a forecast: the times and the covariates that a caller gives, or that follow from the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..data.batches import for_each
 from ..data.header import Header
+from ..data.panel import naming
 from ..data.series import as_series
 from ..inference.forecast import Forecast, Origin, Start, forecast
 from ..inference.paths import Draws
@@ -52,3 +54,15 @@ class Future(NamedTuple):
             Draws(part.values[:, kept], part.weights) for part in (found.states, found.observations)
         )
         return Forecast(states, observations, tuple(times.tolist()))
+
+
+def forecast_each(
+    series: Sequence[str], horizon: int, times: Any, covariates: Any, draw: Callable[[str, Any, Any], Forecast]
+) -> dict[str, Forecast]:
+    """`draw` gets each label with its own part of the `times` and the `covariates`. An error names the series."""
+    lengths, found = dict.fromkeys(series, horizon), {}
+    given = for_each("times", times, lengths), for_each("covariates", covariates, lengths)
+    for label, stamps, inputs in zip(series, *given, strict=True):
+        with naming(label):
+            found[label] = draw(label, stamps, inputs)
+    return found

@@ -11,9 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..data.batches import for_each
 from ..data.header import Header
-from ..data.panel import naming
 from ..inference.forecast import Forecast, Origin
 from ..inference.paths import Draws
 from ..limits import check_size
@@ -24,7 +22,7 @@ from ..numerics.points import seeded
 from ..suggestions import refuse_unknown
 from . import tables
 from .findings import observed_names
-from .future import Future
+from .future import Future, forecast_each
 
 
 class StateMoments(NamedTuple):
@@ -119,16 +117,17 @@ class Inferred:
 
         `times` and `covariates` serve all series, or have an item for each: in a mapping, a list or a tensor.
         """
-        model, header, found = self._source.model, self._source.header, {}
+        model, endings = self._source.model, dict(zip(self.series, self._endings, strict=True))
         sizes = {"series": len(self.series), "horizon": horizon, "count": count}
         check_size(sizes, model.state_dim + model.observation_dim)
-        lengths = dict.fromkeys(self.series, horizon)
-        given = for_each("times", times, lengths), for_each("covariates", covariates, lengths)
-        for label, ending, *own in zip(self.series, self._endings, *given, strict=True):
-            with naming(label), torch.no_grad(), model.context(), seeded(model.device, seed, "forecast", label):
-                future = Future.of(header, ending.labels, horizon, *own)
-                found[label] = future.drawn(model, ending.origin, partial(_start, model, ending.starts, count))
-        return found
+
+        def drawn(label: str, times: Any, covariates: Any) -> Forecast:
+            ending = endings[label]
+            with torch.no_grad(), model.context(), seeded(model.device, seed, "forecast", label):
+                future = Future.of(self._source.header, ending.labels, horizon, times, covariates)
+                return future.drawn(model, ending.origin, partial(_start, model, ending.starts, count))
+
+        return forecast_each(self.series, horizon, times, covariates, drawn)
 
     def to_pandas(
         self, what: Literal["filtering", "smoothing", "series"] | Mapping[str, Forecast] = "filtering"

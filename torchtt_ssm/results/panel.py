@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ..data.batches import for_each, label_of
+from ..data.batches import label_of
 from ..data.header import Header
-from ..data.panel import naming
 from ..inference.estimate import Estimate
 from ..inference.forecast import Forecast
 from ..inference.member import Member, histories
@@ -23,6 +22,7 @@ from ..limits import check_size
 from ..transport.distribution import TransportDistribution
 from . import export, tables
 from .findings import Findings
+from .future import forecast_each
 from .posterior import Posterior
 
 if TYPE_CHECKING:
@@ -118,16 +118,15 @@ class PanelPosterior(Posterior):
 
         `times` and `covariates` serve all series, or have an item for each: in a mapping, a list or a tensor.
         """
-        count, found = self.estimate.problem.path_count(self.t) if count is None else count, {}
+        count = self.estimate.problem.path_count(self.t) if count is None else count
         model = self.estimate.problem.model
         sizes = {"horizon": horizon, "count": count, "series": len(self.series)}
         check_size(sizes, model.state_dim + model.observation_dim)
-        lengths = dict.fromkeys(self.series, horizon)
-        given = for_each("times", times, lengths), for_each("covariates", covariates, lengths)
-        for name, stamps, inputs in zip(self.series, *given, strict=True):
-            with naming(name):
-                found[name] = self[name].forecast(horizon, count, times=stamps, covariates=inputs, seed=seed)
-        return found
+
+        def drawn(label: str, times: Any, covariates: Any) -> Forecast:
+            return self[label].forecast(horizon, count, times=times, covariates=covariates, seed=seed)
+
+        return forecast_each(self.series, horizon, times, covariates, drawn)
 
     def to_pandas(self, what: Any = "filtering") -> pd.DataFrame:
         """As for one series, in long format with a column `series`. The table of parameters is the panel's."""

@@ -9,12 +9,11 @@ import torch
 from ..data.header import Header
 from ..data.writing import text_cell
 from ..inference.forecast import Forecast
-from ..inference.paths import Draws, Paths
+from ..inference.paths import QUANTILES, Draws, Paths
 from ..inference.recursion import PREDICTED
 from .findings import Findings
 
-LEVELS = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
-STATISTICS = ("mean", "sd", *LEVELS)
+STATISTICS = ("mean", "sd", *QUANTILES)
 DIAGNOSTICS = ("ess", "hellinger", "rank", "basis_size", "replayed", "settled", "invalid", "seconds")
 TRAIN_SIZES = ("rank", "basis_size")  # whole numbers, or missing at a step without a train
 PARTICLES = ("particle_ess", "particle_log_evidence")
@@ -81,7 +80,7 @@ def _padded(rows: Sequence[Sequence[float]], width: int) -> np.ndarray:
 
 def _statistics(draws: Draws) -> np.ndarray:
     """The values of `STATISTICS` along a new last axis."""
-    quantiles = draws.quantile(list(LEVELS.values())).double()
+    quantiles = draws.quantile(list(QUANTILES.values())).double()
     return torch.stack([draws.mean, draws.sd, *quantiles], -1).cpu().numpy()
 
 

@@ -27,6 +27,7 @@ from ...models.distributions import laws
 from ...models.pool import Block
 from ...numerics.points import FixedUniforms, Uniforms, seeded
 from ...settings import Settings
+from ..paths import QUANTILES
 from ..prediction import DRAWS, ROUGHEST, UNDEFINED_SHARE, by_cell, heavy_tails, mixture_moments
 from ..recursion import Recursion
 from ..states.particles.loop import particle_cost
@@ -34,7 +35,6 @@ from ..states.problem import Problem
 from ..states.vector import Move
 from .densities import log_scores
 
-QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 FIGURES = ("observed", "mean", "sd", *QUANTILES, "crps", "log_score", "log_score_error")
 WANTED_ERROR = 0.07  # nats, above which a log score from the draws gives way to that of the filters
 
@@ -95,7 +95,7 @@ def _forward(model: BoundModel, theta: Tensor, x: Tensor, data: Sequence[Datum],
     """(steps, S n, figures) from states (S N, m). With `drawn_previous`, a row's `step.previous` is its own draw."""
     count, series, cells = len(theta), len(x) // len(theta), model.observation_dim
     p, uniforms = model.parameters.view(theta.repeat(series, 1)), _Shuffled(count, model.device)
-    width = sum(kind != "determined" for kind in model.kinds(1))
+    width = model.noise_width(1)
     undefined, x = model.lacks_category(x).any(1, keepdim=True), model.with_valid_categories(x)
     heavy, drawn, figures = undefined.new_zeros(2, len(x)), None, []
     for datum in data:

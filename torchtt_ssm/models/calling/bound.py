@@ -160,6 +160,10 @@ class BoundModel:
         """How each coordinate of x_t arises, as `initial` (t = 0) or the first `transition` showed."""
         return self._kinds[t > 0]
 
+    def noise_width(self, t: int) -> int:
+        """How many coordinates of x_t are random, given x_{t-1}."""
+        return sum(kind != "determined" for kind in self.kinds(t))
+
     def require_density(self, method: str) -> None:
         """Refuse a model that `method`, which needs a density, cannot fit."""
         if self.exact:

@@ -24,13 +24,13 @@ from torch import Tensor
 from torch import distributions as dist
 
 from ...inference.states.gaussian.algebra import Gaussian, identity, lower_inverse, paired_points, weighted_moments
+from ...inference.states.gaussian.wide.prediction import LEAST_PAIRS, SPARE_PAIRS
 from ...inference.states.vector import Rows
 from ...models.calling.bound import BoundModel
 from ...models.contract import ModelError
 from ...models.datum import Datum
 from ...models.distributions import laws, noise, normals
 
-SPARE_PAIRS, LEAST_PAIRS = 8, 16  # of sigma points: beyond one pair for each dimension, and in all
 QUADRATURE_PAIRS, QUADRATURE_ROUNDS = 48, 2
 JITTER = 1e-9  # of each variance, so that a state without noise in some direction still has a smooth root
 

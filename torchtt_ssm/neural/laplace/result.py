@@ -1,6 +1,6 @@
 """What `integrate_weights` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,18 +9,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ...data.batches import for_each
 from ...data.header import Header
-from ...data.panel import naming
 from ...inference.forecast import Forecast, Origin
-from ...inference.paths import Draws
+from ...inference.paths import QUANTILES, Draws
 from ...inference.verdict import Verdict
 from ...limits import check_size
 from ...models.calling.bound import BoundModel
 from ...numerics.points import seeded, sobol_points
-from ...results.future import Future
+from ...results.future import Future, forecast_each
 from ...results.inferred import Source
-from ...results.tables import LEVELS
 from .linearised import linearised
 from .normal import Laplace, paired
 from .unknowns import Unknowns
@@ -73,10 +70,10 @@ class IntegratedPosterior:
     def to_pandas(self) -> pd.DataFrame:
         """A row for each parameter, with its mean, sd, quantiles and `weight_share`."""
         draws, names = self.parameters(), pd.Index(self.parameter_names, name="parameter")
-        columns = ["mean", "sd", *LEVELS, "weight_share"]
+        columns = ["mean", "sd", *QUANTILES, "weight_share"]
         if not len(names):
             return pd.DataFrame(index=names, columns=columns, dtype=float)
-        figures = torch.stack([draws.mean, draws.sd, *draws.quantile(list(LEVELS.values())), self.weight_share], 1)
+        figures = torch.stack([draws.mean, draws.sd, *draws.quantile(list(QUANTILES.values())), self.weight_share], 1)
         return pd.DataFrame(figures.cpu().numpy(), names, columns)
 
     def forecast(
@@ -94,20 +91,17 @@ class IntegratedPosterior:
         with seeded(model.device, seed, "owners"):
             owners = torch.randperm(len(offsets), device=model.device).repeat(-(-count // len(offsets)))[:count]
         ahead = linearised(Unknowns(model, law.weight_sd), law.mode, offsets, owners)
+        endings = dict(zip(self.series or [""], self._endings, strict=True))
 
-        def drawn(label: str, ending: Ending, times: Any, covariates: Any) -> Forecast:
+        def drawn(label: str, times: Any, covariates: Any) -> Forecast:
+            ending = endings[label]
             with torch.no_grad(), model.context(), seeded(model.device, seed, "forecast", label):
                 future = Future.of(ending.header, ending.labels, horizon, times, covariates)
                 return future.drawn(ahead, ending.origin, partial(_start, model, law, ending, owners))
 
         if self.series is None:
-            return drawn("", self._endings[0], times, covariates)
-        lengths: Mapping[str, int] = dict.fromkeys(self.series, horizon)
-        given, found = (for_each("times", times, lengths), for_each("covariates", covariates, lengths)), {}
-        for label, *own in zip(self.series, self._endings, *given, strict=True):
-            with naming(label):
-                found[label] = drawn(label, *own)
-        return found
+            return drawn("", times, covariates)
+        return forecast_each(self.series, horizon, times, covariates, drawn)
 
 
 def _start(model: BoundModel, law: Laplace, ending: Ending, owners: Tensor) -> Sequence[Draws]:

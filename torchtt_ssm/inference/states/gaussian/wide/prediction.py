@@ -21,7 +21,7 @@ class Form(NamedTuple):
 
     @classmethod
     def of(cls, model: BoundModel) -> "Form":
-        return cls(sum(kind != "determined" for kind in model.kinds(1)))
+        return cls(model.noise_width(1))
 
 
 class Prediction(NamedTuple):

@@ -41,7 +41,7 @@ class Subspace(NamedTuple):
 
 def widest_subspace(model: BoundModel) -> int:
     """The most coordinates that u_t has."""
-    return Form.of(model).width + SPARE_RANK if model.vast else model.state_dim
+    return model.noise_width(1) + SPARE_RANK if model.vast else model.state_dim
 
 
 def about_filter(rows: Rows, data: Sequence[Datum | None], wary: bool = False) -> tuple[list[Link], list[Subspace]]:
