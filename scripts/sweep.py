@@ -32,7 +32,7 @@ import wide_models
 from scipy import stats
 from torch import distributions as dist
 
-from torchtt_ssm import InferenceError, Posterior, SequentialLearner, StateSpaceModel
+from torchtt_ssm import InferenceError, Posterior, ReliabilityWarning, SequentialLearner, StateSpaceModel
 
 KINDS = ("gaussian", "train", "student", "counts")
 STEPS, FREEDOM = 24, 4.0
@@ -230,13 +230,17 @@ def judge(seed: int, device: str = "cpu", max_seconds: float | None = None) -> d
         return found | failure(posterior, STEPS)
     (axes, grid), columns = case.exact(), [*range(len(case.scales)), 2]
     exact = plain_particles.Figures(grid.log_evidence, grid.means[:, columns], grid.sds[:, columns])
-    ending = 0.0
+    ending, excused = 0.0, False
     if len(posterior.history) == STEPS:
-        draws = posterior.sample_paths(TAIL_PATHS, seed=1, sobol=True).parameters()
+        with warnings.catch_warnings(record=True) as warned:
+            warnings.simplefilter("always", ReliabilityWarning)
+            draws = posterior.sample_paths(TAIL_PATHS, seed=1, sobol=True).parameters()
         ends = draws.quantile([TAIL, 1 - TAIL]).cpu().numpy().T
         levels = [exact_grid.cdf(*each) for each in zip(axes, grid.marginals, ends, strict=False)]
-        ending = max(abs(np.array(levels) - [TAIL, 1 - TAIL]).max() / TAIL_LIMIT, final_error(posterior, exact))
+        tails, means = abs(np.array(levels) - [TAIL, 1 - TAIL]).max() / TAIL_LIMIT, final_error(posterior, exact)
+        ending, excused = max(tails, means), means <= 1 and any(one.category is ReliabilityWarning for one in warned)
     found |= compare(posterior, exact, np.ones(STEPS, bool), ending, case.centre)
+    found["wrong_reliable"] &= not excused  # tails from draws that came with a warning were not called reliable
     return found | {"grid_edge": float(f"{grid.edge:.1g}")}
 
 

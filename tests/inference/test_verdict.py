@@ -82,6 +82,19 @@ def test_each_sign_of_trouble_is_enough_alone(device, log_weights, reason):
     assert math.isfinite(verdict.evidence_gap)
 
 
+def test_more_paths_of_a_reliable_posterior_warn_if_their_own_weights_are_uneven(device):
+    """Under Student noise a rare draw far out has a hundred times the mean weight. The verdict's paths may lack one."""
+    posterior = fit(sketch(), np.zeros(2), device)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        paths = posterior.sample_paths(seed=1)
+        assert posterior.verdict.reliable
+    paths.log_weights[0] += math.log(100)
+    posterior.estimate.sample_paths = lambda *request: paths
+    with pytest.warns(ReliabilityWarning, match=r"these paths are not reliable: path ESS is 0\.1.*another seed"):
+        assert posterior.sample_paths(seed=1) is paths
+
+
 def test_a_mode_that_comes_back_after_a_change_of_regime_is_found(device):
     model = sketch(
         prior=lambda: {"frequency": Uniform(0.0, 3.0)},

@@ -111,6 +111,16 @@ def _cut_off(problem: Problem, t: int, paths: Paths) -> str | None:
     return next((failure.cause for failure in failures if failure.unsolved and failure.share > INVALID_LIMIT), None)
 
 
+def unevenness(paths: Paths) -> str | None:
+    """Why these weights are too uneven to trust, if they are."""
+    count, ess, k = len(paths.log_weights), paths.ess, pareto_k(paths.log_weights)
+    if not ess >= LEAST_ESS:
+        return f"path ESS is {ess:.3f}, below {LEAST_ESS}"
+    if k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
+        return f"the weights have a heavy tail (Pareto k {k:.2f}), so the paths miss mass"
+    return None
+
+
 def _steps(steps: Sequence[int]) -> str:
     return f"step {steps[0]}" if len(steps) == 1 else f"{len(steps)} steps from {steps[0]} to {steps[-1]}"
 
@@ -136,12 +146,10 @@ def judge(problem: Problem, state: Recursion, history: Sequence[Diagnostics], pa
     gap, remedy = paths.log_evidence - state.log_evidence, _rounding(problem, paths) or _remedy(problem)
     noise = math.sqrt(max(1 / max(ess, LEAST_ESS) - 1, 0) / count)
     reasons = state.doubts(problem)
-    if not ess >= LEAST_ESS:
-        reasons.append(f"path ESS is {ess:.3f}, below {LEAST_ESS}. {remedy}")
+    if uneven := unevenness(paths):
+        reasons.append(f"{uneven}. {remedy}")
     elif ess * count < LEAST_EFFECTIVE_PATHS:
         reasons.append(f"{count} paths are too few to judge by. Raise samples")
-    elif k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
-        reasons.append(f"the weights have a heavy tail (Pareto k {k:.2f}), so the paths miss mass. {remedy}")
     if not abs(gap) <= EVIDENCE_LIMIT + NOISE_SDS * noise + min(state.roughness, ROUGH_LIMIT):
         reasons.append(f"the filter's log evidence and the paths' differ by {abs(gap):.2f}. {remedy}")
     elif abs(gap) > EVIDENCE_LIMIT + NOISE_SDS * noise:

@@ -1,5 +1,6 @@
 """What a learner knows after some steps."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from ..inference.parcel import copy_to
 from ..inference.paths import Draws, Paths
 from ..inference.recursion import Diagnostics
 from ..inference.replicates import replicate
-from ..inference.verdict import Verdict
+from ..inference.verdict import ReliabilityWarning, Verdict, unevenness
 from ..limits import check_size
 from ..models.devices import with_cpu_fallback
 from ..suggestions import refuse_unknown
@@ -78,8 +79,16 @@ class Posterior:
         return self._recursion.log_evidence
 
     def sample_paths(self, count: int | None = None, *, seed: int = 0, sobol: bool | None = None) -> Paths:
-        """Weighted draws of the parameters and of x_0..x_t. Another `seed` gives other draws."""
-        return self.estimate.sample_paths(count, seed, sobol)
+        """Weighted draws of the parameters and of x_0..x_t. Another `seed` gives other draws.
+
+        Warns:
+            ReliabilityWarning: Their weights are too uneven. The verdict cannot know, as it rests on other draws.
+        """
+        paths = self.estimate.sample_paths(count, seed, sobol)
+        if uneven := unevenness(paths):
+            advice = "Try another seed, and if that is no better, fit again with a higher target_ess"
+            warnings.warn(f"these paths are not reliable: {uneven}. {advice}", ReliabilityWarning, stacklevel=2)
+        return paths
 
     @cached_property
     def paths(self) -> Paths:
