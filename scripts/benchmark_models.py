@@ -2,7 +2,7 @@
 
     pip install '.[nuts]'
     python scripts/benchmark_models.py
-    python scripts/benchmark_models.py growth switching counts lorenz sv_long
+    python scripts/benchmark_models.py growth switching counts student fourier lorenz sv_long
 
 The series come with statsmodels or are simulated. Times are CPU seconds, without imports. `nuts_baseline.py` has the
 models for NUTS. Only the first five cases have one, and the others need no NumPyro.
@@ -22,13 +22,13 @@ import numpy as np
 import torch
 from statsmodels.datasets import co2, nile, sunspots
 from torch import Tensor
-from torch.distributions import Normal, Uniform
+from torch.distributions import HalfNormal, Normal, Uniform
 
 from torchtt_ssm import SequentialLearner, StateSpaceModel
 from torchtt_ssm.models import ARMA, Growth, PredatorPrey, StochasticVolatility, Structural, Switching
 
 ONE_THREAD = {"XLA_FLAGS": "--xla_cpu_multi_thread_eigen=false", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-OURS = ["Case", "Steps", "Parameters", "Filter", "CPU s", "Effective draws", "Reliable"]
+OURS = ["Case", "Steps", "Parameters", "Filter", "CPU s", "Effective draws", "Evidence gap", "Reliable"]
 THEIRS = ["NUTS, CPU s", "Its effective draws", "Its divergences", "Gap of the means"]
 
 
@@ -51,6 +51,23 @@ class Lorenz(StateSpaceModel):
         return Normal(x[:, :1], 1.0)
 
 
+class Fourier(StateSpaceModel):
+    """A wandering level beside a fixed yearly pattern of weeks. With its 22 coefficients it has the most parameters."""
+
+    def prior(self) -> dict[str, Any]:
+        return {"drift": HalfNormal(0.3), "noise": HalfNormal(1.0), "pattern": Normal(torch.zeros(22), 1.0)}
+
+    def initial(self, p: Any) -> Normal:
+        return Normal(0.0, 3.0)
+
+    def transition(self, x: Tensor, p: Any, step: Any) -> Normal:
+        return Normal(x, p.drift)
+
+    def observation(self, x: Tensor, p: Any, step: Any) -> Normal:
+        angles = 2 * torch.pi * step.t / 52 * torch.arange(1, 12)
+        return Normal(x + (p.pattern * torch.cat([angles.sin(), angles.cos()])).sum(1, keepdim=True), p.noise)
+
+
 class Case(NamedTuple):
     model: StateSpaceModel
     series: Callable[[], Any]  # (T,) or (T, n)
@@ -60,10 +77,10 @@ def simulated(model: StateSpaceModel, steps: int, **parameters: Any) -> Case:
     return Case(model, lambda: model.simulate(steps, parameters=parameters).observations)
 
 
-def seasonal_counts() -> np.ndarray:
-    """Sixteen years of monthly counts about 20, with a wandering level."""
+def seasonal(observe: Callable[[np.random.Generator, np.ndarray], np.ndarray]) -> np.ndarray:
+    """What `observe` draws from sixteen years of a monthly season about a wandering level."""
     random, months = np.random.default_rng(0), np.arange(192)
-    return random.poisson(np.exp(3 + random.normal(0, 0.03, 192).cumsum() + 0.3 * np.sin(months * np.pi / 6)))
+    return observe(random, 3 + random.normal(0, 0.03, 192).cumsum() + 0.3 * np.sin(months * np.pi / 6))
 
 
 WITH_NUTS = {
@@ -78,7 +95,14 @@ WITH_NUTS = {
 CASES = WITH_NUTS | {
     "growth": simulated(Growth(), 100, q=3.0, r=1.0),
     "switching": simulated(Switching(switch="mean"), 200, mean=0.0, sd=1.0, stay=[0.9, 0.8], gap=3.0),
-    "counts": Case(Structural(period=12, family="poisson"), seasonal_counts),
+    "counts": Case(
+        Structural(period=12, family="poisson"), lambda: seasonal(lambda random, x: random.poisson(np.exp(x)))
+    ),
+    "student": Case(
+        Structural(period=12, family="student"),
+        lambda: seasonal(lambda random, x: x + 0.1 * random.standard_t(3, len(x))),
+    ),
+    "fourier": simulated(Fourier(), 208, drift=0.1, noise=0.5),
     "lorenz": simulated(Lorenz(), 100, sigma=10.0, rho=28.0, beta=8 / 3),
     "sv_long": simulated(StochasticVolatility(), 10_000, gamma=0.6, beta=0.4),
 }
@@ -105,7 +129,8 @@ def measure(name: str, python: str | None, seed: int) -> list[Any]:
     posterior = SequentialLearner(CASES[name].model, device="cpu", seed=seed, progress=False).fit(y)
     seconds, means, paths = time.process_time() - began, posterior.to_pandas("parameters")["mean"], posterior.paths
     cells = [f"`{name}`", len(y), len(means), f"`{posterior.history[-1].filter}`", f"{seconds:.1f}"]
-    cells += [round(paths.ess * len(paths.theta)), "yes" if posterior.verdict.reliable else "no"]
+    cells += [round(paths.ess * len(paths.theta)), f"{posterior.verdict.evidence_gap:+.2f}"]
+    cells.append("yes" if posterior.verdict.reliable else "no")
     if python is None:
         return cells
     if name not in WITH_NUTS:

@@ -92,6 +92,15 @@ def test_the_benchmark_of_models_runs_without_numpyro(capsys):
     assert 1500 < int(found["Effective draws"]) <= 2000
 
 
+def test_the_benchmark_of_streams_counts_the_passes_and_times_each_call(capsys, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPTS)
+    monkeypatch.setattr("gc.freeze", lambda: None)
+    run("benchmark_stream.py", "nile")
+    header, _, row = (line[2:-2].split(" | ") for line in capsys.readouterr().out.splitlines())
+    found = dict(zip(header, row, strict=True))
+    assert found["Case"] == "`nile`" and 1 <= float(found["Passes"]) <= 20
+
+
 @pytest.fixture
 def sweep(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)

@@ -28,9 +28,10 @@ class Score(NamedTuple):
 
 
 def score(problem: Problem, before: Recursion | None, data: Sequence[Datum]) -> Score:
-    """Of the last of the steps `data`, which follow those of `before`. No earlier step is taken again.
+    """Of the last of the steps `data`, which follow those of `before`. The nodes and the kind of filter stay.
 
-    If the present filter cannot take the value, as it may not a far one, the draws of `prediction` judge it.
+    A far value pulls the earlier states too, so trains and particles take their latest steps again for it. Without
+    that, its score would be too low. If the filter cannot take the value at all, the draws of `prediction` judge it.
     """
     model, t = problem.model, (0 if before is None else before.t) + len(data)
     if data[-1].empty:
