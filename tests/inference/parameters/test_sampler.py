@@ -37,7 +37,7 @@ def test_every_row_of_a_regression_with_24_parameters_is_right(device):
     assert posterior.paths.log_evidence == pytest.approx(evidence, abs=0.02)
 
 
-@pytest.mark.parametrize("seed", [0, 4, 8, 12, 9, 5, 2, 3, 103, 6043, 6054, 6119, 6151])
+@pytest.mark.parametrize("seed", [0, 4, 8, 12, 9, 5, 2, 3, 103, 6043, 6054, 6119, 6151, 8347])
 def test_random_small_models_match_exact_grids_in_every_row(seed, device, monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[3] / "scripts")
     found = importlib.import_module("sweep").judge(seed, str(device))

@@ -163,11 +163,8 @@ class Ladder:
     def higher(self, problem: Problem, reliable: bool) -> "Ladder | None":
         """The next rung, to restart from after poor paths, if that would be more accurate.
 
-        A grid holds what the trains of a scalar state miss, also where it had left its paths to them. A Gaussian gives
-        way only if its paths are not `reliable`.
+        A grid holds what the trains of a scalar state miss. A Gaussian gives way only if its paths are not `reliable`.
         """
-        if self.lowered(problem).filter is not self.filter:
-            return replace(self, tried=self.t)
         rough = self.likelihood is Likelihood.APPROXIMATE and self._has_particles(problem) and not reliable
         may_climb = rough and problem.settings.filter == "auto"
         if not (may_climb or (isinstance(self.filter, TrainFilter) and problem.settings.adapts)):
@@ -239,8 +236,7 @@ class Ladder:
 
     def paths(self, problem: Problem, data: Sequence[Datum], theta: Tensor, *more: Any, **named: Any) -> Trajectories:
         try:
-            source = self.lowered(problem) if data[0].shared else self  # else the data are those of other rows
-            return source.filter.paths(problem, data, theta, *more, **named)
+            return self.filter.paths(problem, data, theta, *more, **named)
         except Unsuited as reason:
             if problem.settings.filter == "auto":
                 return self._climb(problem, theta[:1], reason).paths(problem, data, theta, *more, **named)
