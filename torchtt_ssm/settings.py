@@ -117,6 +117,11 @@ class Settings:
         return self.filter == "auto" and not (self.rank or self.basis_size)
 
     @property
+    def has_paths(self) -> bool:
+        """Whether whole paths can be drawn, which needs a sampler and the history."""
+        return self.algorithm != "basic" and self.keep_history
+
+    @property
     def allowance(self) -> float:
         """The variance of the paths' log weights that `target_ess` allows."""
         return -math.log(self.target_ess)

@@ -78,7 +78,7 @@ class Estimate:
 
     @property
     def has_paths(self) -> bool:
-        return self.problem.settings.algorithm != "basic" and self.problem.settings.keep_history
+        return self.problem.settings.has_paths
 
     @contextmanager
     def query(self, *key: int | str) -> Iterator[None]:

@@ -19,11 +19,13 @@ import torch
 from torch import Tensor
 from torch.distributions import AffineTransform, Normal, TransformedDistribution
 
+from ..models.calling.bound import finite
 from ..models.datum import Datum
 from ..models.distributions import laws, noise
 from ..models.distributions.named import Part
 from ..models.distributions.supports import bounds, declared
 from ..numerics.points import SOBOL_BLOCK, FixedUniforms, Uniforms
+from ..numerics.weights import log_mean
 from .parameters.estimates import LEVELS
 from .recursion import Recursion
 from .states.particles.loop import particle_cost
@@ -69,7 +71,7 @@ def log_score(problem: Problem, before: Recursion | None) -> float:
     """log p(y_t | y_1..y_{t-1}) of one series by the same mixture, whose tails are lighter than the true ones."""
     ((_, datum, law, shocks, _),) = _laws(problem, before, 1 if before is None else before.t + 1)
     terms = laws.score(law, datum.y.expand(len(shocks), -1), datum.present).double()
-    return float(terms.nan_to_num(-math.inf, -math.inf, -math.inf).logsumexp(0)) - math.log(len(shocks))
+    return float(log_mean(finite(terms)))
 
 
 def _laws(problem: Problem, before: Recursion | None, t: int) -> Iterator[tuple[list[int], Datum, Any, Tensor, Tensor]]:

@@ -113,10 +113,11 @@ def _cut_off(problem: Problem, t: int, paths: Paths) -> str | None:
 
 def unevenness(paths: Paths) -> str | None:
     """Why these weights are too uneven to trust, if they are."""
-    count, ess, k = len(paths.log_weights), paths.ess, pareto_k(paths.log_weights)
+    count, ess = len(paths.log_weights), paths.ess
     if not ess >= LEAST_ESS:
         return f"path ESS is {ess:.3f}, below {LEAST_ESS}"
-    if k > PARETO_LIMIT and float(paths.weights.max()) * count > HEAVY_WEIGHT and ess < EVEN_ESS:
+    heavy = ess < EVEN_ESS and float(paths.weights.max()) * count > HEAVY_WEIGHT
+    if heavy and (k := pareto_k(paths.log_weights)) > PARETO_LIMIT:
         return f"the weights have a heavy tail (Pareto k {k:.2f}), so the paths miss mass"
     return None
 

@@ -30,17 +30,26 @@ YEARS = range(1700, 2101)  # Whole numbers without a name are a calendar only wi
 FEWEST = 8  # Fewer stamps than this may seem uneven only because their calendar has yet to show.
 
 
+def _is_built_in(model: Model) -> bool:
+    return isinstance(model, tuple(BUILT_IN.values()))
+
+
+def _needs_no_calendar(header: Header) -> bool:
+    """Whether there are no stamps, or no steps are put in and uneven stamps have been pointed out already."""
+    return header.kind == "none" or (header.seasons is None and header.uneven)
+
+
 def prepared(header: Header, model: Model, labels: Sequence[float]) -> Header:
     """The header of a new run. What is left of a frame's row numbers is no calendar."""
     timed = header.kind != "none" and (not header.row_numbers or (labels[0] in YEARS and labels[-1] in YEARS))
-    if not timed or not isinstance(model, tuple(BUILT_IN.values())):
+    if not timed or not _is_built_in(model):
         return header
     return replace(header, seasons=tuple(model.periods) if isinstance(model, Structural) else ())
 
 
 def follow_directly(header: Header, earlier: Sequence[float], t: int, labels: Sequence[float]) -> bool:
     """A quick test that rows with these `labels` are just the next steps after the first `t` of the `earlier` ones."""
-    if header.kind == "none" or (header.seasons is None and header.uneven):
+    if _needs_no_calendar(header):
         return True
     gaps, absent = np.diff([*earlier[max(t - SETTLED, 0) : t], *labels]), (header.absent or {}).get("")
     return bool((gaps == gaps[0]).all()) and not (absent and absent[-1] >= earlier[t - 1])
@@ -64,7 +73,7 @@ def filled(model: BoundModel, header: Header, tracks: Mapping[str, Track]) -> tu
 
     The series of a panel share their parameters, so they take the calendar of the longest wherever they lie on it.
     """
-    if header.kind == "none" or (header.seasons is None and header.uneven):
+    if _needs_no_calendar(header):
         return header, dict(tracks)
     indexes = {name: header.index(track.labels) for name, track in tracks.items()}
     seasons = header.seasons or ()
@@ -138,7 +147,7 @@ def _first_uneven(indexes: Mapping[str, pd.Index], calendars: Mapping[str, Calen
 
 
 def _point_out(model: BoundModel, name: str, step: Step) -> None:
-    if isinstance(model.module, tuple(BUILT_IN.values())):
+    if _is_built_in(model.module):
         cause = "this run takes each row as one step"
     elif reads(model, step, "dt"):
         return

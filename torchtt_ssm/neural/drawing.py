@@ -34,7 +34,7 @@ DEFAULTS = {"target_ess": 0.5, "samples": 256}  # a gradient needs less accuracy
 
 def training_settings(values: dict[str, Any]) -> Settings:
     settings = make_settings(DEFAULTS | values)
-    if settings.algorithm == "basic" or not settings.keep_history:
+    if not settings.has_paths:
         raise ValueError("the gradient needs paths, which algorithm 'basic' and keep_history=False cannot draw")
     return settings
 

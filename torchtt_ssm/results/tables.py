@@ -78,7 +78,7 @@ def _padded(rows: Sequence[Sequence[float]], width: int) -> np.ndarray:
     return np.array([row if len(row) == width else [np.nan] * width for row in rows], float).reshape(len(rows), width)
 
 
-def _statistics(draws: Draws) -> np.ndarray:
+def statistics(draws: Draws) -> np.ndarray:
     """The values of `STATISTICS` along a new last axis."""
     quantiles = draws.quantile(list(QUANTILES.values())).double()
     return torch.stack([draws.mean, draws.sd, *quantiles], -1).cpu().numpy()
@@ -87,7 +87,7 @@ def _statistics(draws: Draws) -> np.ndarray:
 def _by_step(draws: Draws, names: Sequence[str], steps: pd.Index, categories: Sequence[int] = ()) -> pd.DataFrame:
     """A row for each step of draws (N, steps, len(names)), with the probabilities of discrete values last."""
     parts = draws.values.split(max(VALUES_AT_ONCE // (len(draws.values) * len(names)), 1), 1)
-    values = np.concatenate([_statistics(Draws(part, draws.weights)) for part in parts])
+    values = np.concatenate([statistics(Draws(part, draws.weights)) for part in parts])
     blocks, columns = [values.reshape(len(steps), -1)], [f"{a}_{b}" for a in names for b in STATISTICS]
     for j, count in enumerate(categories):
         blocks += [Draws(draws.values[..., j, None] == k, draws.weights).mean.cpu().numpy() for k in range(count)]
@@ -107,7 +107,7 @@ def parameters(found: Findings, paths: Paths | None) -> pd.DataFrame:
     """By the weighted paths. Without paths, the last step's moments and no quantiles."""
     names, last = pd.Index(found.parameter_names, name="parameter"), found.history[-1]
     if paths is not None and len(names):
-        return pd.DataFrame(_statistics(paths.parameters()), names, list(STATISTICS))
+        return pd.DataFrame(statistics(paths.parameters()), names, list(STATISTICS))
     return pd.DataFrame({"mean": last.parameter_mean, "sd": last.parameter_sd}, names).reindex(columns=STATISTICS)
 
 

@@ -53,7 +53,7 @@ def fit(options: Options) -> int:
         raise ValueError("--resume and --overwrite exclude each other")
     if options["horizon"] and reading.covariates:
         raise ValueError("--horizon needs the covariates' future values; fit without it, then run forecast --inputs")
-    if options["components"] and (settings.algorithm == "basic" or not settings.keep_history):
+    if options["components"] and not settings.has_paths:
         raise ValueError("--components needs paths, which --algorithm basic and --keep_history false do not draw")
     if options["pooled"]:
         return launch(partial(_one, options, PooledJob(files, reading)), options["device"], options["devices"])
@@ -89,7 +89,7 @@ def _learner(options: Options, rank: Rank, out: Path | None) -> ManagedLearner:
 def _check_sizes(horizon: int | None, problem: Problem, t: int) -> None:
     """Refuse before the first step what would be too large to draw after step `t`."""
     count = problem.path_count(t)
-    if problem.settings.keep_history and problem.settings.algorithm != "basic":
+    if problem.settings.has_paths:
         check_size({"--samples": count, "steps": problem.length(t)}, problem.model.state_dim)
     if horizon and problem.pool is None:
         check_forecast(problem, horizon, None)

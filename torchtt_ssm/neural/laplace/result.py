@@ -11,13 +11,14 @@ from torch import Tensor
 
 from ...data.header import Header
 from ...inference.forecast import Forecast, Origin
-from ...inference.paths import QUANTILES, Draws
+from ...inference.paths import Draws
 from ...inference.verdict import Verdict
 from ...limits import check_size
 from ...models.calling.bound import BoundModel
 from ...numerics.points import seeded, sobol_points
 from ...results.future import Future, forecast_each
 from ...results.inferred import Source
+from ...results.tables import STATISTICS, statistics
 from .linearised import linearised
 from .normal import Laplace, paired
 from .unknowns import Unknowns
@@ -70,11 +71,10 @@ class IntegratedPosterior:
     def to_pandas(self) -> pd.DataFrame:
         """A row for each parameter, with its mean, sd, quantiles and `weight_share`."""
         draws, names = self.parameters(), pd.Index(self.parameter_names, name="parameter")
-        columns = ["mean", "sd", *QUANTILES, "weight_share"]
         if not len(names):
-            return pd.DataFrame(index=names, columns=columns, dtype=float)
-        figures = torch.stack([draws.mean, draws.sd, *draws.quantile(list(QUANTILES.values())), self.weight_share], 1)
-        return pd.DataFrame(figures.cpu().numpy(), names, columns)
+            return pd.DataFrame(index=names, columns=[*STATISTICS, "weight_share"], dtype=float)
+        table = pd.DataFrame(statistics(draws), names, list(STATISTICS))
+        return table.assign(weight_share=self.weight_share.cpu().numpy())
 
     def forecast(
         self, horizon: int, count: int = 1000, *, times: Any = None, covariates: Any = None, seed: int = 0

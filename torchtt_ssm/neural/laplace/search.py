@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...inference.states.problem import InferenceError
+from ...models.calling.bound import finite
 from .curvature import Curvature, curvature_at
 from .objective import Objective
 
@@ -65,7 +66,7 @@ def _start(objective: Objective) -> Tensor:
     unknowns, space = objective.unknowns, objective.unknowns.model.parameters
     z = space.unconstrain(space.sample(32 * STARTS))
     tried = [unknowns.with_trained_weights(row) for row in (z.median(0).values, *z[: STARTS * bool(unknowns.dim)])]
-    heights = torch.stack([objective.log_posterior(u) for u in tried]).nan_to_num(-math.inf, -math.inf, -math.inf)
+    heights = finite(torch.stack([objective.log_posterior(u) for u in tried]))
     if not bool(heights.isfinite().any()):
         raise InferenceError(
             "the Gaussian filter gives these data zero or undefined density under the trained weights, at every value "
